@@ -1,0 +1,1 @@
+"""Benchmarks of fjlt-torch against its peers. Run them with `make bench`."""

@@ -1,0 +1,26 @@
+"""The Fast Johnson-Lindenstrauss Transform and batched nearest-neighbour search for PyTorch."""
+
+from fjlt_kernels import backend, use_backend
+from fjlt_torch._index.base import load
+from fjlt_torch._index.index import Index
+from fjlt_torch._ops import hadamard
+from fjlt_torch._projections.dense import DenseProjection
+from fjlt_torch._projections.distortion import distortion
+from fjlt_torch._projections.kac import KacProjection
+from fjlt_torch._projections.sizing import jl_dim
+from fjlt_torch._projections.structured import FJLT, SRHT
+
+__version__ = "0.1.0"
+__all__ = [
+    "FJLT",
+    "SRHT",
+    "DenseProjection",
+    "Index",
+    "KacProjection",
+    "backend",
+    "distortion",
+    "hadamard",
+    "jl_dim",
+    "load",
+    "use_backend",
+]

@@ -1,0 +1,1 @@
+"""`Index`, and the store, input checks and saving that all indexes share."""

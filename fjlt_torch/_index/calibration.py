@@ -1,0 +1,96 @@
+"""Finding the least effort that delivers a recall, by searching for answers that are known."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from fjlt_torch._index.progress import Progress
+from fjlt_torch._index.segment import Effort, Segment
+from fjlt_torch._index.store import Store
+
+FEWEST_QUERIES = 2048
+
+
+def _upper_bound(missed: Tensor, k: int) -> float:
+    """The share that unseen queries will miss: two standard errors up, and never quite zero."""
+    return float(missed.sum() + 2 * missed.square().sum().sqrt() + 3 / min(k, 10)) / len(missed)
+
+
+class _Trial:
+    """Queries with known answers. A stored row that serves as one does not count as its own."""
+
+    def __init__(
+        self, segment: Segment, store: Store, queries: Tensor, own: Tensor | None, k: int
+    ) -> None:
+        self.segment, self.store, self.queries, self.own, self.k = segment, store, queries, own, k
+        self.asked = k + (own is not None)
+        self.everyone = torch.arange(len(queries), device=queries.device)
+        parts = []
+        with Progress("calibrating the index", len(queries)) as progress:
+            for some in self.everyone.split(1024):
+                truth = segment.certain(queries[some], store, self.asked, None, 0.0, 0.0)
+                parts.append(self._others(*truth, some)[:, -1:])
+                progress.advance(len(some))
+        self.kth = torch.cat(parts)
+
+    def _others(self, distances: Tensor, ids: Tensor, some: Tensor) -> Tensor:
+        if self.own is None:
+            return distances
+        return distances.masked_fill(ids == self.own[some, None], math.inf).sort(1).values[:, :-1]
+
+    def missed(self, effort: Effort, known: Tensor, doubtful: Tensor) -> Tensor:
+        """Each query's share of neighbours missed: `known`, measured again where it is doubtful."""
+        some, missed = self.everyone[doubtful], known.clone()
+        found = self.segment.approximate(self.queries[some], self.store, self.asked, effort)
+        missed[some] = (self._others(*found, some) > self.kth[some]).float().mean(1)
+        return missed
+
+    def least_budget(self, effort: Effort, allowed: float) -> tuple[Effort, Tensor]:
+        """Doubles, then bisects. More cells lose nothing, so only undecided queries are repeated."""
+        low, worse = 0.0, torch.ones(len(self.queries), dtype=torch.float32, device=self.kth.device)
+        high, better = 2.0, self.missed(effort._replace(budget=2.0), worse, worse > 0)
+        while _upper_bound(better, self.k) > allowed:
+            if high == math.inf:
+                return effort._replace(budget=high), better
+            low, worse = high, better
+            high = 2 * high if high < 64 * len(self.segment.sizes) else math.inf
+            better = self.missed(effort._replace(budget=high), worse, worse > 0)
+        while low and 1.04 * low < high < math.inf:
+            middle = math.sqrt(low * high)
+            missed = self.missed(effort._replace(budget=middle), better, worse != better)
+            if _upper_bound(missed, self.k) <= allowed:
+                high, better = middle, missed
+            else:
+                low, worse = middle, missed
+        return effort._replace(budget=high), better
+
+
+def calibrate(
+    segment: Segment, store: Store, sample: Tensor | None, k: int, recall: float
+) -> Effort | None:
+    """The cheapest effort that is shown to deliver `recall`, or None if only exact search is."""
+    allowed = 1 - recall
+    if sample is None:
+        wanted = max(FEWEST_QUERIES, math.ceil(40 / allowed / min(k, 10)))
+        slots = segment.held_out[:wanted]
+        queries, own = store.vectors[slots], store.ids[slots]
+        queries = queries.to(segment.query_dtype)
+    else:
+        queries, own = sample, None
+    if len(queries) * allowed < 6 / min(k, 10) or len(segment.sizes) < 4 or 8 * k > len(segment):
+        return None
+
+    trial = _Trial(segment, store, queries, own, k)
+    effort = Effort(0.0, 0.3 - math.log10(allowed) / 2, 2 * trial.asked + 10)
+    while effort.keep <= len(segment) // 2:
+        effort, missed = trial.least_budget(effort, allowed)
+        # If noise in the estimates uses up much of the allowance, more cells are the wrong cure.
+        generous = Effort(effort.budget, 1.5 * effort.sigmas, 4 * effort.keep)
+        cured = float((missed - trial.missed(generous, missed, missed > 0)).mean())
+        if _upper_bound(missed, k) <= allowed and cured <= allowed / 4:
+            return effort
+        effort = generous
+    return None

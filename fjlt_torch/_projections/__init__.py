@@ -1,0 +1,1 @@
+"""The random projections, and the means to size and measure them."""

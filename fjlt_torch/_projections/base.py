@@ -1,0 +1,241 @@
+"""What all projections share."""
+
+from __future__ import annotations
+
+import abc
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from fjlt_kernels._staged import batches
+from fjlt_torch import _checks
+from fjlt_torch._ops import WIDEST
+from fjlt_torch._projections.distortion import distortion
+from fjlt_torch._projections.sizing import chance_per_pair, gaussian_dim
+from fjlt_torch._random import Draws, resolve_seed
+
+MOST_DRAWN = 2**28  # numbers in one of a layer's tensors
+_P = TypeVar("_P", bound="Projection")
+Layout = dict[str, tuple[tuple[int, ...], torch.dtype]]
+
+
+class Projection(nn.Module, abc.ABC):
+    """A fixed random linear map, scaled so that `‖layer(x)‖_p ≈ ‖x‖₂`.
+
+    The drawn tensors are buffers. They follow the layer to a device, but keep their dtypes under
+    `.half()` and the like, so that the map stays the same; the output has the input's dtype.
+    """
+
+    _seed: Tensor
+    _shown: tuple[str, ...] = ()  # what the repr adds
+
+    def __init__(
+        self, in_features: int, out_features: int, p: int, dtype: torch.dtype | None
+    ) -> None:
+        super().__init__()
+        self.in_features = _checks.integer("in_features", in_features, most=WIDEST)
+        self.out_features = _checks.integer("out_features", out_features, most=2**24)
+        _checks.choice("p", p, (1, 2))
+        self.p = int(p)
+        self._dtype = torch.get_default_dtype() if dtype is None else dtype
+        _checks.choice("dtype", self._dtype, _checks.FLOATS)
+
+    @abc.abstractmethod
+    def _draw(self, draws: Draws) -> dict[str, Tensor]:
+        """The buffers' values."""
+
+    @abc.abstractmethod
+    def _map(self, x: Tensor, adjoint: bool) -> Tensor:
+        """The map or its transpose, on checked input."""
+
+    def _allocate(self, layout: Layout, seed: int | None, device: _checks.Device) -> None:
+        for name, (shape, _) in layout.items():
+            if math.prod(shape) > MOST_DRAWN:
+                raise ValueError(
+                    f"{type(self).__name__}({self.in_features}, {self.out_features}) would hold "
+                    f"{math.prod(shape):,} numbers in its {name[1:]}, past the limit of "
+                    f"{MOST_DRAWN:,}; use FJLT at its default density, or fewer features"
+                )
+        self.seed = resolve_seed(seed)
+        for name, (shape, dtype) in {**layout, "_seed": ((), torch.int64)}.items():
+            self.register_buffer(name, torch.empty(shape, dtype=dtype, device=device))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Draws the map from `seed`. Call it after `to_empty` on a layer that was made on `meta`."""
+        if not self._seed.is_meta:
+            self._seed.fill_(self.seed)
+            for name, drawn in self._draw(Draws(self.seed)).items():
+                self.get_buffer(name).copy_(drawn)
+
+    def _scale(self) -> float:
+        """The factor for outputs of unit variance (Lemma 1's 1/α_p, with α₂ = √k)."""
+        k = self.out_features
+        return k**-0.5 if self.p == 2 else math.sqrt(math.pi / 2) / k
+
+    def _checked(self, name: str, x: Tensor, adjoint: bool) -> Tensor:
+        _checks.floating(name, x)
+        width = self.out_features if adjoint else self.in_features
+        if x.dim() == 0 or x.shape[-1] != width:
+            raise ValueError(
+                f"{name} has shape {tuple(x.shape)}, but this {type(self).__name__} takes width "
+                f"{width} in the last dimension"
+            )
+        _checks.same_device(name, x, self._buffers["_seed"].device, "the layer")  # type: ignore[union-attr]
+        return self._map(x, adjoint) if x.layout is torch.strided else self._sparse(x, adjoint)
+
+    def _sparse(self, x: Tensor, adjoint: bool) -> Tensor:
+        """Makes a few rows dense at a time."""
+        if x.dim() != 2:
+            raise ValueError(f"sparse input must be a matrix, not of shape {tuple(x.shape)}")
+        x = x.to_sparse_coo().coalesce() if x.layout != torch.sparse_csr else x
+        x = x.to_sparse_csr()
+        starts, columns, values = x.crow_indices().long(), x.col_indices().long(), x.values()
+        rows = torch.repeat_interleave(starts.diff())
+        parts = []
+        for batch in batches(len(x), 8 * x.shape[1]):
+            first, end, _ = batch.indices(len(x))
+            some = slice(int(starts[first]), int(starts[end]))
+            dense = values.new_zeros((end - first, x.shape[1]))
+            dense.index_put_((rows[some] - first, columns[some]), values[some], accumulate=True)
+            parts.append(self._map(dense, adjoint))
+        return torch.cat(parts)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """`x @ to_dense().T`, for `x` of shape `(..., in_features)` or a sparse matrix."""
+        return self._checked("x", x, False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """`y @ to_dense()`, for `y` of shape `(..., out_features)`."""
+        return self._checked("y", y, True)
+
+    def to_dense(self) -> Tensor:
+        """The map as a matrix of shape `(out_features, in_features)`, in the layer's dtype."""
+        k, d = self.out_features, self.in_features
+        if k * d > 2**31:
+            raise ValueError(
+                f"the dense matrix would have {k * d:,} entries, past the limit of 2**31"
+            )
+        eye = torch.eye(min(k, d), dtype=self._dtype, device=self._seed.device)
+        return self.adjoint(eye) if k <= d else self.forward(eye).T.contiguous()
+
+    @classmethod
+    def _size(
+        cls,
+        in_features: int,
+        n_points: int,
+        eps: float,
+        p: int,
+        chance: float,
+        options: dict[str, Any],
+    ) -> int:
+        """The width at which a pair fails with at most this chance. It may add to `options`."""
+        return gaussian_dim(eps, chance, p)
+
+    @classmethod
+    def for_points(
+        cls: type[_P],
+        in_features: int,
+        n_points: int,
+        eps: float,
+        *,
+        p: int = 2,
+        delta: float = 0.01,
+        **options: Any,
+    ) -> _P:
+        """A layer that keeps all distances among `n_points` within `1 ± eps`, with chance `1 - delta`.
+
+        >>> import fjlt_torch as ft
+        >>> ft.FJLT.for_points(4096, n_points=10_000, eps=0.2).out_features
+        541
+
+        `options` go to the constructor. Where the promise needs `in_features` dimensions or more,
+        `p=2` raises, and `p=1`, which is still of use as an embedding into l1, warns.
+        """
+        in_features = _checks.integer("in_features", in_features, most=WIDEST)
+        chance = chance_per_pair(n_points, eps, p, delta)
+        k = cls._size(in_features, n_points, float(eps), p, chance, options)
+        if k >= in_features:
+            message = (
+                f"keeping {n_points} points within eps={eps} needs {k} dimensions, which is no "
+                f"fewer than in_features={in_features}; raise eps, or use the points as they are"
+            )
+            if p == 2:
+                raise ValueError(message)
+            warnings.warn(message, stacklevel=2)
+        return cls(in_features, k, p=p, **options)
+
+    @classmethod
+    def verified_on(
+        cls: type[_P],
+        points: Any,
+        eps: float,
+        *,
+        out_features: int | None = None,
+        attempts: int = 20,
+        seed: int | None = None,
+        **options: Any,
+    ) -> _P:
+        """A layer that was redrawn until every pair of `points` stayed within `1 ± eps`.
+
+        >>> import fjlt_torch as ft
+        >>> points = torch.eye(1000)[:50]
+        >>> found = ft.distortion(ft.FJLT.verified_on(points, 0.2, seed=0), points)
+        >>> max(found.max, -found.min) <= 0.2
+        True
+
+        This is the remark after Ailon and Chazelle's Lemma 1. A draw need only pass half the time,
+        so the default width is less than that of `for_points`. Each attempt measures every pair.
+        """
+        points = _checks.matrix("points", points, least_rows=2)
+        eps, draws = _checks.real("eps", eps, 0, 1), Draws(resolve_seed(seed))
+        options = {"device": points.device, **options}
+        best = math.inf
+        for _ in range(_checks.integer("attempts", attempts)):
+            options["seed"] = draws.seed()
+            if out_features is None:
+                layer = cls.for_points(points.shape[1], len(points), eps, delta=0.5, **options)
+            else:
+                layer = cls(points.shape[1], out_features, **options)
+            found = distortion(layer, points, max_pairs=None)
+            best = min(best, max(found.max, -found.min))
+            if best <= eps:
+                return layer
+        raise RuntimeError(
+            f"none of {attempts} draws kept the points within eps={eps} (the best reached "
+            f"{best:.3g}); raise out_features or eps"
+        )
+
+    def _apply(self: _P, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _P:
+        def keep_dtype(tensor: Tensor) -> Tensor:
+            changed = fn(tensor)
+            return changed if changed.dtype == tensor.dtype else tensor.to(changed.device)
+
+        dtype = fn(self._seed.new_empty(0, dtype=self._dtype)).dtype
+        self._dtype = dtype if dtype in _checks.FLOATS else self._dtype
+        return super()._apply(keep_dtype, recurse)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        dtypes = {name: buffer.dtype for name, buffer in self.named_buffers()}
+        for name in dtypes:
+            given = state.get(prefix + name)
+            if isinstance(given, Tensor) and given.shape != self.get_buffer(name).shape:
+                # Load none of it: half of one draw and half of another is neither.
+                rest[-1].append(
+                    f"size mismatch for {prefix}{name}: the checkpoint has {tuple(given.shape)}, "
+                    f"but {self!r} has {tuple(self.get_buffer(name).shape)}"
+                )
+                return
+        super()._load_from_state_dict(state, prefix, *rest)
+        for name, dtype in dtypes.items():
+            setattr(self, name, self.get_buffer(name).to(dtype).contiguous())
+        if not self._seed.is_meta:
+            self.seed = int(self._seed)
+
+    def extra_repr(self) -> str:
+        names = ("in_features", "out_features", "p", *self._shown, "seed")
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)

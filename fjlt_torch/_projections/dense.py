@@ -1,0 +1,84 @@
+"""The dense projections that came before the FJLT (Ailon and Chazelle, §1.1)."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from fjlt_torch import _checks
+from fjlt_torch._projections.base import Projection
+from fjlt_torch._random import Draws
+
+
+class DenseProjection(Projection):
+    """A stored random matrix.
+
+    >>> DenseProjection(100, 20, entries="achlioptas", seed=0).to_dense().shape
+    torch.Size([20, 100])
+
+    `entries` is `"gaussian"` (Indyk and Motwani), `"orthogonal"` (Johnson and Lindenstrauss's own),
+    `"sign"`, or `"achlioptas"` (two thirds zeros). The last two need `p=2`. The other arguments are
+    those of `FJLT`.
+    """
+
+    _matrix: Tensor
+    _shown = ("entries",)
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        p: int = 2,
+        entries: str = "gaussian",
+        seed: int | None = None,
+        device: _checks.Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(in_features, out_features, p, dtype)
+        _checks.choice("entries", entries, ("gaussian", "orthogonal", "sign", "achlioptas"))
+        if p == 1 and entries in ("sign", "achlioptas"):
+            raise ValueError(f"{entries!r} entries need p=2: they misjudge spiky vectors' l1 norms")
+        if entries == "orthogonal" and self.out_features > self.in_features:
+            raise ValueError(
+                f"out_features={out_features} orthogonal rows do not fit in_features={in_features}"
+            )
+        self.entries = entries
+        self._allocate(
+            {"_matrix": ((self.out_features, self.in_features), torch.float32)}, seed, device
+        )
+
+    def _draw(self, draws: Draws) -> dict[str, Tensor]:
+        k, d = self._matrix.shape
+        if self.entries == "orthogonal":
+            q, r = torch.linalg.qr(draws.normal(d, k))
+            return {
+                "_matrix": (q * r.diagonal().sign()).T * (rotation_scale(d, self.p) * self._scale())
+            }
+        matrix = torch.empty(k * d, dtype=torch.float32, device="cpu")
+        for part in matrix.split(2**20):  # The size is part of what a seed means.
+            count = len(part)
+            if self.entries == "achlioptas":
+                die = draws.integers(6, count)
+                drawn = ((die == 0).double() - (die == 1).double()) * math.sqrt(3)
+            else:
+                drawn = draws.normal(count) if self.entries == "gaussian" else draws.signs(count)
+            part.copy_(drawn * self._scale())
+        return {"_matrix": matrix.view(k, d)}
+
+    def _map(self, x: Tensor, adjoint: bool) -> Tensor:
+        sums = torch.promote_types(x.dtype, torch.float32)
+        matrix = (self._matrix if adjoint else self._matrix.T).to(sums)
+        if x.is_meta:
+            return (x.to(sums) @ matrix).to(x.dtype)
+        with torch.autocast(x.device.type, enabled=False):
+            return (x.to(sums) @ matrix).to(x.dtype)
+
+
+def rotation_scale(width: int, p: int) -> float:
+    """What gives a coordinate of a random unit vector the p-th moment of a standard Gaussian."""
+    if p == 2:
+        return math.sqrt(width)
+    return math.sqrt(2) * math.exp(math.lgamma((width + 1) / 2) - math.lgamma(width / 2))

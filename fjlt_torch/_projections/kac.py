@@ -1,0 +1,82 @@
+"""The Kac walk (Ailon and Chazelle, §5)."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fjlt_torch import _checks
+from fjlt_torch._projections.base import Projection
+from fjlt_torch._projections.dense import rotation_scale
+from fjlt_torch._random import Draws
+
+
+class KacProjection(Projection):
+    """Random plane rotations, then the first `out_features` coordinates.
+
+    >>> KacProjection(64, 16, seed=0)(torch.ones(2, 64)).shape
+    torch.Size([2, 16])
+
+    The rotations come in rounds: each pairs off the coordinates at random and turns all the pairs
+    at once. `steps` counts rotations. The default, about 2·d·log₂(d) + 4d, is past where one-hot
+    vectors were measured to mix. The other arguments are those of `FJLT`.
+    """
+
+    _partners: Tensor
+    _cosines: Tensor
+    _sines: Tensor
+    _shown = ("steps",)
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        p: int = 2,
+        steps: int | None = None,
+        seed: int | None = None,
+        device: _checks.Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(in_features, out_features, p, dtype)
+        d, pairs = self.in_features, self.in_features // 2
+        if self.out_features > d:
+            raise ValueError(
+                f"out_features is {out_features}, but a rotation has only in_features={d}"
+            )
+        if steps is None:
+            steps = pairs * math.ceil(4 * math.log2(d) + 8)
+        self.steps = _checks.integer("steps", steps, 0)
+        shape = (-(-self.steps // pairs) if pairs else 0, d)
+        layout = {"_partners": torch.int32, "_cosines": torch.float32, "_sines": torch.float32}
+        self._allocate({name: (shape, kind) for name, kind in layout.items()}, seed, device)
+
+    def _draw(self, draws: Draws) -> dict[str, Tensor]:
+        rounds, d = self._partners.shape
+        partners = np.tile(np.arange(d, dtype=np.int32), (rounds, 1))
+        cosines, sines = np.ones((rounds, d), np.float32), np.zeros((rounds, d), np.float32)
+        for turn in range(rounds):
+            count = min(d // 2, self.steps - turn * (d // 2))
+            i, j = draws.sample(d, 2 * count).view(2, count).numpy()
+            angles = 2 * np.pi * draws.uniform(count).numpy()
+            partners[turn, i], partners[turn, j] = j, i
+            cosines[turn, i] = cosines[turn, j] = np.cos(angles)
+            sines[turn, i], sines[turn, j] = np.sin(angles), -np.sin(angles)
+        drawn = {"_partners": partners, "_cosines": cosines, "_sines": sines}
+        return {name: torch.from_numpy(array) for name, array in drawn.items()}
+
+    def _map(self, x: Tensor, adjoint: bool) -> Tensor:
+        d, k = self.in_features, self.out_features
+        # With coordinates first, fetching the partners moves whole rows of memory.
+        v = x.reshape(-1, x.shape[-1]).to(torch.promote_types(x.dtype, torch.float32)).T
+        v = v * (rotation_scale(d, self.p) * self._scale())
+        v = (torch.nn.functional.pad(v, (0, 0, 0, d - k)) if adjoint else v).contiguous()
+        turns, sign = range(len(self._partners)), -1 if adjoint else 1
+        for turn in turns[::sign]:
+            turned = v.index_select(0, self._partners[turn]) * (sign * self._sines[turn, :, None])
+            v = torch.addcmul(turned, v, self._cosines[turn, :, None])
+        v = v if adjoint else v[:k]
+        return v.T.to(x.dtype).reshape(*x.shape[:-1], len(v)).contiguous()

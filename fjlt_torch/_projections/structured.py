@@ -1,0 +1,185 @@
+"""The projections of the form P·H·D."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fjlt_kernels.tables import padded_width
+from fjlt_torch import _checks, _ops
+from fjlt_torch._projections.base import Projection
+from fjlt_torch._projections.sizing import gaussian_dim
+from fjlt_torch._random import Draws
+
+# Entries in a row of P. The RMS distortion is about sqrt(1 + 3 / entries) times a dense Gaussian's,
+# and an l1 norm comes out low by at most about 1 / (4 * entries).
+_DEFAULT_ENTRIES = {2: 32, 1: 64}
+
+
+class _Structured(Projection):
+    """`_signs` holds D as bits. Row i of P holds `_values[i]` at `_columns[i]`."""
+
+    def _allocate_rows(self, entries: int, seed: int | None, device: _checks.Device) -> None:
+        shape = (self.out_features, entries)
+        layout = {
+            "_signs": ((2 * -(-self.in_features // 16),), torch.uint8),
+            "_columns": (shape, torch.int32),
+            "_values": (shape, torch.float32),
+        }
+        self._allocate(layout, seed, device)
+
+    def _map(self, x: Tensor, adjoint: bool) -> Tensor:
+        drawn = self._buffers
+        return _ops.project(
+            x, drawn["_signs"], drawn["_columns"], drawn["_values"], self.in_features, adjoint
+        )
+
+
+class FJLT(_Structured):
+    """Ailon and Chazelle's Fast Johnson-Lindenstrauss Transform, Φ = P·H·D (their §2).
+
+    >>> layer = FJLT(1000, 256, seed=0)
+    >>> layer(torch.ones(8, 1000)).shape
+    torch.Size([8, 256])
+
+    D flips signs, H is the Hadamard transform at the next power of two, and P is sparse. The layer
+    acts as a frozen `nn.Linear` without bias, in O(d log d) time a row.
+
+    Args:
+        in_features: Any width up to 2**30.
+        out_features: The width of the result; see `for_points`.
+        p: 2 or 1, the norm in which the result is measured.
+        density: The share of P that is not zero, the paper's q. The default gives 32 entries a row
+            for `p=2`, and 64 for `p=1`.
+        entries: `"gaussian"`, or `"sign"` for Matoušek's ±1.
+        seed: Fixes the map on every device. `None` takes one from torch's global generator.
+        device: Where the layer lives.
+        dtype: That of `to_dense()`.
+    """
+
+    _shown = ("density", "entries")
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        p: int = 2,
+        density: float | None = None,
+        entries: str = "gaussian",
+        seed: int | None = None,
+        device: _checks.Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(in_features, out_features, p, dtype)
+        _checks.choice("entries", entries, ("gaussian", "sign"))
+        padded = padded_width(self.in_features)
+        count = _entries(density, padded, _DEFAULT_ENTRIES[self.p])
+        self.entries, self.density = entries, count / padded
+        self._allocate_rows(count, seed, device)
+
+    def _draw(self, draws: Draws) -> dict[str, Tensor]:
+        # Where the paper tosses a coin for each entry, a row takes one column from each of `count`
+        # equal stretches. Rows of equal length suit the kernels, and vary less in norm.
+        k, count = self.get_buffer("_values").shape
+        padded = padded_width(self.in_features)
+        edges = torch.arange(count + 1, device="cpu") * padded // count
+        signs = draws.bytes(len(self.get_buffer("_signs")))
+        columns = edges[:-1] + draws.integers(2**62, k, count) % edges.diff()
+        values = draws.normal(k, count) if self.entries == "gaussian" else draws.signs(k, count)
+        weights = torch.from_numpy((edges.diff().numpy() / padded) ** 0.5)
+        return {"_signs": signs, "_columns": columns, "_values": values * weights * self._scale()}
+
+    @classmethod
+    def _size(
+        cls,
+        in_features: int,
+        n_points: int,
+        eps: float,
+        p: int,
+        chance: float,
+        options: dict[str, Any],
+    ) -> int:
+        # The paper's rule, q·d = eps^(p-2)·log^p n, with a constant of 1.
+        padded = padded_width(in_features)
+        rule = max(_DEFAULT_ENTRIES[p], math.ceil(eps ** (p - 2) * math.log(n_points) ** p))
+        count = _entries(options.get("density"), padded, rule)
+        options["density"] = count / padded
+        # Sampling H·D·x adds 3 / count to the variance of an output's square. Twice that covers
+        # the heavier tail, and for p=1 eps gives up twice the bias.
+        sparsity = (1 - count / padded) / count
+        if p == 1 and options.get("entries") == "sign":
+            sparsity = 1 / count  # A sum of few signs is not Gaussian even when P is dense.
+        bias = sparsity / 2 if p == 1 else 0
+        if bias > eps / 2:
+            raise ValueError(f"rows of {count} entries bias l1 norms by too much for eps={eps}")
+        return math.ceil(gaussian_dim(eps - bias, chance, p) * (1 + 6 * sparsity))
+
+
+def _entries(density: float | None, padded: int, default: int) -> int:
+    if density is None:
+        return min(default, padded)
+    return max(1, round(_checks.real("density", density, 0, 1, "(]") * padded))
+
+
+class SRHT(_Structured):
+    """The subsampled randomised Hadamard transform: rows of H·D, sampled without replacement.
+
+    >>> SRHT(1000, 256, seed=0)(torch.ones(1000)).shape
+    torch.Size([256])
+
+    It is the cheapest projection, but needs more dimensions than `FJLT` for a promise that covers
+    spiky points. The arguments are those of `FJLT`, and `p` must be 2.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        p: int = 2,
+        seed: int | None = None,
+        device: _checks.Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(in_features, out_features, p, dtype)
+        if p != 2:
+            raise ValueError(
+                "SRHT needs p=2: it inflates a one-hot vector's l1 norm by 25%; use FJLT"
+            )
+        padded = padded_width(self.in_features)
+        if self.out_features > padded:
+            raise ValueError(
+                f"out_features is {out_features}, but H has only {padded} rows to sample"
+            )
+        self._allocate_rows(1, seed, device)
+
+    def _draw(self, draws: Draws) -> dict[str, Tensor]:
+        return {
+            "_signs": draws.bytes(len(self.get_buffer("_signs"))),
+            "_columns": draws.sample(padded_width(self.in_features), self.out_features)[:, None],
+            "_values": torch.tensor(self._scale(), device="cpu"),
+        }
+
+    @classmethod
+    def _size(
+        cls,
+        in_features: int,
+        n_points: int,
+        eps: float,
+        p: int,
+        chance: float,
+        options: dict[str, Any],
+    ) -> int:
+        # The hardest inputs known are constant on m coordinates that form a subspace of GF(2)^n.
+        # With chance 2m / 2^m, H·D leaves all their energy on one output in m, and the sample's
+        # variance is then (m - 1) / 2 times a Gaussian's.
+        sizes = [gaussian_dim(eps, chance / 2)]
+        for m in (4, 8, 16, 32, 64):
+            given_that = chance / 2 * 2**m / (2 * m)
+            if given_that < 1:
+                sizes.append(math.ceil(gaussian_dim(eps, given_that) * (m - 1) / 2))
+        return max(sizes)

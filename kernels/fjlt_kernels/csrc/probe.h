@@ -1,0 +1,257 @@
+// The table probe. The batch is grouped by cell, and threads share out the cells, so a cell's codes
+// are read from memory once however many queries want them. Plan, in tables.py, has the rules.
+
+class Prober {
+  static constexpr int kGroup = 24;  // queries whose marks share a word: a whole number of tiles
+  static_assert(kGroup % kQueries == 0);
+
+ public:
+  explicit Prober(const Probe& job)
+      : job_(job),
+        width_(job.centres.width),
+        cells_(job.centres.count),
+        stride_(job.centres.blocks.count * kBlock),
+        groups_(ceil_div(job.count, kGroup)),
+        bounds_(job.count * stride_),
+        radii_(stride_),
+        marks_(groups_ * stride_),
+        entries_(job.count * Shortlist::room(job)),
+        uppers_(job.count * job.rank),
+        lists_(job.count) {
+    for (int64_t c = 0; c < cells_; ++c) {
+      require(0 <= job.offsets[c] && job.offsets[c] <= job.offsets[c + 1] && job.offsets[c + 1] <= job.rows.count,
+              "offsets must rise from 0 to the number of blocks");
+      radii_[c] = job.radii[c];
+      if (job.sizes[c] <= 0) empty_.push_back(c);
+    }
+    std::fill(radii_ + cells_, radii_ + stride_, 0.0f);
+  }
+
+  void run() {
+    by_group([&](Router& router, int64_t group) { choose_first(router, group); });
+    scan_marked(true);
+    by_group([&](Router& router, int64_t group) { choose_rest(router, group); });
+    scan_marked(false);
+    parallel(job_.threads, ceil_div(job_.count, 64), [&](Tasks& tasks) {
+      for (int64_t t; tasks.next(t);)
+        for (int64_t q = t * 64; q < std::min(job_.count, (t + 1) * 64); ++q) finish(q);
+    });
+  }
+
+ private:
+  template <class Choose>
+  void by_group(Choose choose) {
+    pairs_ = 0;
+    parallel(job_.threads, groups_, [&](Tasks& tasks) {
+      Router router(job_.centres, job_.margin);
+      for (int64_t group; tasks.next(group);) {
+        std::fill(marks_ + group * stride_, marks_ + (group + 1) * stride_, 0u);
+        choose(router, group);
+      }
+    });
+  }
+
+  void choose_first(Router& router, int64_t group) {
+    const int64_t first = group * kGroup, end = std::min(job_.count, first + kGroup);
+    router.bound(job_.queries + first * width_, end - first, bounds_ + first * stride_);
+    int64_t pairs = 0;
+    for (int64_t q = first; q < end; ++q) {
+      Shortlist& list = lists_[q];
+      list.entries = entries_ + q * Shortlist::room(job_);
+      list.uppers = uppers_ + q * job_.rank;
+      list.limit = job_.limits ? job_.limits[q] : kInfinity;
+      float* bounds = bounds_ + q * stride_;
+      for (int64_t cell : empty_) bounds[cell] = kInfinity;
+      int32_t taken = 0;
+      for (int64_t rows = 0; rows < job_.first_rows && taken < job_.first_cells; ++taken) {
+        const auto [cell, lowest] = router.nearest(job_.queries + q * width_, bounds);
+        if (cell < 0) break;
+        if (taken == 0) list.nearest = bounds[cell], list.lowest_bound = lowest;
+        bounds[cell] = kInfinity;
+        marks_[group * stride_ + cell] |= 1u << (q - first);
+        rows += job_.sizes[cell];
+      }
+      pairs += job_.visited[q] = taken;
+    }
+    pairs_ += pairs;
+  }
+
+  // Whether a cell's ball reaches within `root` of the query. The 1% covers rounding.
+  template <class V>
+  static FJLT_INLINE auto touches(V squares, V radius, float root) {
+    return squares <= (radius + root) * (radius + root) * 1.01f;
+  }
+  float root_of(float horizon) const { return __builtin_sqrtf(greater(horizon, 0.0f)) / job_.slack; }
+
+  int64_t count_within(const float* bounds, float threshold) const {
+    Ints counts[kParts] = {};
+    for (int64_t i = 0; i < stride_; i += kBlock)
+      FJLT_UNROLL for (int p = 0; p < kParts; ++p) counts[p] -= load(bounds + i + p * kFloats) <= threshold;
+    for (int p = 1; p < kParts; ++p) counts[0] += counts[p];
+    return sum(counts[0]);
+  }
+
+  // The distance of the last cell within the budget, found by bisection to a few percent in rank.
+  float threshold_for(Router& router, int64_t q) {
+    constexpr float kLargest = std::numeric_limits<float>::max();
+    if (job_.decay == 0 && job_.budget >= cells_) return kLargest;
+    const Shortlist& list = lists_[q];
+    float* bounds = bounds_ + q * stride_;
+    const float rate = job_.decay / greater(list.horizon, 1e-30f);
+    // Bounds are all low by much the same amount, so they serve, measured from the lowest. Where
+    // that amount is large for the horizon, as in a tight cluster far out, true distances must.
+    float low = list.lowest_bound, span = lesser(std::log(job_.budget) / rate, kLargest);
+    if (list.nearest - low > 0.2f * list.horizon) {
+      low = list.nearest;
+      for (int64_t cell = 0; cell < cells_; ++cell)
+        if (bounds[cell] <= lesser(low + span, kLargest)) bounds[cell] = router.true_squares(job_.queries + q * width_, cell);
+    }
+    Floats tops = splat(low);
+    for (int64_t i = 0; i < stride_; i += kFloats) tops = greater(load(bounds + i) < kInfinity ? load(bounds + i) : splat(low), tops);
+    float top = low;
+    for (int i = 0; i < kFloats; ++i) top = greater(top, tops[i]);
+
+    const float base = low;
+    float high = lesser(top, low + span);
+    int64_t inside = 0, outside = cells_;
+    for (int step = 0; step < 40 && outside - inside > inside / 16; ++step) {
+      const float middle = step ? low + (high - low) / 2 : high;
+      const int64_t count = count_within(bounds, middle);
+      if ((job_.visited[q] + count) * std::exp(rate * (middle - base)) <= job_.budget)
+        low = middle, inside = count;
+      else
+        high = middle, outside = count;
+      if (low == high || (step >= 7 && outside - inside <= 1)) break;
+    }
+    return inside ? low : -kInfinity;
+  }
+
+  void choose_rest(Router& router, int64_t group) {
+    const int64_t first = group * kGroup, end = std::min(job_.count, first + kGroup);
+    uint32_t* marks = marks_ + group * stride_;
+    int64_t pairs = 0;
+    for (int64_t q = first; q < end; ++q) {
+      Shortlist& list = lists_[q];
+      if (job_.visited[q] == 0) continue;
+      list.horizon = lesser(list.ranked(job_), job_.limits ? job_.limits[q] : kInfinity);
+      const float threshold = threshold_for(router, q), root = root_of(list.horizon);
+      const float* bounds = bounds_ + q * stride_;
+      const uint32_t bit = 1u << (q - first);
+      Ints counts = {};
+      for (int64_t i = 0; i < stride_; i += kFloats) {
+        const Floats squares = load(bounds + i);
+        const Ints lanes = (squares <= threshold) & touches(squares, load<float>(radii_ + i), root);
+        store(marks + i, load(marks + i) | ((Vec<uint32_t>)lanes & bit));
+        counts -= lanes;
+      }
+      job_.visited[q] += sum(counts);
+      pairs += sum(counts);
+    }
+    pairs_ += pairs;
+  }
+
+  void scan_marked(bool first) {
+    // With few cells the threads share out the queries too. Little work is not worth a wake-up.
+    const int64_t run = std::clamp<int64_t>(cells_ / (16 * job_.threads), 1, 16), runs = ceil_div(cells_, run);
+    const int64_t shares = std::min(groups_, ceil_div(4 * job_.threads, runs)), share = ceil_div(groups_, shares);
+    const bool small = double(pairs_) * job_.rows.count * kBlock * width_ < double(cells_) * (1 << 18);
+    parallel(small ? 1 : job_.threads, runs * shares, [&](Tasks& tasks) {
+      Tile tile(width_);
+      Scratch<int32_t> queries(share * kGroup);
+      for (int64_t t; tasks.next(t);) {
+        const int64_t from = t % shares * share, to = std::min(groups_, from + share);
+        for (int64_t cell = t / shares * run; cell < std::min(cells_, (t / shares + 1) * run); ++cell) {
+          int64_t count = 0;
+          for (int64_t group = from; group < to; ++group)
+            for (uint32_t bits = marks_[group * stride_ + cell]; bits; bits &= bits - 1)
+              queries[count++] = group * kGroup + __builtin_ctz(bits);
+          if (count) scan_cell(tile, cell, queries, count, first);
+        }
+      }
+    });
+  }
+
+  void scan_cell(Tile& tile, int64_t cell, const int32_t* queries, int64_t count, bool first) {
+    const float* centre = job_.centres.points + cell * width_;
+    prefetch(job_.rows.codes + job_.offsets[cell] * kBlock * width_, 1024);
+    for (int64_t i = 0; i < count; ++i) {
+      const int64_t q = queries[i];
+      if (i + 1 < count) {
+        prefetch(job_.queries + queries[i + 1] * width_, std::min<int64_t>(width_ * 4, 1024));
+        __builtin_prefetch(&lists_[queries[i + 1]]);
+      }
+      const Residual residual = tile.centre_on(job_.queries + q * width_, centre);
+      const Shortlist& list = lists_[q];
+      // With true bounds, a limit that has fallen since the cell was chosen can only save work.
+      const bool certain = job_.margin >= 1 && job_.slack == 1;
+      if (first || touches(residual.squares, radii_[cell], root_of(certain ? list.current() : list.horizon)))
+        tile.push(q, residual, job_.margin);
+      if (tile.size == kQueries || (tile.size && i + 1 == count)) {
+        with_constant<kQueries>(tile.size, [&](auto n) { scan_blocks<n()>(tile, cell); });
+        tile.size = 0;
+      }
+    }
+  }
+
+  template <int N>
+  FJLT_NOINLINE void scan_blocks(Tile& tile, int64_t cell) {
+    alignas(64) float keys[N][kBlock];
+    for (int j = 0; j < N; ++j) tile.limits[j] = limit_for(tile, j);
+    for (int64_t b = job_.offsets[cell], end = job_.offsets[cell + 1]; b < end; ++b) {
+      const float* stats = job_.rows.stats + b * 3 * kBlock;
+      prefetch(stats + 3 * kBlock, 3 * kBlock * sizeof(float));
+      uint32_t hits[N] = {}, owners = 0;
+      tile.score<N>(job_.rows.codes + b * kBlock * width_, stats, [&](int j, int p, Floats part) FJLT_LAMBDA {
+        store(keys[j] + p * kFloats, part);
+        hits[j] |= lanes_set(part <= tile.limits[j]) << (p * kFloats);
+      });
+      FJLT_UNROLL for (int j = 0; j < N; ++j) owners |= uint32_t(hits[j] != 0) << j;
+      for (; owners; owners &= owners - 1) {
+        const int j = __builtin_ctz(owners);
+        offer(tile, j, b, hits[j], keys[j]);
+      }
+    }
+  }
+
+  // The limit on keys that lack their base, raised by enough to cover the rounding of that sum.
+  float limit_for(const Tile& tile, int j) const {
+    const float limit = lists_[tile.owners[j]].current(), base = tile.base(j);
+    return limit - base + (__builtin_fabsf(limit) + base) * 0x1p-21f;
+  }
+
+  FJLT_NOINLINE void offer(Tile& tile, int j, int64_t block, uint32_t rows, const float* keys) {
+    Shortlist& list = lists_[tile.owners[j]];
+    const float* stats = job_.rows.stats + block * 3 * kBlock;
+    list.lock.lock();
+    for (; rows; rows &= rows - 1) {
+      const int row = __builtin_ctz(rows);
+      const float key = keys[row] + tile.base(j);
+      if (key <= list.current()) list.offer(job_, key, key + 2 * tile.lowered_by(j, stats + row), block * kBlock + row);
+    }
+    list.lock.unlock();
+    tile.limits[j] = limit_for(tile, j);
+  }
+
+  void finish(int64_t q) {
+    Shortlist& list = lists_[q];
+    list.prune(job_);
+    int32_t* found = job_.found + q * job_.keep;
+    for (int64_t i = 0; i < list.count; ++i) found[i] = job_.slots[uint32_t(list.entries[i])];
+    std::fill(found + list.count, found + job_.keep, -1);
+    job_.floors[q] = job_.visited[q] ? list.current() : 0;
+  }
+
+  const Probe& job_;
+  const int64_t width_, cells_, stride_, groups_;
+  Scratch<float> bounds_, radii_;
+  Scratch<uint32_t> marks_;  // [group][cell]: one bit for each query that probes the cell
+  Scratch<uint64_t> entries_;
+  Scratch<float> uppers_;
+  std::vector<Shortlist> lists_;
+  std::vector<int64_t> empty_;
+  std::atomic<int64_t> pairs_{0};
+};
+
+void probe(const Probe& job) {
+  if (job.count) Prober(job).run();
+}

@@ -1,0 +1,130 @@
+// The inner product of the table probe: a few queries against one block of 16 rows, in registers.
+
+constexpr int kParts = kBlock / kFloats;  // vectors across a block
+
+// Queries, each discretised around the centre of the cell being probed.
+class Tile {
+ public:
+  explicit Tile(int64_t width)
+      : width_(width),
+        spans_(ceil_div(width, kSpan)),
+        half_root_(0.5f * std::sqrt(float(width))),
+        rounding_(float(width + 32) * 0x1p-23f),
+        codes_(spans_ * kQueries * kSpan),
+        starts_(spans_ * kQueries),
+        work_(width + kBytes) {
+    std::fill(work_ + width, work_ + width + kBytes, 0.0f);
+  }
+
+  int size = 0;
+  int32_t owners[kQueries];
+  float limits[kQueries];
+
+  FJLT_INLINE Residual centre_on(const float* query, const float* centre) {
+    return subtract(query, centre, width_, work_);
+  }
+
+  // Adds the query that centre_on was last given. Its keys will lie `margin` error bounds low.
+  FJLT_INLINE void push(int32_t owner, Residual residual, float margin) {
+    const int j = size++;
+    const float step = greater(residual.group_norm / kQueryNorm, kLeastStep), inverse = 1 / step;
+    const float* v = work_;
+    for (int64_t span = 0; span < spans_; ++span, v += kSpan) {
+      int8_t* codes = codes_ + (span * kQueries + j) * kSpan;
+      Dot::Sum offset = {};
+      for (int64_t i = 0, end = std::min<int64_t>(kSpan, width_ - span * kSpan); i < end; i += kBytes) {
+        auto code = [&](int part) FJLT_LAMBDA { return round_to_ints(load(v + i + part * kFloats) * inverse); };
+        const Bytes packed = pack_bytes(code(0), code(1), code(2), code(3));
+        store(codes + i, packed);
+        offset = Dot::add(offset, splat(uint8_t{kZero}), packed);
+      }
+      // Rows are stored kZero too high; each sum starts from minus what that adds.
+      starts_[span * kQueries + j] = ((Ints)(-fold<4 / sizeof(offset[0])>(offset)))[0];
+    }
+    const float error = half_root_ * step;
+    owners[j] = owner;
+    shrink_ = 1 - margin * rounding_;
+    squares_[j] = residual.squares;
+    weights_[j] = 2 * step;
+    by_error_[j] = 2 * margin * (__builtin_sqrtf(residual.squares) + error);
+    by_norm_[j] = 2 * margin * error;
+  }
+
+  // Calls emit(query, part, keys less base(query)) for the first N queries and one block.
+  template <int N, class Emit>
+  FJLT_INLINE void score(const uint8_t* rows, const float* stats, Emit emit) const {
+    Ints earlier[N][kParts];
+    Dot::Sum sums[N][kParts];
+    for (int64_t span = 0;; ++span) {
+      const int8_t* codes = codes_ + span * kQueries * kSpan;
+      FJLT_UNROLL for (int j = 0; j < N; ++j)
+        FJLT_UNROLL for (int p = 0; p < kParts; ++p) sums[j][p] = (Dot::Sum)splat(starts_[span * kQueries + j]);
+      const int8_t* const end = codes + std::min<int64_t>(kSpan, width_ - span * kSpan);
+      do {
+        FJLT_UNROLL for (int step = 0; step < 4; ++step) {
+          if (N < kQueries || step % 2 == 0) __builtin_prefetch(rows + 1024 + step * 64);
+          accumulate<N>(sums, rows + step * 64, codes + step * 4);
+        }
+        rows += 256;
+      } while ((codes += 16) < end);
+      if (span + 1 == spans_) break;
+      FJLT_UNROLL for (int j = 0; j < N; ++j)
+        FJLT_UNROLL for (int p = 0; p < kParts; ++p)
+          store(&earlier[j][p], span ? earlier[j][p] + Dot::total(sums[j][p]) : Dot::total(sums[j][p]));
+      asm volatile("" : : "r"(earlier) : "memory");  // Keeps these out of the loop's registers.
+    }
+    auto finish = [&](auto several_spans) FJLT_LAMBDA {
+      FJLT_UNROLL for (int p = 0; p < kParts; ++p) {
+        const Floats norms = load(stats + p * kFloats), squares = norms * norms * shrink_;
+        const Floats steps = load(stats + kBlock + p * kFloats), errors = load(stats + 2 * kBlock + p * kFloats);
+        FJLT_UNROLL for (int j = 0; j < N; ++j) {
+          Ints dots = Dot::total(sums[j][p]);
+          if (several_spans) dots += earlier[j][p];
+          const Floats products = __builtin_convertvector(dots, Floats) * steps;
+          emit(j, p, squares - by_error_[j] * errors - by_norm_[j] * norms - weights_[j] * products);
+        }
+      }
+    };
+    spans_ > 1 ? finish(std::true_type{}) : finish(std::false_type{});
+  }
+
+  float base(int j) const { return squares_[j] * shrink_; }
+
+  // How far below its estimate the key of query j and the row with these stats lies.
+  float lowered_by(int j, const float* stats) const {
+    return by_error_[j] * stats[2 * kBlock] + by_norm_[j] * stats[0] + (1 - shrink_) * (squares_[j] + stats[0] * stats[0]);
+  }
+
+  template <int N>
+  static FJLT_INLINE void accumulate(Dot::Sum (&sums)[N][kParts], const uint8_t* rows, const int8_t* codes) {
+    Bytes parts[kParts];
+    FJLT_UNROLL for (int p = 0; p < kParts; ++p) parts[p] = load(rows + p * kBytes);
+    FJLT_UNROLL for (int j = 0; j < N; ++j) {
+      const auto four = (Bytes)splat(load_as<int32_t>(codes + j * kSpan));
+      FJLT_UNROLL for (int p = 0; p < kParts; ++p) sums[j][p] = Dot::add(sums[j][p], parts[p], four);
+    }
+  }
+
+ private:
+  const int64_t width_, spans_;
+  const float half_root_, rounding_;
+  float shrink_ = 1, squares_[kQueries], weights_[kQueries], by_error_[kQueries], by_norm_[kQueries];
+  Scratch<int8_t> codes_;
+  Scratch<int32_t> starts_;
+  Scratch<float> work_;
+};
+
+// The tile's multiply-adds alone, on operands in registers: the limit that a probe is held against.
+// Returns how many it made.
+double peak(int64_t steps) {
+  Dot::Sum sums[kQueries * kParts] = {};
+  Bytes operand = splat(uint8_t(steps));
+  for (int64_t step = 0; step < steps; ++step) {
+    FJLT_UNROLL for (int i = 0; i < kQueries * kParts; ++i) {
+      asm volatile("" : FJLT_IN_REGISTER(operand));
+      sums[i] = Dot::add(sums[i], operand, operand);
+    }
+  }
+  FJLT_UNROLL for (int i = 0; i < kQueries * kParts; ++i) asm volatile("" : FJLT_IN_REGISTER(sums[i]));
+  return double(steps) * kQueries * kParts * kBytes;
+}
