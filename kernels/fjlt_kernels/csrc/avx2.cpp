@@ -17,8 +17,9 @@ constexpr int kBytes = 32, kQueries = 6;
 struct Dot {
   using Sum = Shorts;
   static FJLT_INLINE Sum add(Sum sum, Bytes rows, Bytes query) {
-    sum += (Sum)_mm256_maddubs_epi16((__m256i)rows, (__m256i)query);
-    FJLT_PIN(sum);
+    // Written out because the tile needs all 16 registers, and compilers spill when left to choose.
+    Sum product;
+    asm("vpmaddubsw %3, %2, %1\n\tvpaddw %1, %0, %0" : "+x"(sum), "=&x"(product) : "x"(rows), "x"(query));
     return sum;
   }
   static FJLT_INLINE Ints total(Sum sum) { return (Ints)_mm256_madd_epi16((__m256i)sum, _mm256_set1_epi16(1)); }
