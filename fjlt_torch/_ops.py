@@ -102,7 +102,7 @@ def _apply(x: Tensor, *rest: Any) -> Tensor:
         or torch._C._are_functorch_transforms_active()
     ):
         return _Linear.apply(x, *rest)
-    if type(x) is Tensor and x.is_cpu and not torch._C._len_torch_dispatch_stack():
+    if type(x) is Tensor and not torch._C._len_torch_dispatch_stack():
         # Nothing is watching, and the dispatcher would cost more than a small row's transform.
         return _on_rows("project" if rest else "hadamard", x, *rest)
     return _operator(rest)(x, *rest)

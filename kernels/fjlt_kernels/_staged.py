@@ -109,6 +109,11 @@ def within_budget(near: Tensor, horizons: Tensor, budget: float, decay: float) -
     return ranks * (decay * (near - near[:, :1]) / horizons.clamp(min=1e-30)).exp() <= budget
 
 
+def _keys(entries: Tensor) -> Tensor:
+    """NaN where there is no row."""
+    return sortable((entries >> 32).int()).view(torch.float32)
+
+
 class _Shortlists:
     """The best entries and the smallest uppers of each query, over the cells probed so far."""
 
@@ -125,12 +130,8 @@ class _Shortlists:
             ranked = self.uppers[:, -1].clamp(min=0) * plan.stretch
             self.horizons = torch.minimum(self.horizons, ranked)
 
-    def keys(self) -> Tensor:
-        """NaN where there is no row."""
-        return sortable((self.entries >> 32).int()).view(torch.float32)
-
     def limits(self) -> Tensor:
-        return torch.fmin(self.horizons, self.keys()[:, -1])
+        return torch.fmin(self.horizons, _keys(self.entries[:, -1]))
 
 
 def probe(
@@ -150,30 +151,38 @@ def probe(
     lists = _Shortlists(queries.new_full((len(queries),), inf) if limits is None else limits, plan)
     keep = min(plan.keep, max(1, table.longest) * BLOCK)
 
-    def visit(cells: Tensor) -> None:
-        for wave in batches(cells.shape[1], len(queries) * keep):
+    crowded = torch.full_like(lists.horizons, inf)
+
+    def visit(cells: Tensor, each: int) -> None:
+        nonlocal crowded
+        for wave in batches(cells.shape[1], len(queries) * each):
             some = cells[:, wave].contiguous()
-            lists.add(
-                *scan(queries, centres.points, table, some, lists.limits(), plan.margin, keep)
-            )
+            found = scan(queries, centres.points, table, some, lists.limits(), plan.margin, each)
+            lists.add(*found)
+            if each < keep and some.shape[1]:
+                worst = found[0].unflatten(1, (-1, each)).amax(2).amin(1)
+                crowded = torch.fmin(crowded, _keys(worst))
 
     squares = route(queries, centres.points).nan_to_num(inf, inf).masked_fill(table.sizes <= 0, inf)
     most = int(min(max(plan.first_cells, plan.budget), len(centres.points)))
     near, cells = squares.topk(most, largest=False)
     sizes, ranks = table.sizes[cells], torch.arange(1, most + 1, device=cells.device)
     first = (sizes.cumsum(1) - sizes < plan.first_rows) & (ranks <= plan.first_cells) & (near < inf)
-    visit(cells.masked_fill(~first, -1)[:, : plan.first_cells])
+    visit(cells.masked_fill(~first, -1)[:, : plan.first_cells], keep)
 
     horizons = lists.horizons[:, None]
     touching = (table.radii[cells] + horizons.clamp(min=0).sqrt() / plan.slack).square() * 1.01
     rest = within_budget(near, horizons, plan.budget, plan.decay) & (near <= touching)
     rest &= ~first & (near < inf)
-    visit(cells.masked_fill(~rest, -1)[:, : int(min(plan.budget, most))])
+    # Under true bounds, few rows of any later cell pass. A cell that fills its list lowers the floor.
+    few = plan.rank and plan.margin >= 1 and plan.stretch == 1
+    each = min(keep, max(32, 2 * plan.rank)) if few else keep
+    visit(cells.masked_fill(~rest, -1)[:, : int(min(plan.budget, most))], each)
 
     floors, visited = lists.limits(), (first | rest).sum(1).int()
-    kept = lists.keys() <= floors[:, None]
+    kept = _keys(lists.entries) <= floors[:, None]
     slots = table.slots[(lists.entries & 0xFFFFFFFF) * kept].masked_fill(~kept, -1)
-    return slots, floors.masked_fill(visited == 0, 0), visited
+    return slots, floors.minimum(crowded).masked_fill(visited == 0, 0), visited
 
 
 def rescore(

@@ -185,6 +185,7 @@ struct Kernels {
 const Kernels* portable_kernels();
 const Kernels* avx2_kernels();
 const Kernels* avx512_kernels();
+const Kernels* vnni_kernels();
 const Kernels* neon_kernels();
 
 }  // namespace fjlt

@@ -220,7 +220,7 @@ PyMODINIT_FUNC PyInit__native() {
     return nullptr;
   }
   available.clear();
-  for (const Kernels* kernels : {avx512_kernels(), avx2_kernels(), neon_kernels(), portable_kernels()})
+  for (const Kernels* kernels : {vnni_kernels(), avx512_kernels(), avx2_kernels(), neon_kernels(), portable_kernels()})
     if (kernels) available.push_back(kernels);
   chosen = available[0];
   return PyModule_Create(&definition);

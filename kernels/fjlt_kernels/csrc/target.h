@@ -12,7 +12,7 @@
 
 // Holds a vector in a register here. Without it, compilers reorder a chain of additions into a
 // tree, which needs more registers than there are.
-#if defined(__x86_64__) && !defined(FJLT_EMULATE_AVX512)
+#if defined(__x86_64__)
 #define FJLT_IN_REGISTER "+v"
 #elif defined(__aarch64__)
 #define FJLT_IN_REGISTER "+w"

@@ -1,0 +1,62 @@
+"""Fixtures that run a test on every backend. Without a GPU, Triton runs in its interpreter."""
+
+import contextlib
+import importlib.util
+import os
+
+import pytest
+import torch
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+
+import fjlt_torch as ft
+from fjlt_kernels import _cpu
+from support import Place
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ["OMP_WAIT_POLICY"] = "PASSIVE"
+
+
+@contextlib.contextmanager
+def _placed(name):
+    backend, _, instructions = name.partition("-")
+    with contextlib.ExitStack() as stack:
+        launches = []
+        if backend == "triton":
+            if importlib.util.find_spec("triton") is None:
+                pytest.skip("Triton is not installed")
+            from fjlt_kernels._triton.launch import record
+
+            launches = stack.enter_context(record())
+        if instructions:
+            stack.enter_context(_cpu.use_instruction_set(instructions))
+        stack.enter_context(ft.use_backend(backend))
+        on_gpu = backend == "triton" and torch.cuda.is_available()
+        yield Place(backend, torch.device("cuda:0" if on_gpu else "cpu"), launches)
+
+
+@pytest.fixture(params=["cpu", "reference", "triton"])
+def place(request):
+    with _placed(request.param) as found:
+        yield found
+
+
+@pytest.fixture(params=[*(f"cpu-{name}" for name in _cpu.INSTRUCTION_SETS), "reference", "triton"])
+def kernels(request, monkeypatch):
+    """Every version of the kernels. Fresh outputs are poisoned, so that one left unwritten shows."""
+    new_empty, empty_like = torch.Tensor.new_empty, torch.empty_like
+
+    def poisoned(tensor):
+        return tensor.fill_(torch.nan if tensor.is_floating_point() else 113)
+
+    monkeypatch.setattr(torch.Tensor, "new_empty", lambda *a, **k: poisoned(new_empty(*a, **k)))
+    monkeypatch.setattr(torch, "empty_like", lambda *a, **k: poisoned(empty_like(*a, **k)))
+    with _placed(request.param) as found:
+        yield found
+        assert found.launches or found.backend != "triton", "no Triton kernel was launched"
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)

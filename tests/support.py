@@ -1,0 +1,123 @@
+"""Data and brute-force answers for the tests. Nothing here uses the code under test."""
+
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+ROOT = Path(__file__).parent.parent
+
+
+class Place(NamedTuple):
+    backend: str
+    device: torch.device
+    launches: list
+
+    @property
+    def interpreted(self):
+        return self.backend == "triton" and self.device.type == "cpu"
+
+    def size(self, full, small):
+        """The interpreter runs about a thousand times slower than compiled code."""
+        return small if self.interpreted else full
+
+    def put(self, data, dtype=None):
+        return torch.as_tensor(data, dtype=dtype, device=self.device)
+
+
+def python(*arguments, check=True, timeout=600, **variables):
+    """Runs a fresh Python, outside the interpreter mode of Triton."""
+    env = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        env=env | variables,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+    )
+    assert done.returncode == 0 or not check, done.stdout + done.stderr
+    return done
+
+
+def hadamard_entries(rows, columns):
+    """H[i, j] = (-1) ** popcount(i & j), for the given i and j."""
+    both = np.asarray(rows)[:, None] & np.asarray(columns)[None, :]
+    for shift in (16, 8, 4, 2, 1):
+        both ^= both >> shift
+    return torch.from_numpy(1.0 - 2 * (both & 1))
+
+
+def spiky(width):
+    """One-hot, constant, Hadamard-row and short flat vectors, of unit length."""
+    flat = [torch.arange(width) < count for count in (2, 4, 8, 16, 32)]
+    rows = torch.cat(
+        [
+            torch.eye(8, width),
+            torch.stack(flat).float(),
+            hadamard_entries([0, 1, 5, 37], range(width)).float(),
+        ]
+    )
+    return rows / rows.norm(dim=1, keepdim=True)
+
+
+def clustered(count, dim, seed=0, clusters=30, latent=12):
+    """Overlapping clusters near a subspace. All seeds draw from one distribution."""
+    fixed, own = torch.Generator().manual_seed(dim), torch.Generator().manual_seed(seed + 10**6)
+    centres = 1.5 * torch.randn(clusters, latent, generator=fixed)
+    basis = torch.randn(latent, dim, generator=fixed)
+    points = centres[torch.randint(clusters, (count,), generator=own)]
+    points = points + torch.randn(count, latent, generator=own)
+    return points @ basis + 0.3 * torch.randn(count, dim, generator=own)
+
+
+@functools.cache
+def digits():
+    """scikit-learn's copy of the 1,797 handwritten digits of Alpaydin and Kaynak, 64 wide."""
+    from sklearn.datasets import load_digits
+
+    return torch.from_numpy(load_digits().data).float()
+
+
+@functools.cache
+def patches(side=32, step=16):
+    """Distinct grey crops of scikit-learn's two sample photographs, shuffled."""
+    from sklearn.datasets import load_sample_images
+
+    images = torch.from_numpy(np.stack(load_sample_images().images)).float().mean(3)
+    crops = images.unfold(1, side, step).unfold(2, side, step).reshape(-1, side * side).unique(dim=0)
+    return crops[torch.randperm(len(crops), generator=torch.Generator().manual_seed(0))]
+
+
+def all_distances(queries, rows, metric="l2"):
+    """float64, on the CPU. Hamming rows are bool."""
+    q, x = torch.as_tensor(queries).cpu().double(), torch.as_tensor(rows).cpu().double()
+    if metric == "ip":
+        return -(q @ x.T)
+    if metric == "cosine":
+        q, x = (torch.nn.functional.normalize(v, dim=1, eps=1e-300) for v in (q, x))
+        return (1 - q @ x.T).clamp(0, 2)
+    p = {"l2": 2, "l1": 1, "hamming": 0, "unequal": 0}[metric]
+    return torch.cdist(q, x, p, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def assert_within(found, truth, eps=0.0):
+    """Results are distinct rows at their true distances, within 1 + eps at every rank."""
+    distances, ids = found[0].cpu().double(), found[1].cpu()
+    best = truth.topk(ids.shape[1], largest=False).values
+    assert (ids >= 0).all()
+    assert (ids.sort(1).values.diff() > 0).all()
+    torch.testing.assert_close(distances, truth.gather(1, ids), rtol=1e-6, atol=1e-12)
+    assert (distances.diff() >= 0).all()
+    assert (distances <= best + (eps + 1e-6) * best.abs() + 1e-12).all()
+
+
+def recall_of(found, truth):
+    """The share of results that are no farther than the true k-th."""
+    ids = found[1].cpu()
+    kth = truth.topk(ids.shape[1], largest=False).values[:, -1:]
+    return float(((truth.gather(1, ids.clamp(min=0)) <= kth) & (ids >= 0)).double().mean())
