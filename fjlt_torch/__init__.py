@@ -1,9 +1,13 @@
 """The Fast Johnson-Lindenstrauss Transform and batched nearest-neighbour search for PyTorch."""
 
 from fjlt_kernels import backend, use_backend
-from fjlt_torch._index.base import load
+from fjlt_torch import distributed, intrinsic, linalg, proximity
 from fjlt_torch._index.index import Index
+from fjlt_torch._load import load
 from fjlt_torch._ops import hadamard
+from fjlt_torch._papers.cube import CubeIndex
+from fjlt_torch._papers.poisson import PoissonIndex
+from fjlt_torch._papers.trace import TraceIndex
 from fjlt_torch._projections.dense import DenseProjection
 from fjlt_torch._projections.distortion import distortion
 from fjlt_torch._projections.kac import KacProjection
@@ -14,12 +18,19 @@ __version__ = "0.1.0"
 __all__ = [
     "FJLT",
     "SRHT",
+    "CubeIndex",
     "DenseProjection",
     "Index",
     "KacProjection",
+    "PoissonIndex",
+    "TraceIndex",
     "backend",
     "distortion",
+    "distributed",
     "hadamard",
+    "intrinsic",
+    "linalg",
+    "proximity",
     "jl_dim",
     "load",
     "use_backend",

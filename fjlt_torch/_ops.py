@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 from torch.autograd import forward_ad
 
 from fjlt_kernels import run
@@ -96,13 +97,12 @@ class _Linear(torch.autograd.Function):
 def _apply(x: Tensor, *rest: Any) -> Tensor:
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return _operator(rest)(x, *rest)
-    if (
-        (x.requires_grad and torch.is_grad_enabled())
-        or forward_ad._current_level >= 0
-        or torch._C._are_functorch_transforms_active()
-    ):
+    transform = _functorch.peek_interpreter_stack()
+    if transform and transform.key() == _functorch.TransformType.Functionalize:
+        return _operator(rest)(x, *rest)
+    if transform or (x.requires_grad and torch.is_grad_enabled()) or forward_ad._current_level >= 0:
         return _Linear.apply(x, *rest)
-    if type(x) is Tensor and not torch._C._len_torch_dispatch_stack():
+    if type(x) is Tensor and torch._C._has_storage(x) and not torch._C._len_torch_dispatch_stack():
         # Nothing is watching, and the dispatcher would cost more than a small row's transform.
         return _on_rows("project" if rest else "hadamard", x, *rest)
     return _operator(rest)(x, *rest)

@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -12,10 +13,7 @@ if not torch.cuda.is_available():
 
 import fjlt_torch as ft
 from fjlt_kernels import _cpu
-from support import Place
-
-if "PYTEST_XDIST_WORKER" in os.environ:
-    os.environ["OMP_WAIT_POLICY"] = "PASSIVE"
+from support import Place, python
 
 
 @contextlib.contextmanager
@@ -60,3 +58,22 @@ def kernels(request, monkeypatch):
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def on_ranks():
+    """Calls a test module's function(rank, folder) in fresh processes that talk on loopback."""
+
+    def call(function, count, folder):
+        def one(rank):
+            program = (
+                f"import pathlib, runpy, sys; sys.path.insert(0, {os.path.dirname(__file__)!r}); "
+                f"runpy.run_path({function.__code__.co_filename!r})[{function.__name__!r}]"
+                f"({rank}, pathlib.Path({str(folder)!r}))"
+            )
+            python("-c", program, timeout=180, GLOO_SOCKET_IFNAME="lo", OMP_NUM_THREADS="1")
+
+        with ThreadPoolExecutor(count) as pool:
+            list(pool.map(one, range(count)))
+
+    return call

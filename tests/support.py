@@ -89,7 +89,9 @@ def patches(side=32, step=16):
     from sklearn.datasets import load_sample_images
 
     images = torch.from_numpy(np.stack(load_sample_images().images)).float().mean(3)
-    crops = images.unfold(1, side, step).unfold(2, side, step).reshape(-1, side * side).unique(dim=0)
+    crops = (
+        images.unfold(1, side, step).unfold(2, side, step).reshape(-1, side * side).unique(dim=0)
+    )
     return crops[torch.randperm(len(crops), generator=torch.Generator().manual_seed(0))]
 
 

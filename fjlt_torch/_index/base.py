@@ -286,13 +286,7 @@ class BaseIndex(nn.Module, abc.ABC):
             self._state = self._from_tensors(stored, "the pickle")._state
 
 
-def load(path: FilePath, *, device: _checks.Device = None, mmap: bool = False) -> Any:
-    """Opens a file that an index's `save` wrote, on `device` (the CPU by default).
-
-    Checksums, shapes and indices are checked, and damage raises `ValueError`. With `mmap`, tensors
-    stay in the file until they are used, and those over 64 MiB are not read, so not checksummed.
-    Changes to the index never reach the file.
-    """
+def load_file(path: FilePath, device: _checks.Device, mmap: bool) -> BaseIndex:
     target = _checks.resolve_device("cpu" if device is None else device)
     if mmap and target.type != "cpu":
         raise ValueError(

@@ -26,7 +26,7 @@ def in_blocks(rows: Tensor) -> Tensor:
     return rows.unflatten(0, (-1, CODE_BLOCK)).transpose(1, 2).contiguous()
 
 
-def _one_cell(rows: Tensor, present: Tensor | None = None) -> CodeTable:
+def one_cell(rows: Tensor, present: Tensor | None = None) -> CodeTable:
     codes = in_blocks(rows)
     labels = torch.arange(len(rows), dtype=torch.int32, device=rows.device)
     labels = labels if present is None else labels.masked_fill(~present, -1)
@@ -75,7 +75,7 @@ class BitSegment(Segment):
     ) -> BitSegment:
         table = CodeTable(codes, labels, offsets, int(offsets.diff().max()))
         counts = cell_totals((labels >= 0).view(-1, CODE_BLOCK), offsets)
-        return cls(held_out, centres, table, by_id, _one_cell(centres, counts > 0), counts)
+        return cls(held_out, centres, table, by_id, one_cell(centres, counts > 0), counts)
 
     @classmethod
     def fit(cls, store: Store, slots: Tensor, draws: Draws) -> BitSegment:
@@ -84,7 +84,7 @@ class BitSegment(Segment):
         with split.progress(len(slots)) as progress:
             training = unpack_bits(pad(store.vectors[split.training], (0, width % 2))).float() - 0.5
             centres = pack_bits(split.centres(training, draws, progress).points[:, : 8 * width] > 0)
-            router, cells = _one_cell(centres), torch.empty_like(slots)
+            router, cells = one_cell(centres), torch.empty_like(slots)
             for batch in batches(len(slots), 2 * split.cells):
                 cells[batch] = _route(store.vectors[slots[batch]], router, 1)[1][:, 0]
                 progress.advance(2 * len(cells[batch]))

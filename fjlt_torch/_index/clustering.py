@@ -27,6 +27,26 @@ def cell_means(points: Tensor, cells: Tensor, count: int) -> tuple[Tensor, Tenso
     return embedding_bag(order, points, sizes.cumsum(0) - sizes, mode="mean"), sizes
 
 
+def spread_out(points: Tensor, count: int, draws: Draws) -> Tensor:
+    """Starting centres by greedy k-means++, from the first of some shuffled points.
+
+    Each wave draws a few groups in proportion to squared distance, and keeps the one that helps
+    most. Up to 64 centres, a group is one point.
+    """
+    points = points[: max(4096, 8 * count)]
+    own, size, trials = points.square().sum(1), -(-count // 64), 4
+    chosen, squares = [points[:1]], (points - points[0]).square().sum(1)
+    for done in range(1, count, size):
+        sums = squares.cpu().double().cumsum(0)
+        targets = draws.uniform(trials * min(size, count - done)) * sums[-1]
+        picks = torch.searchsorted(sums, targets).clamp_(max=len(points) - 1).to(points.device)
+        gaps = torch.addmm(own[picks, None] + own, points[picks], points.T, alpha=-2).clamp_(min=0)
+        after = gaps.view(trials, -1, len(points)).amin(1).minimum(squares)
+        best = after.sum(1).argmin()
+        chosen, squares = [*chosen, points[picks.view(trials, -1)[best]]], after[best]
+    return torch.cat(chosen)
+
+
 def lloyd(
     points: Tensor, start: Tensor, rounds: int, draws: Draws, progress: Progress, least: int = 1
 ) -> Centres:

@@ -17,7 +17,7 @@ from fjlt_torch._index.progress import Progress
 from fjlt_torch._index.saving import Contents
 from fjlt_torch._index.segment import DECAY, Effort, Found, Segment, Split, in_batches, look_up
 from fjlt_torch._index.space import Space, widths
-from fjlt_torch._index.store import Store, allocate
+from fjlt_torch._index.store import Store, allocate, distinct
 from fjlt_torch._random import Draws
 
 
@@ -103,11 +103,20 @@ class DenseSegment(Segment):
         return replace(self, table=table, held_out=held_out[held_out >= 0])
 
     def _probe(
-        self, queries: Tensor, store: Store, k: int, plan: Plan, limits: Tensor | None
+        self,
+        queries: Tensor,
+        store: Store,
+        k: int,
+        plan: Plan,
+        limits: Tensor | None,
+        known: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
+        """The k nearest of the candidates and of the ids `known`, and the probe's floors."""
         slots, floors, _ = run(
             "probe", self.space.queries(queries), self.centres, self.table, plan, limits
         )
+        if known is not None:
+            slots = distinct(torch.cat([slots, store.find(known)], 1))
         return *store.nearest(queries, slots, self.space.metric, k), floors
 
     def _batches(self, count: int, keep: int) -> list[slice]:
@@ -167,7 +176,7 @@ class DenseSegment(Segment):
                 some = pending[part]
                 asked = queries[some]
                 distances[some], ids[some], floors = self._probe(
-                    asked, store, k, plan, limits[some]
+                    asked, store, k, plan, limits[some], None if plan.rank else ids[some]
                 )
                 needed = space.limits(distances[some, -1], asked, shrink, slack)
                 limits[some] = torch.minimum(limits[some], needed)

@@ -25,9 +25,10 @@ def shaped(name: str, data: Tensor, width: int, unit: str = "vectors of width") 
 
 
 def whole_numbers(name: str, rows: Tensor, bound: int, remedy: str) -> Tensor:
-    """`rows` as uint8, if all are whole numbers from 0 to below `bound`."""
-    if rows.dtype == torch.bool or (rows.dtype == torch.uint8 and bound == 256):
-        return rows.to(torch.uint8)
+    """`rows` as uint8, or float32 past 256, if all are whole numbers from 0 to below `bound`."""
+    dtype = torch.uint8 if bound <= 256 else torch.float32
+    if rows.dtype == torch.bool or (rows.dtype == torch.uint8 and bound >= 256):
+        return rows.to(dtype)
     for batch in batches(*rows.shape):
         some = rows[batch].float()
         bad = ((some < 0) | (some >= bound) | (rows[batch] != some.round())).any(1).nonzero()
@@ -36,7 +37,7 @@ def whole_numbers(name: str, rows: Tensor, bound: int, remedy: str) -> Tensor:
                 f"row {batch.start + int(bad[0])} of {name} holds a value that is not a whole "
                 f"number from 0 to {bound - 1}; {remedy}"
             )
-    return rows.to(torch.uint8)
+    return rows.to(dtype)
 
 
 def storable(data: Tensor, dim: int, dtype: torch.dtype) -> Tensor:
@@ -82,6 +83,8 @@ def bit_rows(name: str, data: Tensor, bits: int) -> Tensor:
 
 def id_tensor(name: str, data: Any, device: torch.device) -> Tensor:
     """Integers of any shape as int64 on `device`."""
+    if isinstance(data, range) and data and max(abs(data.start), abs(data.stop)) < 2**63:
+        return torch.arange(len(data), device=device) * data.step + data.start
     ids = _checks.tensor(name, list(data) if isinstance(data, set | frozenset | range) else data)
     if ids.numel() and (ids.is_floating_point() or ids.dtype == torch.bool):
         raise TypeError(f"{name} must be integers that fit int64, not {ids.dtype}")

@@ -14,7 +14,7 @@ from fjlt_kernels._staged import batches
 from fjlt_torch._index import inputs
 from fjlt_torch._index.forest import Forest
 from fjlt_torch._index.segment import Found
-from fjlt_torch._index.store import Store
+from fjlt_torch._index.store import Store, distinct
 
 
 class Ball(NamedTuple):
@@ -53,8 +53,7 @@ def allowed_for_each(
         some = order[next(batches(len(order), 8 * len(lists[order[0]])))]
         order = order[len(some) :]
         padded = torch.nn.utils.rnn.pad_sequence([lists[q] for q in some], True, -1)
-        slots = store.find(padded).sort(1).values
-        slots[:, 1:].masked_fill_(slots.diff() == 0, -1)
+        slots = distinct(store.find(padded))
         distances[some], ids[some] = store.nearest(queries[some], slots, metric, k)
     return distances, ids
 

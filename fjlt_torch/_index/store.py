@@ -21,6 +21,13 @@ def allocate(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -
     return tensor
 
 
+def distinct(slots: Tensor) -> Tensor:
+    """Each row's slots, with -1 in place of repeats."""
+    slots = slots.sort(1).values
+    slots[:, 1:].masked_fill_(slots.diff() == 0, -1)
+    return slots
+
+
 class _Run(NamedTuple):
     ids: Tensor  # sorted
     slots: Tensor

@@ -62,7 +62,8 @@ class Projection(nn.Module, abc.ABC):
                 )
         self.seed = resolve_seed(seed)
         for name, (shape, dtype) in {**layout, "_seed": ((), torch.int64)}.items():
-            self.register_buffer(name, torch.empty(shape, dtype=dtype, device=device))
+            with torch.inference_mode(False):  # So that a later backward pass may use them.
+                self.register_buffer(name, torch.empty(shape, dtype=dtype, device=device))
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
@@ -151,7 +152,7 @@ class Projection(nn.Module, abc.ABC):
 
         >>> import fjlt_torch as ft
         >>> ft.FJLT.for_points(4096, n_points=10_000, eps=0.2).out_features
-        541
+        554
 
         `options` go to the constructor. Where the promise needs `in_features` dimensions or more,
         `p=2` raises, and `p=1`, which is still of use as an embedding into l1, warns.

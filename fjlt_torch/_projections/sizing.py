@@ -78,7 +78,7 @@ def jl_dim(n_points: int, eps: float, *, p: int = 2, delta: float = 0.01) -> int
     """The fewest dimensions in which a Gaussian projection keeps the distances of `n_points`.
 
     >>> jl_dim(10_000, 0.2)
-    505
+    518
 
     With chance at least `1 - delta`, every pairwise distance (not its square) stays within a factor
     `1 ± eps`, measured in the `p`-norm after projection. The bound is a union over pairs of exact

@@ -20,7 +20,9 @@ def bits(packed):
 def best_of(distances, names, k, padding):
     """The k least (distance, name) of each row, where an infinite distance is no candidate."""
     rows = [
-        sorted(pair for pair in zip(row.tolist(), names.tolist(), strict=True) if pair[0] < math.inf)
+        sorted(
+            pair for pair in zip(row.tolist(), names.tolist(), strict=True) if pair[0] < math.inf
+        )
         for row in distances
     ]
     rows = [(row + [(padding, -1)] * k)[:k] for row in rows]
@@ -50,7 +52,9 @@ def test_rescore(kernels, metric, dtype, dim, shared):
     ids = torch.randperm(30) + 2**62
     slots = torch.rand(1 if shared else 5, 30).argsort(1)[:, :20].int()
     slots[:, ::3], slots[3:4, 4:] = -1, -1
-    distances, nearest = run("rescore", *map(kernels.put, (queries, vectors, ids, slots)), metric, 6)
+    distances, nearest = run(
+        "rescore", *map(kernels.put, (queries, vectors, ids, slots)), metric, 6
+    )
 
     pair = (bits(queries), bits(vectors)) if metric == "hamming" else (queries, vectors)
     offered = (slots[:, :, None] == torch.arange(30)).any(1)
@@ -92,7 +96,15 @@ def test_code_probe(kernels, kind, width, k, shared):
     expected = best_of(truth.masked_fill(~wanted, math.inf), torch.arange(count), k, TOO_FAR)
 
     table = CodeTable(*map(kernels.put, table[:3]), table.longest)
-    found = run("code_probe", kernels.put(queries), table, *map(kernels.put, (cells, limits)), k, kind, False)
+    found = run(
+        "code_probe",
+        kernels.put(queries),
+        table,
+        *map(kernels.put, (cells, limits)),
+        k,
+        kind,
+        False,
+    )
     assert [part.tolist() for part in found] == [part.tolist() for part in expected]
 
 
@@ -103,6 +115,8 @@ def test_code_probe_of_one_long_cell(kernels, exchangeable):
     table = CodeTable(*map(kernels.put, (in_blocks(rows), labels, labels.new_tensor([0, 40]))), 40)
     chosen = [0, 1279, 1280, 2559]
     queries, limits = kernels.put(rows[chosen] ^ 16), kernels.put([30] * 4, torch.int32)
-    found = run("code_probe", queries, table, limits.new_zeros(1, 1), limits, 1, "bits", exchangeable)
+    found = run(
+        "code_probe", queries, table, limits.new_zeros(1, 1), limits, 1, "bits", exchangeable
+    )
     assert found[0].flatten().tolist() == [24] * 4
     assert found[1].flatten().tolist() == chosen

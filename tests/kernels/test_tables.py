@@ -60,7 +60,9 @@ def among(slots, count):
     return torch.zeros(len(slots), count + 1, dtype=torch.bool).scatter_(1, slots + 1, True)[:, 1:]
 
 
-@pytest.mark.parametrize(("width", "rank", "keep"), [(16, 5, 64), (80, 1, 3), (1040, 3, 40), (32, 0, 70)])
+@pytest.mark.parametrize(
+    ("width", "rank", "keep"), [(16, 5, 64), (80, 1, 3), (1040, 3, 40), (32, 0, 70)]
+)
 def test_probe_leaves_out_only_rows_above_its_floor(kernels, width, rank, keep):
     rows = clustered(kernels.size(3000, 300), width)
     queries = clustered(kernels.size(61, 18), width, seed=1)
@@ -94,7 +96,9 @@ def test_probe_visits_the_nearest_cells_within_its_budget(kernels):
     queries[7, 0] = math.nan
     centres, table, owners = built(kernels, rows, 8)
     plan = Plan(4, 20, 1, 1, 0.3, 1.0, 3.0, 0.0, 1.0)
-    slots, floors, visited = (t.cpu() for t in run("probe", kernels.put(queries), centres, table, plan, None))
+    slots, floors, visited = (
+        t.cpu() for t in run("probe", kernels.put(queries), centres, table, plan, None)
+    )
     assert (slots[7] == -1).all()
     assert floors[7] == 0
     good = torch.arange(20) != 7

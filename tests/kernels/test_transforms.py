@@ -51,7 +51,9 @@ def random_map(width, outputs, entries):
     columns = torch.randint(padded, (outputs, entries), dtype=torch.int32)
     values = torch.randn(outputs, entries)
     diagonal = 1.0 - 2 * torch.from_numpy(np.unpackbits(signs, bitorder="little"))[:width]
-    rows = [v.double() @ hadamard_entries(c, range(width)) for c, v in zip(columns, values, strict=True)]
+    rows = [
+        v.double() @ hadamard_entries(c, range(width)) for c, v in zip(columns, values, strict=True)
+    ]
     return (signs, columns, values), torch.stack(rows) * diagonal
 
 

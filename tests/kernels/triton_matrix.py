@@ -60,7 +60,9 @@ def searches(sample):
     for width in (784,) if sample else (1, 100, 784):
         for metric, asked, stored in measured[::4] if sample else measured:
             rows = empty(99, width, dtype=stored), empty(99, dtype=torch.int64)
-            run("rescore", empty(5, width, dtype=asked), *rows, empty(5, 30, dtype=whole), metric, 9)
+            run(
+                "rescore", empty(5, width, dtype=asked), *rows, empty(5, 30, dtype=whole), metric, 9
+            )
         table = tables.CodeTable(empty(25, width, 64, dtype=byte), *sizes[:2], 20)
         for kind in tables.CODES:
             where = empty(5, 3, dtype=whole), empty(5, dtype=whole)
@@ -94,7 +96,9 @@ def configurations(card, sample):
         if isinstance(value, JITFunction) and value.fn.__name__.endswith("_kernel")
     }
     launched = {launch.kernel for launch in launches}
-    assert launched == kernels, f"no workload launches, or a name lacks _kernel: {launched ^ kernels}"
+    assert launched == kernels, (
+        f"no workload launches, or a name lacks _kernel: {launched ^ kernels}"
+    )
     sources = ((source_of(launch), launch.options) for launch in launches)
     return list({source.hash(): (source, options) for source, options in sources}.values())
 
@@ -148,7 +152,9 @@ def main():
     given = parser.parse_args()
     cards = [int(card) if card.isdigit() else card for card in given.cards]
     jobs, failed = [(card, given.sample, given.only) for card in cards], False
-    print(f"Triton {triton.__version__}\n| card | kernel | configurations | registers | shared KiB |")
+    print(
+        f"Triton {triton.__version__}\n| card | kernel | configurations | registers | shared KiB |"
+    )
     with ProcessPoolExecutor(given.jobs) as pool:
         for card, results in zip(cards, pool.map(weigh_all, jobs), strict=True):
             for name in dict.fromkeys(result[0] for result in results):

@@ -68,7 +68,11 @@ def scan_codes_kernel(
     cell, pair, real = read_tile(pairs, tiles, tl.program_id(0) // parts)
     if tl.max(real.to(tl.int32)) == 0:
         return
-    part, start, stop = tl.program_id(0) % parts, tl.load(offsets + cell), tl.load(offsets + cell + 1)
+    part, start, stop = (
+        tl.program_id(0) % parts,
+        tl.load(offsets + cell),
+        tl.load(offsets + cell + 1),
+    )
     size = (stop - start + parts - 1) // parts
     begin, end = start + part * size, tl.minimum(start + (part + 1) * size, stop)
     asked = (queries + pair // probes * width)[:, None]

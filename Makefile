@@ -1,0 +1,60 @@
+# Each target sets up what it needs in $(VENV). To choose the build of torch: make TORCH=torch==2.13.0
+PYTHON ?= python3
+VENV ?= .venv
+TORCH ?= torch
+DEVICE ?= cpu
+RUN := $(VENV)/bin/python
+NATIVE := setup.py pyproject.toml $(wildcard kernels/fjlt_kernels/csrc/*)
+
+.PHONY: demo test lint bench data notebooks sanitize neon triton-matrix oldest packaging
+
+demo: $(VENV)/.library
+	$(RUN) -m fjlt_torch demo
+
+test: $(VENV)/.test
+	OMP_WAIT_POLICY=PASSIVE $(RUN) -m pytest -n 2 -q
+
+lint: $(VENV)/.test
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+bench: $(VENV)/.bench
+	$(RUN) -m benchmarks --device $(DEVICE) $(SUITES)
+
+# The sources of the benchmark's data, on Debian or Ubuntu. It needs root.
+data:
+	apt-get install -y --no-install-recommends dataset-fashion-mnist wordnet-base mate-backgrounds plasma-workspace-wallpapers
+
+notebooks: $(VENV)/.notebooks
+	$(RUN) notebooks/run.py $(NOTEBOOKS)
+
+sanitize: $(VENV)/.test
+	$(RUN) tests/native/run.py sanitize
+
+# Needs Debian's g++-aarch64-linux-gnu and qemu-user.
+neon: $(VENV)/.test
+	$(RUN) tests/native/run.py neon
+
+triton-matrix: $(VENV)/.test
+	$(RUN) tests/kernels/triton_matrix.py --jobs 2
+
+# The oldest supported torch, with the Triton that it pins.
+oldest:
+	$(MAKE) VENV=.venv-oldest TORCH=torch==2.8.0 test triton-matrix
+
+packaging: $(VENV)/.test
+	$(RUN) tests/project/packaging_check.py --torch "$(TORCH)"
+
+$(VENV)/.torch:
+	$(PYTHON) -m venv $(VENV)
+	$(RUN) -m pip install --quiet "$(TORCH)"
+	touch $@
+
+$(VENV)/.library: $(VENV)/.torch $(NATIVE)
+	$(RUN) -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.%: $(VENV)/.torch $(NATIVE)
+	$(RUN) -m pip install --quiet --editable ".[$*]"
+	touch $@ $(VENV)/.library

@@ -1,0 +1,1 @@
+"""What `python -m fjlt_torch` runs."""

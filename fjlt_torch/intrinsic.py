@@ -1,0 +1,159 @@
+"""Intrinsic dimension, and the widths that follow from it (Indyk and Naor, 2007)."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fjlt_kernels._staged import batches, widest
+from fjlt_torch import _checks
+from fjlt_torch._index.sets import SetIndex
+from fjlt_torch._projections.sizing import jl_dim
+from fjlt_torch._random import Draws
+from fjlt_torch.proximity import closest_pair, furthest
+
+__all__ = [
+    "SetIndex",
+    "aspect_ratio",
+    "doubling_dimension",
+    "gamma_dimension",
+    "gaussian_width",
+    "nn_preserving_dim",
+    "resolution_dim",
+]
+
+_BALL, _BALLS, _DIRECTIONS = 1024, 8, 512
+_THEOREM_CONSTANT = 0.1  # Fitted by `make bench SUITES=intrinsic`; docs/applications.md has how.
+
+
+def _covers(near: Tensor) -> Tensor:
+    """The sizes of greedy covers, where near[b, i, j] says that point i covers point j."""
+    sets, left = near.float(), torch.ones_like(near[:, 0], dtype=torch.float32)
+    sizes, each = torch.zeros_like(left[:, 0]), torch.arange(len(near), device=near.device)
+    while True:
+        gains, best = (sets @ left[:, :, None])[:, :, 0].max(1)
+        if gains.max() <= 1:
+            return sizes + left.sum(1)
+        sizes, left = sizes + (gains > 0), left * (1 - sets[each, best])
+
+
+def doubling_dimension(points: Any) -> float:
+    """log₂ of the doubling constant: how many balls of half the radius it takes to cover a ball.
+
+    >>> doubling_dimension(torch.eye(64))
+    6.0
+
+    It covers sampled balls of up to 1,024 points greedily, at scales from those to the whole set.
+    So it reads about 1.6 on a line and 3.3 on a plane, and never more than 10.
+    """
+    points = _checks.matrix("points", points, least_rows=2)
+    wide, most = widest(points.device), 1.0
+    kept = Draws(0).sample(len(points), len(points)).to(points.device)
+    centres = points[kept[:_BALLS]].to(wide)
+    parts = batches(len(kept), points.shape[1])
+    exact = "donot_use_mm_for_euclid_dist"
+    distances = torch.cat(
+        [torch.cdist(centres, points[kept[p]].to(wide), 2, exact) for p in parts], 1
+    )
+    while True:
+        radii, members = distances.topk(min(_BALL, distances.shape[1]), largest=False)
+        balls = (
+            points[kept[ball]].to(wide) - centre
+            for ball, centre in zip(members, centres, strict=True)
+        )
+        halves = (radii[:, -1] / 2).where(radii[:, -1] > 0, math.inf)
+        near = torch.stack(
+            [torch.cdist(b, b) <= half for b, half in zip(balls, halves, strict=True)]
+        )
+        most = max(most, float(_covers(near).max()))
+        if distances.shape[1] <= _BALL:
+            return math.log2(most)
+        # A thinner sample gives balls of the same count a larger radius.
+        distances = distances[:, : max(_BALL, distances.shape[1] // 16)]
+
+
+def _extremes(points: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the greatest ⟨x, g⟩, for each of some Gaussian vectors g."""
+    wide, draws, found = widest(points.device), Draws(0), []
+    for some in batches(_DIRECTIONS, points.shape[1]):
+        normal = draws.normal(points.shape[1], len(range(_DIRECTIONS)[some])).to(
+            points.device, wide
+        )
+        parts = batches(len(points), sum(normal.shape))
+        ends = torch.cat(
+            [torch.stack((points[part].to(wide) @ normal).aminmax(dim=0)) for part in parts]
+        )
+        found.append(torch.stack(ends.aminmax(dim=0)))
+    low, high = torch.cat(found, 1)
+    return low, high
+
+
+def gaussian_width(points: Any) -> float:
+    """E_X, the expected greatest |⟨x, g⟩| for a standard Gaussian g, from 512 draws.
+
+    >>> round(gaussian_width([[0, 0], [6, 8]]))  # 10·√(2/π)
+    8
+    """
+    low, high = _extremes(_checks.matrix("points", points))
+    return float(high.maximum(-low).mean())
+
+
+def _difference_width(points: Tensor) -> float:
+    """E_X for the set of differences X - X."""
+    low, high = _extremes(points)
+    return float((high - low).mean())
+
+
+def _diameter(points: Tensor) -> float:
+    diameter = float(furthest(points, points)[0].max())
+    if diameter == 0:
+        raise ValueError("points holds no two distinct rows")
+    return diameter
+
+
+def gamma_dimension(points: Any) -> float:
+    """(γ₂ / diameter)². Talagrand's γ₂ is the Gaussian width up to a constant, and is taken as that
+    of the differences, which gives a round ball about its own dimension."""
+    points = _checks.matrix("points", points, least_rows=2)
+    return (_difference_width(points) / _diameter(points)) ** 2
+
+
+def aspect_ratio(points: Any) -> float:
+    """The greatest distance over the least, between distinct rows.
+
+    >>> aspect_ratio([[0], [1], [1], [10]])
+    10.0
+    """
+    points = _checks.matrix("points", points, least_rows=2)
+    return _diameter(points) / float(closest_pair(points.unique(dim=0))[0])
+
+
+def _theorem_width(doubling: float, eps: float, delta: float) -> float:
+    return math.log(2 / eps) / eps**2 * math.log(1 / delta) * max(1.0, doubling)
+
+
+def nn_preserving_dim(points: Any, eps: float, *, delta: float = 0.05) -> int:
+    """A width in which a query's nearest row is within `1 + eps` of its true nearest.
+
+    That holds with chance `1 - delta` a query, under a Gaussian projection or the `FJLT`. It is
+    Theorem 4.1, C·log(2/eps)·log(1/delta)·`doubling_dimension` / eps², which does not grow with the
+    number of rows. C is fitted to data, not proved; rows placed by an adversary can need more.
+    """
+    eps, delta = _checks.real("eps", eps, 0, 1, "(]"), _checks.real("delta", delta, 0, 0.5)
+    return math.ceil(_THEOREM_CONSTANT * _theorem_width(doubling_dimension(points), eps, delta))
+
+
+def resolution_dim(points: Any, eps: float, resolution: float, *, delta: float = 0.05) -> int:
+    """A width that keeps every distance of at least `resolution` within `1 ± eps` (Theorem 3.3).
+
+    That holds with chance `1 - delta` under a Gaussian projection. The constant is that of Gordon's
+    theorem, and the result is never above `jl_dim`.
+    """
+    points = _checks.matrix("points", points, least_rows=2)
+    every_pair = jl_dim(len(points), eps, delta=delta)
+    width = _difference_width(points) / _checks.real("resolution", resolution, 0, math.inf)
+    root = (width + math.sqrt(2 * math.log(2 / delta)) + 0.5) / eps
+    return math.ceil(min(every_pair, root * root))

@@ -1,0 +1,164 @@
+"""Closest pair, furthest neighbour and clustering (Ailon and Chazelle, §5), in l2."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fjlt_kernels import run
+from fjlt_kernels._staged import batches, widest
+from fjlt_torch import _checks
+from fjlt_torch._index import inputs
+from fjlt_torch._index.clustering import as_centres, cell_means, lloyd, spread_out
+from fjlt_torch._index.index import Index
+from fjlt_torch._index.progress import Progress
+from fjlt_torch._index.space import Space
+from fjlt_torch._random import Draws, resolve_seed
+from fjlt_torch.linalg import svd_lowrank
+
+__all__ = ["closest_pair", "furthest", "kmeans"]
+
+_SHADOW = 32  # dimensions in which most pairs are ruled out
+_ROUNDS, _SAMPLE_A_CLUSTER = 20, 256
+
+
+def _as_float32(points: Tensor) -> tuple[Tensor, Tensor]:
+    """Rows for the kernels, and what was taken from them. float64 is centred before it is rounded."""
+    offset = points.mean(0) if points.dtype == torch.float64 else points.new_zeros(())
+    rows = (points - offset if offset.dim() else points).float().contiguous()
+    _checks.finite_rows("points", rows, " once it is float32; scale the points down")
+    return rows, offset
+
+
+def _gaps(a: Tensor, b: Tensor) -> Tensor:
+    wide = widest(a.device)
+    return (a.to(wide) - b.to(wide)).norm(dim=-1)
+
+
+def _nearest_others(rows: Tensor, who: Tensor, eps: float) -> tuple[Tensor, Tensor]:
+    index = Index(rows.shape[1], seed=0, device=rows.device)
+    index.add(rows)
+    distances, ids = index.search(rows if len(who) == len(rows) else rows[who], 2, eps=eps)
+    other = (ids[:, :1] == who[:, None]).long()
+    return distances.gather(1, other)[:, 0], ids.gather(1, other)[:, 0]
+
+
+def closest_pair(points: Any, *, eps: float = 0.0) -> tuple[Tensor, Tensor, Tensor]:
+    """`distance, i, j` with `i < j`: the two nearest rows, or two within `1 + eps` of as near.
+
+    >>> closest_pair([[0, 0], [5, 5], [9, 0], [5, 6]])
+    (tensor(1.), tensor(1), tensor(3))
+    """
+    points, eps = _checks.matrix("points", points, least_rows=2), _checks.slack(eps)
+    rows = _as_float32(points)[0]
+    everyone = torch.arange(len(rows), device=rows.device)
+    distances = torch.full_like(rows[:, 0], math.inf)
+    partners, unsure = everyone.clone(), everyone
+    if min(rows.shape) > 2 * _SHADOW:
+        # An orthogonal projection only shortens distances. So a row whose shadow is far from every
+        # other's is in no close pair, and the leading singular vectors cast the longest shadows.
+        wide, sample = widest(rows.device), rows[:: -(-len(rows) // 4096)]
+        centre = sample.to(wide).mean(0)
+        basis = svd_lowrank(sample - centre, _SHADOW, seed=0)[2].T
+        shadows = torch.cat(
+            [(rows[part] - centre) @ basis for part in batches(*rows.shape)]
+        ).float()
+        floors, partners = _nearest_others(shadows, everyone, 0.0)
+        distances = run("rescore", rows, rows, everyone, partners.int()[:, None], "l2", 1)[0][:, 0]
+        floors = floors * (1 - 1e-5) - 1e-6 * shadows.abs().sum(1)  # for rounding
+        unsure = everyone[floors.clamp(min=0) * (1 + eps) < distances.min()]
+    if len(unsure):
+        found, others = _nearest_others(rows, unsure, eps)
+        better = found <= distances[unsure]
+        distances[unsure[better]], partners[unsure[better]] = found[better], others[better]
+    i = distances.argmin()
+    dtype = torch.promote_types(points.dtype, torch.float32)
+    return (
+        _gaps(points[i], points[partners[i]]).to(dtype),
+        i.minimum(partners[i]),
+        i.maximum(partners[i]),
+    )
+
+
+def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Tensor]:
+    """`distances, ids` of the row that is furthest from each query, or within `1 + eps` of as far.
+
+    >>> furthest([[0, 0], [3, 4], [1, 0]], [[0, 0], [3, 4]])
+    (tensor([5., 5.]), tensor([1, 0]))
+
+    Queries of shape `(..., dim)` give results of shape `(...)`.
+    """
+    points, eps = _checks.matrix("points", points), _checks.slack(eps)
+    given = _checks.tensor("queries", queries, points.device).detach()
+    asked = inputs.shaped("queries", given, points.shape[1])
+    _checks.finite_rows("queries", asked)
+    wide = widest(points.device)
+    centre = torch.stack([points[part].sum(0, dtype=wide) for part in batches(*points.shape)]).sum(
+        0
+    ) / len(points)
+    radii, reach = (
+        torch.cat([_gaps(x[part], centre) for part in batches(*x.shape)]) for x in (points, asked)
+    )
+    radii, order = radii.sort(descending=True, stable=True)
+    unit = float(radii[0]) or 1.0
+
+    def lifted(rows: Tensor, factor: float, last: Tensor) -> Tensor:
+        return torch.cat(
+            [((rows.to(wide) - centre) * (factor / unit)).float(), last[:, None].float()], 1
+        )
+
+    best, ids = torch.full_like(reach, -1), torch.zeros_like(reach, dtype=torch.int64)
+    pending, first = torch.arange(len(asked), device=points.device), 0
+    while len(pending) and first < len(points):
+        # Rows go from the outermost inwards. ‖q - x‖² - ‖q‖² is the product of (q, 1) and (-2x, ‖x‖²).
+        end = min(len(points), 4 * first + 1024, first + 2**27 // points.shape[1] + 1)
+        index = Index(points.shape[1] + 1, "ip", seed=0, device=points.device)
+        index.add(
+            lifted(points[order[first:end]], -2, (radii[first:end] / unit) ** 2), order[first:end]
+        )
+        for who in (pending[part] for part in batches(len(pending), points.shape[1])):
+            found = index.search(lifted(asked[who], 1, torch.ones_like(who)), 1, eps=0).ids[:, 0]
+            distances = _gaps(asked[who], points[found])
+            ids[who], best[who] = (
+                found.where(distances > best[who], ids[who]),
+                distances.maximum(best[who]),
+            )
+        pending, first = pending[reach[pending] + radii[end - 1] > (1 + eps) * best[pending]], end
+    dtype = torch.promote_types(points.dtype, torch.float32)
+    return best.to(dtype).view(given.shape[:-1]), ids.view(given.shape[:-1])
+
+
+def kmeans(points: Any, n_clusters: int, *, seed: int | None = None) -> tuple[Tensor, Tensor]:
+    """`centres, labels` by Lloyd's rounds on 8-bit codes: the clustering that `Index` uses.
+
+    >>> centres, labels = kmeans([[0, 0], [0, 2], [9, 9]], 2, seed=0)
+    >>> centres[labels].tolist()
+    [[0.0, 1.0], [0.0, 1.0], [9.0, 9.0]]
+
+    The centres are fitted to at most 256 points each, and then to all in a last round. A label is
+    the number of the point's nearest centre.
+    """
+    points, count = _checks.matrix("points", points), _checks.integer("n_clusters", n_clusters)
+    if count > len(points):
+        raise ValueError(f"n_clusters is {count}, but there are only {len(points)} points")
+    (rows, offset), draws = _as_float32(points), Draws(resolve_seed(seed))
+    space = Space.fit(rows, torch.arange(len(rows), device=rows.device), "l2", None, draws)
+
+    def label(centres: Tensor) -> Tensor:
+        around, parts = as_centres(centres), batches(len(rows), 8 * space.width)
+        return torch.cat(
+            [run("assign", space.rows(rows[part]), around)[0] for part in parts]
+        ).long()
+
+    chosen = draws.sample(len(rows), max(4096, _SAMPLE_A_CLUSTER * count)).to(rows.device)
+    sample = torch.cat(
+        [space.rows(rows[chosen[part]]) for part in batches(len(chosen), space.width)]
+    )
+    with Progress("clustering", _ROUNDS * len(sample)) as progress:
+        fitted = lloyd(sample, spread_out(sample, count, draws), _ROUNDS, draws, progress).points
+    means, sizes = cell_means(rows, label(fitted), count)
+    means = means.where(sizes[:, None] > 0, rows[chosen[:count]])
+    return means + offset, label(space.rows(means))

@@ -1,0 +1,105 @@
+import math
+
+import pytest
+import torch
+
+from fjlt_torch.linalg import lstsq, svd_lowrank
+from support import patches
+
+
+def with_spectrum(rows, values):
+    left, right = (
+        torch.linalg.qr(torch.randn(n, len(values)).double()).Q for n in (rows, len(values))
+    )
+    return left * values @ right
+
+
+def residuals(A, X, B):
+    return (A.double() @ X.cpu().double() - B).norm(dim=0)
+
+
+def least(A, B):
+    return torch.linalg.lstsq(A.double(), B.double(), driver="gelsd").solution
+
+
+@pytest.mark.parametrize("eps", [0.02, 0.1, 1])
+@pytest.mark.parametrize("coherent", [False, True])
+def test_sketch_and_solve(eps, coherent):
+    A, B = torch.randn(30_000, 32), torch.randn(30_000, 3)
+    if coherent:  # A few rows hold all the information, which defeats sampling.
+        A, B[:32] = torch.eye(30_000, 32) + 1e-6 * A, 100
+    best = residuals(A, least(A, B), B)
+    ratios = torch.stack(
+        [residuals(A, lstsq(A, B, eps=eps, seed=seed), B) / best for seed in range(20)]
+    )
+    assert 1 + eps / 10 < ratios.max() <= 1 + eps
+
+
+def test_every_backend(place):
+    A, b = torch.randn(600, 4), torch.randn(600)
+    torch.testing.assert_close(
+        lstsq(place.put(A), place.put(b)).cpu(), least(A, b[:, None])[:, 0].float()
+    )
+    low = torch.randn(40, 2) @ torch.randn(2, 30)
+    U, S, Vh = svd_lowrank(place.put(low), 2)
+    torch.testing.assert_close((U * S @ Vh).cpu(), low, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "condition"),
+    [(torch.float32, 1), (torch.float32, 1e4), (torch.float64, 1), (torch.float64, 1e11)],
+)
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_full_precision_is_that_of_a_direct_solver(dtype, condition, noise):
+    A = with_spectrum(20_000, condition ** -torch.linspace(0, 1, 40).double())
+    truth, away = torch.randn(40, 8).double(), torch.randn(20_000, 8).double()
+    basis = torch.linalg.qr(A).Q
+    B = A @ truth + noise * (away - basis @ (basis.T @ away))
+    A, B = A.to(dtype), B.to(dtype)
+    direct = torch.linalg.lstsq(A, B, driver="gels").solution
+    assert (lstsq(A, B, seed=0) - truth).norm() <= 10 * (direct - truth).norm()
+
+
+@pytest.mark.parametrize("rows", [6, 50, 9000])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_rank_deficient_gives_the_least_norm(rows, dtype):
+    A, B = torch.randn(rows, 12, dtype=dtype), torch.randn(rows, 2, dtype=dtype)
+    A[:, 3], A[:, 5], B[:, 1] = 4 * A[:, 0], 0, 0
+    torch.testing.assert_close(lstsq(A, B, seed=0), least(A, B).to(dtype), atol=1e-5, rtol=1e-4)
+    assert not lstsq(0 * A, B).any()
+
+
+def test_columns_in_unlike_units():
+    A, truth, units = torch.randn(9000, 9), torch.randn(9), torch.logspace(-12, 12, 9)
+    torch.testing.assert_close(lstsq(A * units, A @ truth, seed=0) * units, truth)
+
+
+@pytest.mark.parametrize("rank", [1, 20, 100])
+@pytest.mark.parametrize("data", ["real", "noise", "steep"])
+def test_svd_lowrank_is_near_the_best(data, rank):
+    A = {
+        "real": lambda: patches(),
+        "noise": lambda: torch.randn(300, 900),
+        "steep": lambda: with_spectrum(1000, 0.9 ** torch.arange(300.0).double()).float(),
+    }[data]()
+    U, S, Vh = svd_lowrank(A, rank, seed=0)
+    assert (A - U * S @ Vh).norm() <= 1.02 * torch.linalg.svdvals(A.double())[rank:].norm()
+    for factor in (U.T, Vh):
+        torch.testing.assert_close(factor @ factor.T, torch.eye(rank), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: lstsq(torch.ones(5, 2), torch.ones(4)), "A has 5 rows"),
+        (lambda: lstsq(torch.ones(5), torch.ones(5)), "A must have shape"),
+        (lambda: lstsq([[1], [math.nan]], [1, 1]), "row 1 of A"),
+        (lambda: lstsq([[1], [1]], [math.inf, 1]), "row 0 of B"),
+        (lambda: lstsq([[1], [1]], [1, 1], eps=-1), "eps"),
+        (lambda: svd_lowrank(torch.ones(5, 3), 4), "at most 3"),
+        (lambda: svd_lowrank(torch.ones(5, 3), 0), "rank"),
+    ],
+)
+def test_bad_input(call, words):
+    with pytest.raises(ValueError, match=words):
+        call()

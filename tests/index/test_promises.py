@@ -1,0 +1,177 @@
+"""`eps` for every query, and `recall` on queries that the index has not seen."""
+
+import math
+
+import pytest
+import torch
+
+import fjlt_torch as ft
+from support import all_distances, assert_within, clustered, patches, recall_of
+
+
+def outliers(x):
+    x[::37] *= 1e12
+    return x
+
+
+HARD = {
+    "plain": lambda x: x,
+    "offset": lambda x: x + 1e6,
+    "huge": lambda x: x * 1e17,
+    "tiny": lambda x: x * 1e-25,
+    "outliers": outliers,
+    "duplicates": lambda x: x[torch.arange(len(x)) % 7],
+    "far clusters": lambda x: x * 1e-2 + 1e4 * (torch.arange(len(x))[:, None] % 3),
+    "zeros": lambda x: x * (torch.arange(len(x))[:, None] % 2),
+}
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
+@pytest.mark.parametrize("kind", HARD)
+def test_eps_holds_for_every_query(place, kind, metric):
+    count, asked = place.size(4000, 100), place.size(40, 2)
+    points = HARD[kind](clustered(count + asked, 40))
+    rows = points[asked:]
+    queries = torch.cat([points[:asked], rows[:2], torch.randn(asked, 40) * points.abs().median()])
+    truth = all_distances(queries, rows, metric)
+    for sketch_dim in place.size((None, 16), (16 if kind == "plain" else None,)):
+        index = ft.Index(40, metric, sketch_dim=sketch_dim, seed=0, device=place.device)
+        index.add(place.put(rows))
+        for eps in (0,) if metric == "ip" else place.size((0, 0.1, 2), (0.1 * (kind == "plain"),)):
+            assert_within(index.search(place.put(queries), 5, eps=eps), truth, eps)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.uint8])
+def test_stored_dtypes(place, dtype):
+    rows, queries = patches()[10 : place.size(None, 70), :64].round(), patches()[:10, :64]
+    index = ft.Index(64, dtype=dtype, seed=0, device=place.device)
+    index.add(place.put(rows))
+    assert index.get([3]).dtype == dtype
+    assert_within(
+        index.search(place.put(queries), 5, eps=0), all_distances(queries, rows.to(dtype))
+    )
+
+
+@pytest.mark.parametrize("eps", [0, 0.3])
+def test_eps_on_bits(place, eps):
+    rows, queries = clustered(place.size(5000, 200), 100) > 0, clustered(20, 100, seed=1) > 0
+    index = ft.Index(100, "hamming", seed=0, device=place.device)
+    index.add(place.put(rows))
+    found, truth = (
+        index.search(place.put(queries), 7, eps=eps),
+        all_distances(queries, rows, "hamming"),
+    )
+    assert_within(found, truth, eps)
+    assert eps or torch.equal(found.ids.cpu(), truth.argsort(stable=True)[:, :7])
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine", "ip", "hamming"])
+def test_search_radius(place, metric):
+    points = clustered(place.size(3000, 110), 24)
+    queries, rows = (points > 0 if metric == "hamming" else points).tensor_split(
+        [place.size(30, 3)]
+    )
+    truth = all_distances(queries, rows, metric).float()
+    radius = float(truth.flatten().quantile(place.size(0.05, 0.4), interpolation="lower"))
+    index = ft.Index(24, metric, seed=0, device=place.device)
+    index.add(place.put(rows))
+    offsets, distances, ids = (
+        part.cpu() for part in index.search_radius(place.put(queries), radius)
+    )
+    ordered = truth.sort(stable=True)
+    inside = ordered.values <= radius
+    assert torch.equal(offsets.diff(), inside.sum(1))
+    assert torch.equal(ids, ordered.indices[inside])
+    torch.testing.assert_close(distances, ordered.values[inside])
+
+
+def assert_delivers(index, queries, truth, recall):
+    assert 1 - recall_of(index.search(queries, 10, recall=recall), truth) <= 1.25 * (1 - recall)
+
+
+def is_approximate(index):
+    efforts = index._state.tables.efforts.values()
+    return all(effort is not None and effort.budget < math.inf for effort in efforts)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "reference"])
+@pytest.mark.parametrize(
+    ("metric", "change", "options"),
+    [
+        ("l2", lambda x: x, {}),
+        ("l2", lambda x: x, {"sketch_dim": 32}),
+        ("cosine", lambda x: x, {}),
+        (
+            "ip",
+            lambda x: x / x.norm(dim=1, keepdim=True) * 10 ** (2 * torch.rand(len(x), 1) - 1),
+            {},
+        ),
+        ("ip", lambda x: x + 100, {}),
+        ("hamming", lambda x: x > 0, {}),
+    ],
+)
+def test_recall(backend, metric, change, options):
+    queries, rows = change(clustered(9000, 64)).tensor_split([1000])
+    truth = all_distances(queries, rows, metric)
+    with ft.use_backend(backend):
+        index = ft.Index(64, metric, seed=0, **options)
+        index.add(rows)
+        for recall in (0.8, 0.95, 0.99) if backend == "cpu" else (0.95,):
+            assert_delivers(index, queries, truth, recall)
+    assert is_approximate(index) or metric == "ip"
+
+
+def test_recall_on_real_data_of_uneven_density():
+    queries, rows = patches(16, 5).tensor_split([1000])
+    index, truth = ft.Index(256, seed=0), all_distances(queries, rows)
+    index.add(rows)
+    for recall in (0.95, 0.99, 0.999):
+        assert_delivers(index, queries, truth, recall)
+
+
+def test_project_add_search(place):
+    """The main job. On the triton backend every step must go through Triton's kernels."""
+    layer = ft.FJLT(100, 16, seed=0, device=place.device)
+    queries, rows = layer(place.put(clustered(place.size(5000, 430), 100))).tensor_split([30])
+    index = ft.Index(16, seed=0, device=place.device)
+    index.add(rows)
+    assert recall_of(index.search(queries, 3, recall=0.8), all_distances(queries, rows)) >= 0.75
+    assert is_approximate(index)
+    launched = {launch.kernel.fn.__name__.removesuffix("_kernel") for launch in place.launches}
+    wanted = {"project", "hadamard", "quantise", "route", "scan", "measure"}
+    assert launched == (wanted if place.backend == "triton" else set())
+
+
+@pytest.mark.parametrize("order", ["one, then the rest", "sorted", "churn"])
+def test_order_of_arrival_costs_no_recall(order):
+    queries, rows = clustered(7000, 32).tensor_split([1000])
+    rows = rows[rows[:, 0].argsort()]
+    index = ft.Index(32, seed=0)
+    if order == "churn":
+        index.add(torch.randn(len(rows), 32) + 50)
+    for part in torch.arange(len(rows)).tensor_split([1] if order == "one, then the rest" else 60):
+        index.upsert(rows[part], part)
+        index.search(queries[0], 10, recall=0.95)
+    assert_delivers(index, queries, all_distances(queries, rows), 0.95)
+    assert is_approximate(index)
+
+
+def test_rows_unlike_the_old_are_found_before_any_refit():
+    rows = torch.cat([clustered(8000, 32), torch.randn(700, 32) + 30])
+    queries, index = torch.randn(200, 32) + 30, ft.Index(32, seed=0)
+    for part in rows.tensor_split([8000]):
+        index.add(part)
+        index.search(queries[0], 10, recall=0.95)
+    assert len(index._state.tables.segments) == 2
+    assert_delivers(index, queries, all_distances(queries, rows), 0.95)
+
+
+def test_calibrate_restores_recall_for_other_queries():
+    rows = clustered(20_000, 48, clusters=200, latent=24)
+    sample, queries = (torch.randn(3000, 48) * rows.std()).tensor_split([2000])
+    index, truth = ft.Index(48, seed=0), all_distances(queries, rows)
+    index.add(rows)
+    assert recall_of(index.search(queries, 10, recall=0.95), truth) < 0.9
+    index.calibrate(sample)
+    assert_delivers(index, queries, truth, 0.95)
+    assert is_approximate(index)
