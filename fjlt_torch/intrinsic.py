@@ -26,7 +26,7 @@ __all__ = [
 ]
 
 _BALL, _BALLS, _DIRECTIONS = 1024, 8, 512
-_THEOREM_CONSTANT = 0.1  # Fitted by `make bench SUITES=intrinsic`; docs/applications.md has how.
+_THEOREM_CONSTANT = 0.2  # Fitted by `make bench SUITES=intrinsic`; docs/applications.md has how.
 
 
 def _covers(near: Tensor) -> Tensor:
@@ -132,15 +132,15 @@ def aspect_ratio(points: Any) -> float:
 
 
 def _theorem_width(doubling: float, eps: float, delta: float) -> float:
-    return math.log(2 / eps) / eps**2 * math.log(1 / delta) * max(1.0, doubling)
+    return (1 + 1 / eps) ** 2 * math.log(2 / delta) * max(1.0, doubling)
 
 
 def nn_preserving_dim(points: Any, eps: float, *, delta: float = 0.05) -> int:
     """A width in which a query's nearest row is within `1 + eps` of its true nearest.
 
     That holds with chance `1 - delta` a query, under a Gaussian projection or the `FJLT`. It is
-    Theorem 4.1, C·log(2/eps)·log(1/delta)·`doubling_dimension` / eps², which does not grow with the
-    number of rows. C is fitted to data, not proved; rows placed by an adversary can need more.
+    Theorem 4.1 in the form C·(1 + 1/eps)²·log(2/delta)·`doubling_dimension`, which does not grow with
+    the number of rows. C is fitted to data, not proved; rows placed by an adversary can need more.
     """
     eps, delta = _checks.real("eps", eps, 0, 1, "(]"), _checks.real("delta", delta, 0, 0.5)
     return math.ceil(_THEOREM_CONSTANT * _theorem_width(doubling_dimension(points), eps, delta))

@@ -84,7 +84,7 @@ def _refine(A: Tensor, B: Tensor, X: Tensor, P: Tensor, gain: float) -> Tensor:
     shrunk by `gain` or is under the rounding of B."""
     residual = -P.T @ _gradient(A, X, B)
     step, direction, squares = torch.zeros_like(residual), residual, residual.square().sum(0)
-    floor = torch.finfo(A.dtype).eps ** 2 * B.square().sum(0)
+    floor = (torch.finfo(A.dtype).eps / 8) ** 2 * B.square().sum(0)
     enough = torch.maximum(gain**2 * squares, floor)
     for _ in range(_MOST_ITERATIONS):
         going = ~(squares <= enough)
@@ -165,7 +165,7 @@ def svd_lowrank(
     rank: int,
     *,
     oversampling: int | None = None,
-    power_iterations: int = 2,
+    power_iterations: int | None = None,
     seed: int | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`U, S, Vh` of this rank, with `A ≈ U @ diag(S) @ Vh`.
@@ -175,8 +175,9 @@ def svd_lowrank(
     (torch.Size([300, 1]), 244.9, torch.Size([1, 200]))
 
     The FJLT sketches the rows to `rank + oversampling` columns, by default 10 more or a fifth more.
-    Each power iteration costs two passes over `A`, and sharpens a slowly decaying spectrum. The
-    results are float32 or float64, with no gradient.
+    Each power iteration costs two passes over `A`, and sharpens a slowly decaying spectrum. By
+    default they go on until one lowers the error by less than 1%. The results are
+    float32 or float64, with no gradient.
     """
     A = _matrix("A", A)
     rank = _checks.integer("rank", rank)
@@ -189,15 +190,22 @@ def svd_lowrank(
         if oversampling is None
         else _checks.integer("oversampling", oversampling, 0)
     )
-    passes = _checks.integer("power_iterations", power_iterations, 0)
+    most = 10 if power_iterations is None else _checks.integer("power_iterations", power_iterations, 0)
     with torch.autocast(A.device.type, enabled=False):
         if rank + extra >= min(A.shape):
             U, S, Vh = torch.linalg.svd(A, full_matrices=False)
             return U[:, :rank], S[:rank], Vh[:rank]
         layer = FJLT(A.shape[1], rank + extra, seed=seed, device=A.device)
         sample = torch.cat([layer(A[part]) for part in batches(*A.shape)])
-        for _ in range(passes):
-            sample = A @ _orthonormal((_orthonormal(sample).T @ A).T)
-        basis = _orthonormal(sample, 2)
-        V, S, Uh = torch.linalg.svd((basis.T @ A).T, full_matrices=False)
-        return basis @ Uh[:rank].T, S[:rank], V[:, :rank].T
+        total = sum(float(A[part].norm()) ** 2 for part in batches(*A.shape)) if power_iterations is None else 0
+        captured = -math.inf
+        for done in range(most + 1):
+            basis = _orthonormal(sample, 2)
+            short, triangle = torch.linalg.qr((basis.T @ A).T)
+            V, S, Uh = torch.linalg.svd(triangle)
+            before, captured = captured, sum(value**2 for value in S[:rank].tolist())
+            left = max(total - captured, 100 * torch.finfo(A.dtype).eps * total)
+            if done == most or (total and captured - before < 0.02 * left):
+                break
+            sample = A @ short
+        return basis @ Uh[:rank].T, S[:rank], V[:, :rank].T @ short.T

@@ -24,6 +24,9 @@ from fjlt_torch._index.index import MOST_DIM
 from fjlt_torch._index.store import Store, distinct
 
 NO_STEP, FAILURE, SUCCESS, EXCEPTION, EARLY_EXIT = -1, 0, 1, 2, 3
+# A row can be misjudged at the level that holds its distance, and at the next. Each level further
+# off at least squares the chance, so all of those together count as one more.
+RISKY_LEVELS = 3
 _CHANCE_EACH = 0.05  # One copy fails at most this often. A smaller delta takes more copies.
 _KEPT_BYTES, _KEPT_TABLES = 1000 << 20, 4  # Tables are kept until both are passed.
 _T = TypeVar("_T")

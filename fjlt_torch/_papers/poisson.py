@@ -91,7 +91,7 @@ class PoissonIndex(PaperIndex, kind="PoissonIndex"):
         lines = math.ceil(math.log2(8 / self._chance))
         steps = math.ceil(math.log2(4 * count / math.pi * 16 / eps)) + 1
         far = (1 + eps * 15 / 16) / resolution  # The sixteenth covers the sparse FJLT's bias.
-        chance = 7 / 8 * self._chance / steps
+        chance = 7 / 8 * self._chance / base.RISKY_LEVELS
         length, threshold = tails.separate(tails.poisson_count, 1, far, chance, count)
         return _Plan(length, threshold, resolution, lines, steps)
 

@@ -39,8 +39,8 @@ def _rates(distance: float, level: int, eps: float, prime: int) -> tuple[float, 
 
 @functools.lru_cache(64)
 def _levels(top: int, eps: float, prime: int, chance: float, count: int) -> list[_Level]:
-    """KOR's Lemma 2, with a union over the steps of a search."""
-    chance /= top.bit_length() + 1
+    """The lengths of KOR's Lemma 2."""
+    chance /= base.RISKY_LEVELS
     levels = [_Level(64 * math.ceil(math.log2(count / chance) / 64), 0.0)]
     for level in range(1, top.bit_length() + 1):
         distances = np.linspace(2 ** (level - 1), min(top, 2**level - 1), 9).round()

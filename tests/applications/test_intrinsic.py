@@ -61,12 +61,12 @@ def test_the_width_follows_the_dimension_and_not_the_count():
 
 
 def test_resolution_dim():
-    points = sphere(2, 2000)
-    width, true = intrinsic.resolution_dim(points, 0.3, 1.5), torch.pdist(points)
-    assert width < intrinsic.resolution_dim(points, 0.3, 1e-3) == ft.jl_dim(2000, 0.3, delta=0.05)
+    points = torch.nn.functional.normalize(torch.randn(200_000, 2))
+    width, true = intrinsic.resolution_dim(points, 0.3, 1.9), torch.pdist(points[:1000])
+    assert width < intrinsic.resolution_dim(points, 0.3, 1e-3) == ft.jl_dim(200_000, 0.3, delta=0.05)
     for seed in range(10):
-        ratios = torch.pdist(ft.DenseProjection(100, width, seed=seed)(points)) / true
-        assert (ratios[true >= 1.5] - 1).abs().max() <= 0.3
+        ratios = torch.pdist(ft.DenseProjection(2, width, seed=seed)(points[:1000])) / true
+        assert (ratios[true >= 1.9] - 1).abs().max() <= 0.3
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine"])

@@ -55,7 +55,7 @@ def test_full_precision_is_that_of_a_direct_solver(dtype, condition, noise):
     truth, away = torch.randn(40, 8).double(), torch.randn(20_000, 8).double()
     basis = torch.linalg.qr(A).Q
     B = A @ truth + noise * (away - basis @ (basis.T @ away))
-    A, B = A.to(dtype), B.to(dtype)
+    A, B = A.flip(0).to(dtype), B.flip(0).to(dtype)  # Or the direct solver would repeat that QR.
     direct = torch.linalg.lstsq(A, B, driver="gels").solution
     assert (lstsq(A, B, seed=0) - truth).norm() <= 10 * (direct - truth).norm()
 

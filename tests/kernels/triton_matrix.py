@@ -120,6 +120,7 @@ def weigh(card, sample, only):
         if only not in source.name:
             continue
         tuning = {name: options[name] for name in ("num_warps", "num_stages", "enable_fp_fusion")}
+        tuning |= {"maxnreg": options["maxnreg"]} if nvidia else {}
         label = f"{next(iter(source.signature.values()))} {list(source.constants.values())}"
         try:
             compiled = triton.compile(source, target=target, options=tuning)

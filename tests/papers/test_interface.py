@@ -152,7 +152,7 @@ def test_values_that_are_not_finite(family):
         (lambda: ft.PoissonIndex(8, 1, delta=1), "delta"),
         (lambda: ft.PoissonIndex(8, 1e-4), "GB"),
         (lambda: ft.PoissonIndex(8, 0.03), "codes of"),
-        (lambda: ft.TraceIndex(1000, 0.02), "traces of"),
+        (lambda: ft.TraceIndex(100, 0.02), "traces of"),
         (lambda: ft.TraceIndex(60_000, 0.5, alphabet=60_000, metric="l1"), "GB"),
         (lambda: ft.CubeIndex(2, 1).add(torch.zeros(1, 2).expand(10**6, 2)), r"8,00\d.\d GB"),
         (lambda: ft.CubeIndex(2, 1, metric="ip"), "metric"),

@@ -16,7 +16,7 @@ KINDS = {
     "cube l1": (ft.CubeIndex, {"metric": "l1"}, "l1"),
     "trace": (ft.TraceIndex, {}, "hamming"),
     "trace GF(5)": (ft.TraceIndex, {"alphabet": 5}, "hamming"),
-    "trace l1": (ft.TraceIndex, {"alphabet": 40, "metric": "l1"}, "l1"),
+    "trace l1": (ft.TraceIndex, {"alphabet": 17, "metric": "l1"}, "l1"),
 }
 
 
@@ -25,7 +25,8 @@ def planted(kind, eps, trial):
     _, options, metric = KINDS[kind]
     if "trace" not in kind:
         r, query = 10.0 ** (trial % 7 - 3), torch.randn(64)
-        offsets = torch.nn.functional.normalize(torch.randn(COUNT, 64), int(metric[1]))
+        count = 5 * COUNT if kind == "poisson" else COUNT
+        offsets = torch.nn.functional.normalize(torch.randn(count, 64), int(metric[1]))
         offsets[1:] *= 1.001 * (1 + eps)
         return r * query, (r * (query + offsets)).roll(trial + 1, 0)
     alphabet, r = options.get("alphabet", 2), (1, 3, 10, 25, 60)[trial % 5]

@@ -58,6 +58,9 @@ def launch(kernel: Any, programs: int, first: Tensor, *rest: Any, **options: Any
     if programs == 0:
         return
     options = {"num_warps": 4, "num_stages": 2, "enable_fp_fusion": True, **options}
+    if torch.version.hip is None:
+        # Left to choose, the assembler sometimes spills a few registers to fit another block.
+        options["maxnreg"] = 255
     if (recording := _recording.get()) is not None:
         recording.launches.append(Launch(kernel, programs, (first, *rest), options))
     if first.is_meta:

@@ -144,7 +144,7 @@ def _forward(x: Tensor, signs: Tensor, columns: Tensor, values: Tensor) -> Tenso
         OUTPUTS=tile // 2 // (each * across),
         ENTRIES=across,
         WIDE=blocks > 1,
-        num_warps=16 if block == tile else 8,
+        num_warps=8,
         num_stages=1,
     )
     return (out if runs == 1 else out.sum(1)).to(x.dtype)
