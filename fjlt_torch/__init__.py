@@ -29,9 +29,9 @@ __all__ = [
     "distributed",
     "hadamard",
     "intrinsic",
-    "linalg",
-    "proximity",
     "jl_dim",
+    "linalg",
     "load",
+    "proximity",
     "use_backend",
 ]

@@ -190,14 +190,20 @@ def svd_lowrank(
         if oversampling is None
         else _checks.integer("oversampling", oversampling, 0)
     )
-    most = 10 if power_iterations is None else _checks.integer("power_iterations", power_iterations, 0)
+    most = (
+        10 if power_iterations is None else _checks.integer("power_iterations", power_iterations, 0)
+    )
     with torch.autocast(A.device.type, enabled=False):
         if rank + extra >= min(A.shape):
             U, S, Vh = torch.linalg.svd(A, full_matrices=False)
             return U[:, :rank], S[:rank], Vh[:rank]
         layer = FJLT(A.shape[1], rank + extra, seed=seed, device=A.device)
         sample = torch.cat([layer(A[part]) for part in batches(*A.shape)])
-        total = sum(float(A[part].norm()) ** 2 for part in batches(*A.shape)) if power_iterations is None else 0
+        total = (
+            sum(float(A[part].norm()) ** 2 for part in batches(*A.shape))
+            if power_iterations is None
+            else 0
+        )
         captured = -math.inf
         for done in range(most + 1):
             basis = _orthonormal(sample, 2)

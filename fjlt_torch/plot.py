@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from fjlt_torch import _checks
-from fjlt_torch._timing import in_turns
 from fjlt_torch._index.index import Index
 from fjlt_torch._papers import base
 from fjlt_torch._projections.distortion import errors
+from fjlt_torch._timing import in_turns
 
 try:
     from matplotlib import pyplot

@@ -13,10 +13,10 @@ from torch import Tensor
 import fjlt_torch as ft
 from fjlt_kernels import KERNELS, run
 from fjlt_kernels.tables import BLOCK, TOO_FAR, Plan
-from fjlt_torch._timing import in_turns
 from fjlt_torch._index.base import map_tensors
 from fjlt_torch._index.bits import one_cell
 from fjlt_torch._index.inputs import unpack_bits
+from fjlt_torch._timing import in_turns
 
 
 class _Case(NamedTuple):

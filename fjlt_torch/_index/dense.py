@@ -134,7 +134,14 @@ class DenseSegment(Segment):
         margin = min(1.0, effort.sigmas / 2 / math.sqrt(self.space.width))
         stretch = self._stretch(effort.sigmas)
         plan = Plan(
-            k, effort.keep, *self.first_probe(k), margin, stretch, effort.budget, DECAY * stretch, 1.0
+            k,
+            effort.keep,
+            *self.first_probe(k),
+            margin,
+            stretch,
+            effort.budget,
+            DECAY * stretch,
+            1.0,
         )
         parts = self._batches(queries.shape[0], effort.keep)
         if len(parts) == 1:

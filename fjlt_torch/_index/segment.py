@@ -13,11 +13,11 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from fjlt_kernels.tables import Centres
 from fjlt_torch._index.clustering import lloyd
 from fjlt_torch._index.progress import Progress
 from fjlt_torch._index.store import Store
 from fjlt_torch._random import Draws
-from fjlt_kernels.tables import Centres
 
 Found = tuple[Tensor, Tensor]  # distances and ids
 _S = TypeVar("_S", bound="Segment")

@@ -63,7 +63,9 @@ def test_the_width_follows_the_dimension_and_not_the_count():
 def test_resolution_dim():
     points = torch.nn.functional.normalize(torch.randn(200_000, 2))
     width, true = intrinsic.resolution_dim(points, 0.3, 1.9), torch.pdist(points[:1000])
-    assert width < intrinsic.resolution_dim(points, 0.3, 1e-3) == ft.jl_dim(200_000, 0.3, delta=0.05)
+    assert (
+        width < intrinsic.resolution_dim(points, 0.3, 1e-3) == ft.jl_dim(200_000, 0.3, delta=0.05)
+    )
     for seed in range(10):
         ratios = torch.pdist(ft.DenseProjection(2, width, seed=seed)(points[:1000])) / true
         assert (ratios[true >= 1.9] - 1).abs().max() <= 0.3

@@ -1,0 +1,144 @@
+"""Exact search, Hamming search, and the papers' indexes."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+import fjlt_torch as ft
+from benchmarks.measuring import Truth, header, load, peak_memory, race, row, timed, times
+from fjlt_torch._index.inputs import unpack_bits
+
+
+def _filled(index: ft.Index, rows: Tensor) -> ft.Index:
+    index.add(rows)
+    return index
+
+
+def exact(device: torch.device, *sets: str) -> None:
+    import faiss
+
+    header("data", "recall at eps=0", "queries/s", "against faiss flat", "eps=0.1", "eps=0.5")
+    for name in sets or ("fashion", "wordnet", "sift", "patches"):
+        rows, queries = load(name, device)
+        truth, index = (
+            Truth(rows, queries, 10),
+            _filled(ft.Index(rows.shape[1], seed=0, device=device), rows),
+        )
+        flat = faiss.IndexFlatL2(rows.shape[1])
+        flat.add(rows.cpu().numpy())
+        works = {eps: partial(index.search, queries, 10, eps=eps) for eps in (0, 0.1, 0.5)}
+        for eps, work in works.items():
+            assert (truth.of(work().ids).sort(1).values <= (1 + eps + 1e-6) * truth.distances).all()
+        took = race(
+            works | {"flat": partial(flat.search, queries.cpu().numpy(), 10)}, device, 3, False
+        )
+        speeds = [len(queries) / took[eps] for eps in works]
+        row(
+            name,
+            truth.recall(works[0]().ids),
+            speeds[0],
+            times(took["flat"] / took[0]),
+            *speeds[1:],
+        )
+
+
+def hamming(device: torch.device) -> None:
+    import faiss
+
+    rows, queries = load("orb", device)
+    index, array = (
+        _filled(ft.Index(256, "hamming", seed=0, device=device), rows),
+        queries.cpu().numpy(),
+    )
+    flat = faiss.IndexBinaryFlat(256)
+    flat.add(rows.cpu().numpy())
+    truth = torch.from_numpy(flat.search(array, 10)[0])
+
+    def recall(distances: object) -> float:
+        return float((torch.as_tensor(distances).cpu() <= truth[:, -1:]).float().mean())
+
+    works = {
+        "exact": partial(index.search, queries, 10, eps=0),
+        "0.99": partial(index.search, queries, 10),
+    }
+    assert torch.equal(works["exact"]().distances.cpu().int(), truth)
+    delivered, tuned = recall(works["0.99"]().distances), {}
+    for cells in (1024, 4096):
+        inverted = faiss.IndexBinaryIVF(faiss.IndexBinaryFlat(256), 256, cells)
+        inverted.train(rows[: 40 * cells].cpu().numpy())
+        inverted.add(rows.cpu().numpy())
+        inverted.nprobe = 16
+        while recall(inverted.search(array, 10)[0]) < 0.99:
+            inverted.nprobe = math.ceil(1.1 * inverted.nprobe)
+        tuned[f"IndexBinaryIVF, {cells} cells"] = partial(inverted.search, array, 10)
+    took = race(works | tuned | {"flat": partial(flat.search, array, 10)}, device, 5, False)
+    best = min(tuned, key=took.__getitem__)
+    header(f"{len(rows):,} ORB rows", "recall", "queries/s", "peer", "ratio")
+    row(
+        "eps=0",
+        1.0,
+        len(array) / took["exact"],
+        "IndexBinaryFlat",
+        times(took["flat"] / took["exact"]),
+    )
+    row(
+        "recall=0.99",
+        f"{delivered:.4f}",
+        len(array) / took["0.99"],
+        best,
+        times(took[best] / took["0.99"]),
+    )
+
+
+def _paper(name: str, index: ft.Index, rows: Tensor, queries: Tensor, power: int) -> None:
+    """For bits, the squared l2 distance is the Hamming distance."""
+    floats, asked = rows.float(), queries.float()
+    squares = floats.square().sum(1)
+
+    def brute_force() -> list[object]:
+        return [torch.addmm(squares, some, floats.T, alpha=-2).min(1) for some in asked.split(64)]
+
+    def build() -> tuple[Tensor, float]:
+        return timed(lambda: _filled(index, rows).search(queries).distances[:, 0], rows.device)
+
+    (distances, took), memory = peak_memory(build, rows.device)
+    nearest = Truth(floats, asked, 1).distances[:, 0] ** power
+    failures = float((distances > 1.5 * nearest * (1 + 1e-6)).float().mean())
+    general = ft.Index(rows.shape[1], "l2" if power == 1 else "hamming", seed=0, device=rows.device)
+    works = {"paper": partial(index.search, queries), "brute": brute_force}
+    speed = race(
+        works | {"index": partial(_filled(general, rows).search, queries, 1, eps=0.5)},
+        rows.device,
+        3,
+    )
+    ratios = (times(speed[peer] / speed["paper"]) for peer in ("brute", "index"))
+    row(
+        type(index).__name__,
+        name,
+        took,
+        memory / 1e9,
+        failures,
+        len(queries) / speed["paper"],
+        *ratios,
+    )
+
+
+def papers(device: torch.device) -> None:
+    names = (
+        "build and first batch, s",
+        "peak GB",
+        "failure rate",
+        "queries/s",
+        "against brute force",
+    )
+    header("eps=0.5", "data", *names, "against Index(eps=0.5)")
+    options = {"eps": 0.5, "seed": 0, "device": device}
+    rows, queries = load("fashion", device)
+    _paper("fashion", ft.PoissonIndex(784, **options), rows, queries, 1)
+    _paper("fashion, 10,000 rows", ft.CubeIndex(784, **options), rows[:10_000], queries[:500], 1)
+    rows, queries = (unpack_bits(part[:100_000]).bool() for part in load("orb", device))
+    _paper("orb, 100,000 rows", ft.TraceIndex(256, **options), rows, queries, 2)

@@ -1,0 +1,129 @@
+"""Timing by turns, true answers, memory, and tables."""
+
+from __future__ import annotations
+
+import importlib.util
+import math
+import re
+import statistics
+import time
+from collections.abc import Callable, Hashable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from benchmarks import data
+from fjlt_torch._timing import seconds
+
+_K = TypeVar("_K", bound=Hashable)
+
+
+def installed(module: str) -> bool:
+    return importlib.util.find_spec(module) is not None
+
+
+def race(
+    works: Mapping[_K, Callable[[], object]],
+    device: torch.device,
+    rounds: int = 7,
+    warm: bool = True,
+) -> dict[_K, float]:
+    """The median seconds of each, run by turns. Short work is repeated to fill 30 ms a turn."""
+    repeats, times = dict.fromkeys(works, 1), {name: [] for name in works}
+    for name, work in works.items() if warm else ():
+        if seconds(work, device) < 0.3:
+            repeats[name] = math.ceil(0.03 / seconds(work, device))
+    for _ in range(rounds):
+        for name, work in works.items():
+
+            def repeated(work: Any = work, count: int = repeats[name]) -> None:
+                for _ in range(count):
+                    work()
+
+            time.sleep(0.03)  # The last turn's threads stop spinning.
+            times[name].append(seconds(repeated, device) / repeats[name])
+    return {name: statistics.median(each) for name, each in times.items()}
+
+
+def timed(work: Callable[[], Any], device: torch.device) -> tuple[Any, float]:
+    results = []
+    took = seconds(lambda: results.append(work()), device)
+    return results[0], took
+
+
+def peak_memory(work: Callable[[], Any], device: torch.device) -> tuple[Any, float]:
+    """The result, and how far memory rose above where it started, in bytes. It needs Linux."""
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        return work(), torch.cuda.max_memory_allocated(device) - before
+
+    def peak() -> int:
+        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+    Path("/proc/self/clear_refs").write_text("5")
+    before = peak()
+    return work(), peak() - before
+
+
+def held_bytes(index: Any) -> int:
+    from fjlt_torch._index.base import map_tensors
+
+    sizes = []
+    map_tensors(index._state, lambda tensor: sizes.append(tensor.untyped_storage().nbytes()))
+    return sum(sizes)
+
+
+def load(name: str, device: torch.device) -> tuple[Tensor, Tensor]:
+    rows, queries = data.load(name)
+    return torch.from_numpy(rows).to(device), torch.from_numpy(queries).to(device)
+
+
+class Truth:
+    """The true nearest l2 distances, by brute force in float64."""
+
+    def __init__(self, rows: Tensor, queries: Tensor, k: int) -> None:
+        self.rows, self.queries = rows, queries.double()
+        best = self.queries.new_empty((len(queries), 0))
+        for part in rows.split(16_384):
+            some = torch.cdist(self.queries, part.double())
+            best = torch.cat([best, some.topk(min(k, len(part)), largest=False).values], 1)
+            best = best.topk(k, largest=False).values
+        self.distances = best
+
+    def of(self, ids: Any) -> Tensor:
+        """The true distances of results. Padding and repeats are infinitely far."""
+        ids = torch.as_tensor(ids if isinstance(ids, Tensor) else ids.astype("int64"))
+        ids = ids.to(self.rows.device).sort(1).values
+        bad = (ids < 0) | (ids >= len(self.rows)) | (ids.diff(prepend=ids[:, :1] - 1) == 0)
+        pairs = zip(
+            ids.masked_fill(bad, 0).split(16), self.queries[: len(ids)].split(16), strict=True
+        )
+        found = torch.cat([(self.rows[some] - q[:, None]).norm(dim=2) for some, q in pairs])
+        return found.masked_fill(bad, math.inf)
+
+    def recall(self, ids: Any) -> float:
+        """The share of results that are no farther than the true k-th."""
+        kth = self.distances[: len(ids), ids.shape[1] - 1, None]
+        return float((self.of(ids) <= kth * (1 + 1e-6)).double().mean())
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    print("|" + "---|" * len(names))
+
+
+def row(*cells: Any) -> None:
+    def text(cell: Any) -> str:
+        if isinstance(cell, float):
+            return f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.3g}"
+        return f"{cell:,}" if isinstance(cell, int) else str(cell)
+
+    print("| " + " | ".join(map(text, cells)) + " |", flush=True)
+
+
+def times(ratio: float) -> str:
+    return f"{ratio:.0f}×" if ratio >= 20 else f"{ratio:.1f}×" if ratio >= 2 else f"{ratio:.2f}×"

@@ -1,0 +1,162 @@
+"""`Index` at a stated recall, against each peer at its own best setting for that recall.
+
+The peers are tuned on the very queries that they are timed on. We are not: we are only asked.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import fjlt_torch as ft
+from benchmarks import peers
+from benchmarks.data import Array
+from benchmarks.measuring import Truth, header, held_bytes, load, race, row, timed, times
+
+RECALLS = (0.95, 0.99, 0.999)
+OURS = "fjlt-torch"
+_CPU = torch.device("cpu")
+
+
+def _tuned(variants: list[peers.Search], queries: Array, truth: Truth, k: int) -> dict[float, Any]:
+    """For each recall that the peer reaches, its fastest search that does."""
+    best: dict[float, tuple[float, Any]] = {}
+    for search in variants:
+
+        @functools.cache
+        def trial(effort: int, search: Any = search) -> tuple[float, float]:
+            ids, took = timed(lambda: search(queries, k, effort), _CPU)
+            return truth.recall(ids), took
+
+        high = 1
+        for recall in RECALLS:
+            patience = 1.5 * best.get(recall, (3.0,))[0]
+            while trial(high)[0] < recall and trial(high)[1] < patience and high < 4096:
+                if high >= 32 and 1 - trial(high)[0] > 0.9 * (1 - trial(high // 2)[0]):
+                    break  # It has levelled off.
+                high *= 2
+            if trial(high)[0] < recall:
+                continue
+            low, effort = high // 2, high
+            while effort - low > max(1, effort // 16):
+                middle = (low + effort) // 2
+                low, effort = (middle, effort) if trial(middle)[0] < recall else (low, middle)
+            found = trial(effort)[1], partial(lambda s, e, q: s(q, k, e), search, effort)
+            best[recall] = min(best.get(recall, found), found, key=lambda pair: pair[0])
+    return {recall: search for recall, (_, search) in best.items()}
+
+
+def _in_batches(search: Callable[[Any], object], queries: Any, size: int) -> Callable[[], None]:
+    parts = [queries[first : first + size] for first in range(0, len(queries), size)]
+
+    def work() -> None:
+        for part in parts:
+            search(part)
+
+    return work
+
+
+def _batch_sizes(name: str, index: ft.Index, queries: Tensor, hnsw: Any) -> None:
+    header("data", "batch", "queries/s", "hnswlib", "ratio")
+    for size in (1, 10, 100, 10_000):
+        some = queries[:1000] if size < 1000 else queries.repeat(5, 1)
+        ours = _in_batches(partial(index.search, k=10, recall=0.99), some, size)
+        took = race({OURS: ours, "peer": _in_batches(hnsw, some.numpy(), size)}, _CPU, 5)
+        row(
+            name,
+            size,
+            len(some) / took[OURS],
+            len(some) / took["peer"],
+            times(took["peer"] / took[OURS]),
+        )
+
+
+def _one_set(name: str, device: torch.device) -> dict[tuple[int, float], dict[str, float]]:
+    rows, queries = load(name, device)
+    truth, array = Truth(rows, queries, 100), queries.cpu().numpy()
+
+    def build() -> ft.Index:
+        index = ft.Index(rows.shape[1], seed=0, device=device)
+        index.add(rows)
+        index.search(queries[0], 10)
+        return index
+
+    index, first = timed(build, device)
+    built = {
+        peer: timed(partial(make, rows.cpu().numpy()), device)
+        for peer, make in peers.available(device).items()
+    }
+    ours = sorted([first, timed(build, device)[1], timed(build, device)[1]])[1]
+    header("data", "build, s", "memory / vectors", *(f"{peer}, s" for peer in built))
+    row(
+        name,
+        ours,
+        held_bytes(index) / rows.nbytes,
+        *(f"{t:.1f} ({times(t / ours)})" for _, t in built.values()),
+    )
+
+    header("data", "k", "asked", "delivered", OURS, *built, "against the fastest")
+    speeds, at_ten = {}, {}
+    for k in (10, 100):
+        tuned = {peer: _tuned(variants, array, truth, k) for peer, (variants, _) in built.items()}
+        at_ten = at_ten or tuned
+        for recall in RECALLS:
+            works = {
+                peer: partial(found[recall], array)
+                for peer, found in tuned.items()
+                if recall in found
+            }
+            works[OURS] = partial(index.search, queries, k, recall=recall)
+            delivered = truth.recall(works[OURS]().ids)
+            speed = {
+                peer: len(queries) / took for peer, took in race(works, device, 5, False).items()
+            }
+            fastest = max(
+                (value for peer, value in speed.items() if peer != OURS), default=math.nan
+            )
+            cells = (speed.get(peer, "–") for peer in (OURS, *built))
+            row(name, k, recall, f"{delivered:.4f}", *cells, times(speed[OURS] / fastest))
+            speeds[k, recall] = speed
+    if 0.99 in at_ten.get("hnswlib", ()):
+        _batch_sizes(name, index, queries, at_ten["hnswlib"][0.99])
+    return speeds
+
+
+def _plot(speeds: dict[str, dict[tuple[int, float], dict[str, float]]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure((3.6 * len(speeds), 6.2), layout="constrained")
+    axes = figure.subplots(2, len(speeds), squeeze=False)
+    names = sorted(
+        {peer for each in speeds.values() for speed in each.values() for peer in speed} - {OURS}
+    )
+    for column, (name, each) in enumerate(speeds.items()):
+        for ax, k in zip(axes[:, column], (10, 100), strict=True):
+            for peer in (*names, OURS):
+                style = {"color": "black", "linewidth": 2.5} if peer == OURS else {}
+                ax.plot(
+                    [each[k, recall].get(peer, math.nan) for recall in RECALLS],
+                    "o-",
+                    label=peer,
+                    **style,
+                )
+            ax.set(yscale="log", title=f"{name}, k={k}", xlabel="recall", ylabel="queries a second")
+            ax.set_xticks(range(len(RECALLS)), map(str, RECALLS))
+            ax.grid(alpha=0.3, which="both")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=7)
+    figure.savefig(path, dpi=90)
+    print(f"\nThe plot is in {path}")
+
+
+def search(device: torch.device, *sets: str) -> None:
+    speeds = {name: _one_set(name, device) for name in sets or ("fashion", "wordnet", "sift")}
+    os.makedirs("build", exist_ok=True)
+    _plot(speeds, Path("build/search.png"))

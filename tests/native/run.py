@@ -1,0 +1,44 @@
+"""Builds and runs the C++ tests: under AddressSanitizer and UBSan, or for ARM under qemu.
+
+python tests/native/run.py sanitize | neon
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+SOURCE = Path(__file__).parents[2] / "kernels/fjlt_kernels/csrc"
+SANITISE = "-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all -DFJLT_EMULATE_VNNI"
+MODES = {
+    "sanitize": ([os.environ.get("CXX", "g++"), *SANITISE.split()], [], "portable"),
+    "neon": (["aarch64-linux-gnu-g++", "-O3", "-static"], ["qemu-aarch64", "-cpu", "max"], "neon"),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("mode", choices=MODES)
+    compiler, runner, expected = MODES[parser.parse_args().mode]
+    compiler = [*compiler, "-std=c++17", "-fno-strict-aliasing", "-pthread", f"-I{SOURCE}"]
+    sources = [path for path in SOURCE.glob("*.cpp") if path.name != "module.cpp"]
+    sources.append(Path(__file__).with_name("kernels_test.cpp"))
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(
+            pool.map(
+                lambda path: subprocess.run([*compiler, "-c", path], cwd=folder, check=True),
+                sources,
+            )
+        )
+        program = Path(folder, "test")
+        subprocess.run([*compiler, *Path(folder).glob("*.o"), "-o", program, "-ldl"], check=True)
+        done = subprocess.run([*runner, program], stdout=subprocess.PIPE, text=True)
+    print(done.stdout, end="")
+    return done.returncode or f"{expected}:" not in done.stdout
+
+
+if __name__ == "__main__":
+    sys.exit(main())
