@@ -68,14 +68,6 @@ def peak_memory(work: Callable[[], Any], device: torch.device) -> tuple[Any, flo
     return work(), peak() - before
 
 
-def held_bytes(index: Any) -> int:
-    from fjlt_torch._index.base import map_tensors
-
-    sizes = []
-    map_tensors(index._state, lambda tensor: sizes.append(tensor.untyped_storage().nbytes()))
-    return sum(sizes)
-
-
 def load(name: str, device: torch.device) -> tuple[Tensor, Tensor]:
     rows, queries = data.load(name)
     return torch.from_numpy(rows).to(device), torch.from_numpy(queries).to(device)

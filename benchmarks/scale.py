@@ -15,7 +15,6 @@ import fjlt_torch as ft
 from benchmarks.measuring import (
     Truth,
     header,
-    held_bytes,
     load,
     peak_memory,
     race,
@@ -24,6 +23,7 @@ from benchmarks.measuring import (
     times,
 )
 from fjlt_kernels import run
+from fjlt_torch._index.base import bytes_held
 
 _CPU = torch.device("cpu")
 
@@ -109,7 +109,7 @@ def growth(device: torch.device, largest: str = "5000000") -> None:
         row(
             count,
             took,
-            held_bytes(index) / 1e6,
+            bytes_held(index._state) / 1e6,
             peak / 1e6,
             working / 1e6,
             f"{recall:.4f}",

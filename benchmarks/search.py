@@ -19,7 +19,8 @@ from torch import Tensor
 import fjlt_torch as ft
 from benchmarks import peers
 from benchmarks.data import Array
-from benchmarks.measuring import Truth, header, held_bytes, load, race, row, timed, times
+from benchmarks.measuring import Truth, header, load, race, row, timed, times
+from fjlt_torch._index.base import bytes_held
 
 RECALLS = (0.95, 0.99, 0.999)
 OURS = "fjlt-torch"
@@ -99,7 +100,7 @@ def _one_set(name: str, device: torch.device) -> dict[tuple[int, float], dict[st
     row(
         name,
         ours,
-        held_bytes(index) / rows.nbytes,
+        bytes_held(index._state) / rows.nbytes,
         *(f"{t:.1f} ({times(t / ours)})" for _, t in built.values()),
     )
 

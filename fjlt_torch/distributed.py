@@ -167,11 +167,18 @@ class ShardedIndex(nn.Module):
     def save(self, path: FilePath) -> None:
         """Writes a folder that every rank can reach. If it fails, an earlier save there still loads."""
         folder, ranks = Path(path), self._ranks
-        token = self._begin("save", lambda: folder.mkdir(exist_ok=True) or secrets.token_hex(4))[0]  # type: ignore[func-returns-value]
+
+        def prepare() -> str:
+            folder.mkdir(exist_ok=True)
+            return secrets.token_hex(4)
+
+        def write() -> int:
+            self._shard.save(folder / names[ranks.rank])
+            return len(self)
+
+        token = self._begin("save", prepare)[0]
         names = [f"shard-{token}-{rank}.safetensors" for rank in range(ranks.size)]
-        rows = ranks.together(
-            "save", lambda: self._shard.save(folder / names[ranks.rank]) or len(self)
-        )  # type: ignore[func-returns-value]
+        rows = ranks.together("save", write)
 
         def commit() -> None:
             if ranks.rank == 0:

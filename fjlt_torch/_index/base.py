@@ -64,6 +64,18 @@ def map_tensors(value: Any, fn: Callable[[Tensor], Tensor]) -> Any:
     return value
 
 
+def bytes_held(value: Any) -> int:
+    """The memory under the tensors of nested tuples and dataclasses."""
+    sizes = []
+
+    def note(tensor: Tensor) -> Tensor:
+        sizes.append(tensor.untyped_storage().nbytes())
+        return tensor
+
+    map_tensors(value, note)
+    return sum(sizes)
+
+
 def _copied(tensor: Tensor, device: torch.device) -> Tensor:
     return allocate(tuple(tensor.shape), tensor.dtype, device).copy_(tensor.detach())
 
@@ -177,12 +189,10 @@ class BaseIndex(nn.Module, abc.ABC):
         settings = (
             f"{name}={value!r}" for name, value in self._settings().items() if value is not None
         )
-        sizes: list[int] = []
-        map_tensors(self._state, lambda t: sizes.append(t.nbytes) or t)  # type: ignore[func-returns-value]
         summary = (
             f"rows={len(self):_}",
             f"device='{self.device}'",
-            f"megabytes={sum(sizes) / 1e6:.1f}",
+            f"megabytes={bytes_held(self._state) / 1e6:.1f}",
         )
         return ", ".join([*settings, *summary])
 

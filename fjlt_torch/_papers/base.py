@@ -18,7 +18,7 @@ from fjlt_kernels._staged import batches
 from fjlt_kernels.tables import CODE_BLOCK, CodeTable
 from fjlt_torch import _checks
 from fjlt_torch._index import inputs
-from fjlt_torch._index.base import MOST_K, BaseIndex, Neighbours, State, map_tensors
+from fjlt_torch._index.base import MOST_K, BaseIndex, Neighbours, State, bytes_held
 from fjlt_torch._index.bits import one_cell
 from fjlt_torch._index.index import MOST_DIM
 from fjlt_torch._index.store import Store, distinct
@@ -70,9 +70,8 @@ class Built:
             if key in self._tables:
                 self._tables[key] = self._tables.pop(key)
                 return self._tables[key][0]
-            table, sizes = make(), list[int]()
-            map_tensors(table, lambda tensor: sizes.append(tensor.nbytes) or tensor)  # type: ignore[func-returns-value]
-            self._tables[key] = table, sum(sizes)
+            table = make()
+            self._tables[key] = table, bytes_held(table)
             while len(self._tables) > _KEPT_TABLES and self._bytes() > _KEPT_BYTES:
                 del self._tables[next(iter(self._tables))]
             return table
@@ -189,7 +188,9 @@ class PaperIndex(BaseIndex):
         numbers = built.kept("slots", lambda: built.store.live_slots().long())
         return Neighbours(*run("rescore", queries, built.rows, numbers, slots, self._measure, k))
 
-    def _walks(self, queries: Any) -> tuple[Built, Tensor, Tensor, list[list[Steps]], torch.Size]:
+    def _walks(
+        self, queries: Any
+    ) -> tuple[Built, Tensor, Tensor, list[list[Steps]], tuple[int, ...]]:
         given = _checks.tensor("queries", queries, self.device).detach()
         rows, built = self._queries(given), self._ready().tables
         fit = rows.isfinite().all(1) & (built.store.count > 0)
@@ -216,8 +217,7 @@ class PaperIndex(BaseIndex):
                 # Codes cannot rank rows that are very far, so the first rows stand by.
                 spare = torch.arange(most, device=fit.device).where(others[:, -1:] < 0, -1)
                 found = self._nearest(built, rows, torch.cat([found.ids, others, spare], 1), most)
-            found = built.store.nearest(rows, found.ids.int(), self._measure, k)
-            distances[fit], ids[fit] = found
+            distances[fit], ids[fit] = built.store.nearest(rows, found.ids.int(), self._measure, k)
         return Neighbours(distances.view(*shape, k), ids.view(*shape, k))
 
     def explain(self, queries: Any) -> Steps:

@@ -14,14 +14,8 @@ from hypothesis import strategies as st
 
 import fjlt_torch as ft
 from fjlt_torch._index import dense, progress, store
-from fjlt_torch._index.base import map_tensors
+from fjlt_torch._index.base import bytes_held
 from support import all_distances, assert_within, clustered
-
-
-def held_bytes(index):
-    sizes = []
-    map_tensors(index._state, lambda tensor: sizes.append(tensor.untyped_storage().nbytes()))
-    return sum(sizes)
 
 
 def test_ids(place, tmp_path):
@@ -42,7 +36,7 @@ def test_ids(place, tmp_path):
     )
     index.add([7, 7], 2**62 + 1)
     assert index.search([7, 7], 1).ids.item() == 2**62 + 1
-    assert held_bytes(index) < 10_000
+    assert bytes_held(index._state) < 10_000
 
 
 def test_upsert_and_get(place):
@@ -136,9 +130,9 @@ def test_growth_is_linear_and_removal_frees_memory(monkeypatch):
             index.search(rows[0], 1, eps=0)
     assert sum(copied) < 12 * len(rows)
     assert sum(fitted) < 16 * len(rows)
-    assert held_bytes(index) < 1.8 * rows.nbytes
+    assert bytes_held(index._state) < 1.8 * rows.nbytes
     index.remove(range(90_000))
-    assert held_bytes(index) < 0.2 * rows.nbytes
+    assert bytes_held(index._state) < 0.2 * rows.nbytes
 
 
 def test_threads(tmp_path):

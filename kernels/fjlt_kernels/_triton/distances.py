@@ -102,7 +102,8 @@ def measure(queries: Tensor, vectors: Tensor, slots: Tensor, metric: str) -> Ten
     launch(
         measure_kernel,
         len(queries) * triton.cdiv(slots.shape[1], _CANDIDATES.value),
-        *(queries, vectors, slots, out, *vectors.shape, slots.shape[1], slots.stride(0)),
+        queries,
+        *(vectors, slots, out, *vectors.shape, slots.shape[1], slots.stride(0)),
         METRIC=metric,
         num_stages=1,
     )
