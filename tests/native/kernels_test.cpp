@@ -145,7 +145,7 @@ void test_probe(const Kernels& kernels, int64_t width, int64_t count) {
       CHECK(exact >= floors[q] || std::count(&found[q * keep], &found[q * keep] + keep, row) == 1);
       least = std::min(least, exact);
     }
-    CHECK(floors[q] >= 0.9 * least);
+    CHECK(floors[q] >= 0.8 * least);  // At width 1,040 the error bound is an eighth of a distance.
   }
   queries[0] = std::nanf(""), job.budget = 2, job.decay = 3, job.margin = 0.1f;
   kernels.probe(job);
