@@ -78,17 +78,17 @@ class Truth:
 
     def __init__(self, rows: Tensor, queries: Tensor, k: int) -> None:
         self.rows, self.queries = rows, queries.double()
-        best = self.queries.new_empty((len(queries), 0))
-        for part in rows.split(16_384):
-            some = torch.cdist(self.queries, part.double())
-            best = torch.cat([best, some.topk(min(k, len(part)), largest=False).values], 1)
-            best = best.topk(k, largest=False).values
-        self.distances = best
+        best, ids = self.queries.new_empty((len(queries), 0)), self.queries.new_empty((len(queries), 0)).long()
+        for first in range(0, len(rows), 4096):
+            some = torch.cdist(self.queries, rows[first : first + 4096].double())
+            numbers = torch.arange(first, first + some.shape[1], device=rows.device).expand_as(some)
+            best, kept = torch.cat([best, some], 1).topk(k + 20, largest=False)  # 20 more, for ties
+            ids = torch.cat([ids, numbers], 1).gather(1, kept)
+        self.distances, self._best, self._ids = best[:, :k], best, ids
 
-    def of(self, ids: Any) -> Tensor:
+    def of(self, ids: Tensor) -> Tensor:
         """The true distances of results. Padding and repeats are infinitely far."""
-        ids = torch.as_tensor(ids if isinstance(ids, Tensor) else ids.astype("int64"))
-        ids = ids.to(self.rows.device).sort(1).values
+        ids = ids.sort(1).values
         bad = (ids < 0) | (ids >= len(self.rows)) | (ids.diff(prepend=ids[:, :1] - 1) == 0)
         pairs = zip(
             ids.masked_fill(bad, 0).split(16), self.queries[: len(ids)].split(16), strict=True
@@ -98,8 +98,11 @@ class Truth:
 
     def recall(self, ids: Any) -> float:
         """The share of results that are no farther than the true k-th."""
-        kth = self.distances[: len(ids), ids.shape[1] - 1, None]
-        return float((self.of(ids) <= kth * (1 + 1e-6)).double().mean())
+        ids = torch.as_tensor(ids if isinstance(ids, Tensor) else ids.astype("int64"))
+        (count, k), ids = ids.shape, ids.to(self.rows.device).sort(1).values
+        best, true = self._best[:count], self._ids[:count]
+        found = ids.gather(1, torch.searchsorted(ids, true).clamp(max=k - 1)) == true
+        return float((found & (best <= best[:, k - 1 : k] * (1 + 1e-6))).sum()) / ids.numel()
 
 
 def header(*names: str) -> None:

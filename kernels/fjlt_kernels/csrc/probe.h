@@ -16,7 +16,7 @@ class Prober {
         radii_(stride_),
         marks_(groups_ * stride_),
         entries_(job.count * Shortlist::room(job)),
-        uppers_(job.count * job.rank),
+        uppers_(job.count * Shortlist::ranks(job)),
         lists_(job.count) {
     for (int64_t c = 0; c < cells_; ++c) {
       require(0 <= job.offsets[c] && job.offsets[c] <= job.offsets[c + 1] && job.offsets[c + 1] <= job.rows.count,
@@ -58,7 +58,8 @@ class Prober {
     for (int64_t q = first; q < end; ++q) {
       Shortlist& list = lists_[q];
       list.entries = entries_ + q * Shortlist::room(job_);
-      list.uppers = uppers_ + q * job_.rank;
+      list.uppers = uppers_ + q * Shortlist::ranks(job_);
+      std::fill(list.uppers, list.uppers + Shortlist::ranks(job_), kInfinity);
       list.limit = job_.limits ? job_.limits[q] : kInfinity;
       float* bounds = bounds_ + q * stride_;
       for (int64_t cell : empty_) bounds[cell] = kInfinity;
@@ -195,22 +196,22 @@ class Prober {
 
   template <int N>
   FJLT_NOINLINE void scan_blocks(Tile& tile, int64_t cell) {
-    alignas(64) float keys[N][kBlock];
+    alignas(64) float keys[N][kTileBlocks * kBlock];
     for (int j = 0; j < N; ++j) tile.limits[j] = limit_for(tile, j);
-    for (int64_t b = job_.offsets[cell], end = job_.offsets[cell + 1]; b < end; ++b) {
+    by_tiles(job_.offsets[cell], job_.offsets[cell + 1], [&](auto count, int64_t b) FJLT_LAMBDA {
+      constexpr int kAll = count() * kParts;
       const float* stats = job_.rows.stats + b * 3 * kBlock;
-      prefetch(stats + 3 * kBlock, 3 * kBlock * sizeof(float));
-      uint32_t hits[N] = {}, owners = 0;
-      tile.score<N>(job_.rows.codes + b * kBlock * width_, stats, [&](int j, int p, Floats part) FJLT_LAMBDA {
-        store(keys[j] + p * kFloats, part);
-        hits[j] |= lanes_set(part <= tile.limits[j]) << (p * kFloats);
-      });
-      FJLT_UNROLL for (int j = 0; j < N; ++j) owners |= uint32_t(hits[j] != 0) << j;
-      for (; owners; owners &= owners - 1) {
-        const int j = __builtin_ctz(owners);
-        offer(tile, j, b, hits[j], keys[j]);
+      prefetch(stats + count() * 3 * kBlock, count() * 3 * kBlock * sizeof(float));
+      tile.score<N, count()>(job_.rows.codes + b * kBlock * width_, stats,
+                             [&](int j, int p, Floats part) FJLT_LAMBDA { store(keys[j] + p * kFloats, part); });
+      uint32_t owners = 0;
+      FJLT_UNROLL for (int j = 0; j < N; ++j) {
+        Floats least = splat(kInfinity);  // An absent row's key is NaN, which `lesser` passes over.
+        FJLT_UNROLL for (int p = 0; p < kAll; ++p) least = lesser(load(keys[j] + p * kFloats), least);
+        owners |= uint32_t(lanes_set(least <= tile.limits[j]) != 0) << j;
       }
-    }
+      for (; owners; owners &= owners - 1) offer(tile, __builtin_ctz(owners), b, kAll, keys[__builtin_ctz(owners)]);
+    });
   }
 
   // The limit on keys that lack their base, raised by enough to cover the rounding of that sum.
@@ -219,17 +220,26 @@ class Prober {
     return limit - base + (__builtin_fabsf(limit) + base) * 0x1p-21f;
   }
 
-  FJLT_NOINLINE void offer(Tile& tile, int j, int64_t block, uint32_t rows, const float* keys) {
+  FJLT_NOINLINE void offer(Tile& tile, int j, int64_t block, int parts, const float* keys) {
     Shortlist& list = lists_[tile.owners[j]];
     const float* stats = job_.rows.stats + block * 3 * kBlock;
+    auto passing = [&]() FJLT_LAMBDA {
+      uint32_t rows = 0;
+      for (int p = 0; p < parts; ++p) rows |= lanes_set(load(keys + p * kFloats) <= tile.limits[j]) << (p * kFloats);
+      return rows;
+    };
+    const uint32_t passed = passing();
     list.lock.lock();
-    for (; rows; rows &= rows - 1) {
+    // All the uppers go in first, so that only rows under the limit that results are listed.
+    for (uint32_t rows = job_.rank ? passed : 0; rows; rows &= rows - 1) {
       const int row = __builtin_ctz(rows);
-      const float key = keys[row] + tile.base(j);
-      if (key <= list.current()) list.offer(job_, key, key + 2 * tile.lowered_by(j, stats + row), block * kBlock + row);
+      list.note(job_, keys[row] + tile.base(j) + 2 * tile.lowered_by(j, stats + row / kBlock * 3 * kBlock + row % kBlock));
     }
-    list.lock.unlock();
+    list.lower(list.ranked(job_));
     tile.limits[j] = limit_for(tile, j);
+    for (uint32_t rows = passing(); rows; rows &= rows - 1)
+      list.add(job_, keys[__builtin_ctz(rows)] + tile.base(j), block * kBlock + __builtin_ctz(rows));
+    list.lock.unlock();
   }
 
   void finish(int64_t q) {

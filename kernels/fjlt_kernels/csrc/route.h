@@ -62,12 +62,12 @@ class Router {
   template <int N>
   FJLT_NOINLINE void scan(float* bounds) const {
     const Blocks& blocks = centres_.blocks;
-    for (int64_t b = 0; b < blocks.count; ++b) {
-      tile_.score<N>(blocks.codes + b * kBlock * centres_.width, blocks.stats + b * 3 * kBlock,
+    by_tiles(0, blocks.count, [&](auto count, int64_t b) FJLT_LAMBDA {
+      tile_.score<N, count()>(blocks.codes + b * kBlock * centres_.width, blocks.stats + b * 3 * kBlock,
                      [&](int j, int p, Floats keys) FJLT_LAMBDA {
                        store(bounds + j * stride + b * kBlock + p * kFloats, keys + tile_.base(j));
                      });
-    }
+    });
   }
 
   const Centres& centres_;

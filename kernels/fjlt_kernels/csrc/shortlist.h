@@ -34,34 +34,49 @@ FJLT_INLINE void replace_largest(T* heap, int64_t size, T value) {
   heap[at] = value;
 }
 
+struct OneBack {
+  static constexpr int at(int i, int n) { return n - 1 + i; }
+};
+
 struct alignas(64) Shortlist {
   SpinLock lock;
   std::atomic<float> limit;  // Keys above this are of no use.
   float horizon;             // The limit as the first cells left it; it chooses the other cells.
   float nearest, lowest_bound;  // The nearest centre's distance, and the least bound on any's.
-  int32_t count = 0, seen = 0;
+  int32_t count = 0;
   uint64_t* entries;  // key, then position; room(job) of them
-  float* uppers;      // a max-heap of the `rank` smallest upper estimates
+  float* uppers;      // the `rank` smallest upper estimates: in order if they are few, else a max-heap
 
   static int64_t room(const Probe& job) { return job.keep + job.keep / 2 + 4 * job.rank + kBlock; }
+
+  static int64_t ranks(const Probe& job) { return ceil_div(job.rank, kBlock) * kBlock; }
+  static bool is_sorted(const Probe& job) { return job.rank <= 16 * kFloats; }
 
   float current() const { return limit.load(std::memory_order_relaxed); }
   void lower(float to) { limit.store(lesser(to, current()), std::memory_order_relaxed); }
 
-  FJLT_INLINE void offer(const Probe& job, float key, float upper, uint32_t position) {
-    entries[count++] = uint64_t{sortable(key)} << 32 | position;
-    if (seen < job.rank) {
-      uppers[seen++] = upper;
-      if (seen == job.rank) std::make_heap(uppers, uppers + seen), lower(ranked(job));
-    } else if (job.rank && upper < uppers[0]) {
-      replace_largest(uppers, job.rank, upper);
-      lower(ranked(job));
+  FJLT_INLINE void note(const Probe& job, float upper) {
+    if (!is_sorted(job)) {
+      if (upper < uppers[0]) replace_largest(uppers, job.rank, upper);
+      return;
     }
+    // An insertion with no branch to mispredict: each place takes the middle of three values.
+    const Floats value = lesser(splat(upper), splat(kInfinity));
+    Floats before = splat(-kInfinity);
+    for (float *at = uppers, *end = uppers + job.rank; at < end; at += kFloats) {
+      const Floats own = load(at);
+      store(at, lesser(own, greater(shuffle<OneBack>(before, own), value)));
+      before = own;
+    }
+  }
+
+  FJLT_INLINE void add(const Probe& job, float key, uint32_t position) {
+    entries[count++] = uint64_t{sortable(key)} << 32 | position;
     if (count == room(job)) prune(job);
   }
 
   float ranked(const Probe& job) const {
-    return job.rank && seen == job.rank ? greater(uppers[0], 0.0f) * job.stretch : kInfinity;
+    return job.rank ? greater(uppers[is_sorted(job) ? job.rank - 1 : 0], 0.0f) * job.stretch : kInfinity;
   }
 
   void prune(const Probe& job) {

@@ -1,6 +1,7 @@
-// The inner product of the table probe: a few queries against one block of 16 rows, in registers.
+// The inner product of the table probe: a few queries against one or two blocks of 16 rows, in registers.
 
 constexpr int kParts = kBlock / kFloats;  // vectors across a block
+constexpr int kTileBlocks = kBytes == 64 ? 2 : 1;  // as many as the registers hold
 
 // Queries, each discretised around the centre of the cell being probed.
 class Tile {
@@ -50,33 +51,38 @@ class Tile {
     by_norm_[j] = 2 * margin * error;
   }
 
-  // Calls emit(query, part, keys less base(query)) for the first N queries and one block.
-  template <int N, class Emit>
+  // Calls emit(query, part, keys less base(query)) for the first N queries and B blocks.
+  template <int N, int B, class Emit>
   FJLT_INLINE void score(const uint8_t* rows, const float* stats, Emit emit) const {
-    Ints earlier[N][kParts];
-    Dot::Sum sums[N][kParts];
+    constexpr int kAll = B * kParts;
+    const int64_t next = kBlock * width_;
+    const uint8_t* ahead = rows + (next <= 4096 ? B * next : 1024);
+    Ints earlier[N][kAll];
+    Dot::Sum sums[N][kAll];
     for (int64_t span = 0;; ++span) {
       const int8_t* codes = codes_ + span * kQueries * kSpan;
       FJLT_UNROLL for (int j = 0; j < N; ++j)
-        FJLT_UNROLL for (int p = 0; p < kParts; ++p) sums[j][p] = (Dot::Sum)splat(starts_[span * kQueries + j]);
+        FJLT_UNROLL for (int p = 0; p < kAll; ++p) sums[j][p] = (Dot::Sum)splat(starts_[span * kQueries + j]);
       const int8_t* const end = codes + std::min<int64_t>(kSpan, width_ - span * kSpan);
       do {
         FJLT_UNROLL for (int step = 0; step < 4; ++step) {
-          if (N < kQueries || step % 2 == 0) __builtin_prefetch(rows + 1024 + step * 64);
-          accumulate<N>(sums, rows + step * 64, codes + step * 4);
+          // The same place in the next blocks, or a little ahead where that is far.
+          FJLT_UNROLL for (int b = 0; b < B; ++b) __builtin_prefetch(ahead + b * next + step * 64);
+          accumulate<N, B>(sums, rows + step * 64, next, codes + step * 4);
         }
-        rows += 256;
+        rows += 256, ahead += 256;
       } while ((codes += 16) < end);
       if (span + 1 == spans_) break;
       FJLT_UNROLL for (int j = 0; j < N; ++j)
-        FJLT_UNROLL for (int p = 0; p < kParts; ++p)
+        FJLT_UNROLL for (int p = 0; p < kAll; ++p)
           store(&earlier[j][p], span ? earlier[j][p] + Dot::total(sums[j][p]) : Dot::total(sums[j][p]));
       asm volatile("" : : "r"(earlier) : "memory");  // Keeps these out of the loop's registers.
     }
     auto finish = [&](auto several_spans) FJLT_LAMBDA {
-      FJLT_UNROLL for (int p = 0; p < kParts; ++p) {
-        const Floats norms = load(stats + p * kFloats), squares = norms * norms * shrink_;
-        const Floats steps = load(stats + kBlock + p * kFloats), errors = load(stats + 2 * kBlock + p * kFloats);
+      FJLT_UNROLL for (int p = 0; p < kAll; ++p) {
+        const float* own = stats + p / kParts * 3 * kBlock + p % kParts * kFloats;
+        const Floats norms = load(own), squares = norms * norms * shrink_;
+        const Floats steps = load(own + kBlock), errors = load(own + 2 * kBlock);
         FJLT_UNROLL for (int j = 0; j < N; ++j) {
           Ints dots = Dot::total(sums[j][p]);
           if (several_spans) dots += earlier[j][p];
@@ -95,13 +101,13 @@ class Tile {
     return by_error_[j] * stats[2 * kBlock] + by_norm_[j] * stats[0] + (1 - shrink_) * (squares_[j] + stats[0] * stats[0]);
   }
 
-  template <int N>
-  static FJLT_INLINE void accumulate(Dot::Sum (&sums)[N][kParts], const uint8_t* rows, const int8_t* codes) {
-    Bytes parts[kParts];
-    FJLT_UNROLL for (int p = 0; p < kParts; ++p) parts[p] = load(rows + p * kBytes);
+  template <int N, int B>
+  static FJLT_INLINE void accumulate(Dot::Sum (&sums)[N][B * kParts], const uint8_t* rows, int64_t next, const int8_t* codes) {
+    Bytes parts[B * kParts];
+    FJLT_UNROLL for (int p = 0; p < B * kParts; ++p) parts[p] = load(rows + p / kParts * next + p % kParts * kBytes);
     FJLT_UNROLL for (int j = 0; j < N; ++j) {
       const auto four = (Bytes)splat(load_as<int32_t>(codes + j * kSpan));
-      FJLT_UNROLL for (int p = 0; p < kParts; ++p) sums[j][p] = Dot::add(sums[j][p], parts[p], four);
+      FJLT_UNROLL for (int p = 0; p < B * kParts; ++p) sums[j][p] = Dot::add(sums[j][p], parts[p], four);
     }
   }
 
@@ -113,6 +119,14 @@ class Tile {
   Scratch<int32_t> starts_;
   Scratch<float> work_;
 };
+
+// Calls body(constant count, first) on runs of blocks that cover [first, end).
+template <class Body>
+FJLT_INLINE void by_tiles(int64_t first, int64_t end, Body body) {
+  for (; first + kTileBlocks <= end; first += kTileBlocks) body(std::integral_constant<int, kTileBlocks>{}, first);
+  if constexpr (kTileBlocks > 1)
+    if (first < end) body(std::integral_constant<int, 1>{}, first);
+}
 
 // The tile's multiply-adds alone, on operands in registers: the limit that a probe is held against.
 // Returns how many it made.
