@@ -78,7 +78,10 @@ class Truth:
 
     def __init__(self, rows: Tensor, queries: Tensor, k: int) -> None:
         self.rows, self.queries = rows, queries.double()
-        best, ids = self.queries.new_empty((len(queries), 0)), self.queries.new_empty((len(queries), 0)).long()
+        best, ids = (
+            self.queries.new_empty((len(queries), 0)),
+            self.queries.new_empty((len(queries), 0)).long(),
+        )
         for first in range(0, len(rows), 4096):
             some = torch.cdist(self.queries, rows[first : first + 4096].double())
             numbers = torch.arange(first, first + some.shape[1], device=rows.device).expand_as(some)

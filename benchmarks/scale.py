@@ -66,7 +66,14 @@ def instructions(device: torch.device) -> None:
             len(queries) / took[name, "search"],
             took[name, "copy"] / took[name, "hadamard"],
         )
-        row(name, peak / 1e9, f"{share:.0%}", speed, 1e3 * took[name, "layer"], times(copy))
+        row(
+            name,
+            peak / 1e9,
+            "–" if name == "portable" else f"{share:.0%}",
+            speed,
+            1e3 * took[name, "layer"],
+            times(copy),
+        )
 
 
 def _blended(rows: Tensor, count: int) -> Tensor:

@@ -11,7 +11,7 @@ from fjlt_torch._index.progress import Progress
 from fjlt_torch._index.segment import Effort, Segment
 from fjlt_torch._index.store import Store
 
-FEWEST_QUERIES = 2048
+FEWEST_QUERIES = 4096
 
 
 def _upper_bound(missed: Tensor, k: int) -> float:

@@ -23,8 +23,8 @@ Found = tuple[Tensor, Tensor]  # distances and ids
 _S = TypeVar("_S", bound="Segment")
 
 DECAY = 3.0  # Plan.decay. On images, sentences and descriptors alike, 2 to 4 scan the fewest rows.
-ROUNDS = 6  # of k-means
-_SAMPLE_PER_CELL = 64
+ROUNDS = 8  # of k-means
+_SAMPLE_PER_CELL = 96
 _MOST_HELD_OUT = 16_384
 
 

@@ -40,7 +40,8 @@ class ProjectInLanes {
     const int64_t entries = job_.entries;
     const uint32_t last = job_.padded - 1;
     for (int64_t i = 0; i < job_.out; i += kWidth) {
-      V y[kWidth] = {};
+      V y[kWidth];
+      if (job_.out - i < kWidth) std::fill(y, y + kWidth, V{});
       for (int j = 0; j < std::min<int64_t>(kWidth, job_.out - i); ++j) {
         const int32_t* columns = job_.columns + (i + j) * entries;
         const T* values = values_ + (i + j) * entries;
