@@ -208,7 +208,7 @@ class Index(BaseIndex, kind="Index"):
             effort = self._effort(store, forest, k, recall)
             if effort is not None:
                 return forest.approximate(queries, store, k, effort)
-            if not queries.is_cpu or store.live * len(queries) <= 4096:
+            if store.live <= (4096 // max(1, len(queries)) if queries.is_cpu else 2**15):
                 # Measuring every row is exact too, and never waits for the device.
                 slots = torch.cat([segment.slots for segment in forest.segments])
                 return store.nearest(queries, slots[None], self.metric, k)

@@ -233,7 +233,8 @@ class PaperIndex(BaseIndex):
         handle, outcome = (torch.full_like(radius, -1, dtype=torch.int64) for _ in range(2))
         if steps:
             radii, slots, outcomes = (torch.stack(part, 1) for part in zip(*steps, strict=True))
-            skipped, order = (outcomes == NO_STEP).sort(dim=1, stable=True)
+            order = (outcomes == NO_STEP).byte().argsort(dim=1, stable=True)
+            skipped = outcomes.gather(1, order) == NO_STEP
             radius[fit] = radii.float().gather(1, order).masked_fill(skipped, math.nan)
             handle[fit] = built.store.ids[slots.gather(1, order)].masked_fill(skipped, -1)
             outcome[fit] = outcomes.gather(1, order)

@@ -77,7 +77,7 @@ class BitTests(NamedTuple):
 
     def trace_near(self, rows: Tensor, handles: Tensor, their_traces: Tensor) -> Tensor:
         """Ailon and Chazelle §4.1: R·x = R·(x + p) + R·p reads only the columns where x is not p."""
-        differ, order = (rows != handles).sort(dim=1, descending=True)
+        differ, order = (rows != handles).byte().sort(dim=1, descending=True)
         order = order[:, : int(differ.sum(1).max())]
         symbols = torch.cat([rows.gather(1, order), handles.gather(1, order)], 1)
         return self._add_up(their_traces, order.repeat(1, 2), symbols)
