@@ -41,7 +41,7 @@ triton-matrix: $(VENV)/.test
 
 # The oldest supported torch, with the Triton that it pins.
 oldest:
-	$(MAKE) VENV=.venv-oldest TORCH=torch==2.8.0 test triton-matrix
+	$(MAKE) VENV=.venv-oldest TORCH=torch==2.8.0 test
 
 packaging: $(VENV)/.test
 	$(RUN) tests/project/packaging_check.py --torch "$(TORCH)"

@@ -123,7 +123,7 @@ def proximity(device: torch.device) -> None:
         return torch.from_numpy(fitted.centroids), torch.from_numpy(fitted.assign(array)[1])
 
     header("kmeans on fashion", "s", "against faiss", "objective / faiss's")
-    for count in (10, 100, 1000):
+    for count in (10, 256):
         works = {
             "ours": partial(ft.proximity.kmeans, points, count, seed=0),
             "faiss": partial(by_faiss, count),

@@ -27,12 +27,10 @@ def _cells(rows: Array) -> int:
     return round(2 * math.sqrt(len(rows)))
 
 
-def _symphony(rows: Array, bits: int = 32) -> list[Search]:
+def _symphony(rows: Array) -> list[Search]:
     import rabitqlib
 
-    index = rabitqlib.SymqgIndex(
-        rows.shape[1], nbits=bits, max_degree=32, ef_construction=200, seed=0
-    )
+    index = rabitqlib.SymqgIndex(rows.shape[1], max_degree=32, ef_construction=200, seed=0)
     index.add(rows, num_threads=_threads(rows))
     return [lambda q, k, effort: index.search(q, k, k + effort - 1, num_threads=_threads(q))[0]]
 
@@ -133,7 +131,6 @@ def available(device: torch.device) -> dict[str, Callable[[Array], list[Search]]
     if device.type == "cpu":
         peers = {
             "SymphonyQG": ("rabitqlib", _symphony),
-            "SymphonyQG 8-bit": ("rabitqlib", partial(_symphony, bits=8)),
             "IVF-RaBitQ": ("rabitqlib", _rabitq),
             "faiss FastScan": ("faiss", _fast_scan),
             "ScaNN": ("scann", _scann),

@@ -153,7 +153,7 @@ def _plot(speeds: dict[str, dict[tuple[int, float], dict[str, float]]], path: Pa
             ax.set_xticks(range(len(RECALLS)), map(str, RECALLS))
             ax.grid(alpha=0.3, which="both")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=7)
-    figure.savefig(path, dpi=90)
+    figure.savefig(path, dpi=80)
     print(f"\nThe plot is in {path}")
 
 

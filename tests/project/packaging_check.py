@@ -8,6 +8,7 @@ is removed.
 
 import argparse
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -48,10 +49,12 @@ def main():
             ("git URL", [url], {}, "cpu"),
             ("git URL, no compiler", [url], NO_COMPILER, "reference"),
         ]
+        run(sys.executable, "-m", "venv", "bare")
+        run("bare/bin/python", "-m", "pip", "install", "--no-compile", torch)
         for name, packages, variables, backend in cases:
-            run(sys.executable, "-m", "venv", "--clear", "env")
+            shutil.rmtree("env", ignore_errors=True)
+            shutil.copytree("bare", "env", symlinks=True, copy_function=os.link)
             pip = "env/bin/python", "-m", "pip"
-            run(*pip, "install", "--no-compile", torch)
             run(*pip, "install", "--no-compile", "--no-cache-dir", *packages, **variables)
             run(*pip, "uninstall", "--yes", "triton")
             if "transformers" in packages:
