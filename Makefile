@@ -12,7 +12,7 @@ demo: $(VENV)/.library
 	$(RUN) -m fjlt_torch demo
 
 test: $(VENV)/.test
-	OMP_WAIT_POLICY=PASSIVE $(RUN) -m pytest -n 2 -q
+	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE $(RUN) -m pytest -n 2 --dist worksteal -q
 
 lint: $(VENV)/.test
 	$(RUN) -m ruff check .
@@ -48,13 +48,13 @@ packaging: $(VENV)/.test
 
 $(VENV)/.torch:
 	$(PYTHON) -m venv $(VENV)
-	$(RUN) -m pip install --quiet "$(TORCH)"
+	$(RUN) -m pip install --quiet --no-compile "$(TORCH)"
 	touch $@
 
 $(VENV)/.library: $(VENV)/.torch $(NATIVE)
-	$(RUN) -m pip install --quiet --editable .
+	$(RUN) -m pip install --quiet --no-compile --editable .
 	touch $@
 
 $(VENV)/.%: $(VENV)/.torch $(NATIVE)
-	$(RUN) -m pip install --quiet --editable ".[$*]"
+	$(RUN) -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@ $(VENV)/.library

@@ -1,13 +1,32 @@
 """Builds the optional CPU extension. Everything else about the distribution is in pyproject.toml."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 SOURCE = Path("kernels/fjlt_kernels/csrc")
 
+
+class ParallelBuild(build_ext):
+    """Compiles the instruction sets side by side."""
+
+    def build_extensions(self) -> None:
+        compile_all = self.compiler.compile
+
+        def in_parallel(sources: list[str], **options: Any) -> list[str]:
+            with ThreadPoolExecutor(os.cpu_count()) as pool:
+                return list(pool.map(lambda source: compile_all([source], **options)[0], sources))
+
+        self.compiler.compile = in_parallel
+        super().build_extensions()
+
+
 setup(
+    cmdclass={"build_ext": ParallelBuild},
     ext_modules=[
         Extension(
             "fjlt_kernels._native",

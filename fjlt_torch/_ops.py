@@ -87,7 +87,7 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, *rest: Any) -> Tensor:
-        return _operator(rest)(x, *rest)
+        return _untracked(x, *rest)
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:  # type: ignore[override]
@@ -102,6 +102,10 @@ def _apply(x: Tensor, *rest: Any) -> Tensor:
         return _operator(rest)(x, *rest)
     if transform or (x.requires_grad and torch.is_grad_enabled()) or forward_ad._current_level >= 0:
         return _Linear.apply(x, *rest)
+    return _untracked(x, *rest)
+
+
+def _untracked(x: Tensor, *rest: Any) -> Tensor:
     if type(x) is Tensor and torch._C._has_storage(x) and not torch._C._len_torch_dispatch_stack():
         # Nothing is watching, and the dispatcher would cost more than a small row's transform.
         return _on_rows("project" if rest else "hadamard", x, *rest)

@@ -104,8 +104,8 @@ def lstsq(A: Any, B: Any, *, eps: float | None = None, seed: int | None = None) 
     """The X that minimises `‖A @ X - B‖`, fast when `A` has many more rows than columns.
 
     >>> A = torch.randn(5000, 3, generator=torch.Generator().manual_seed(0))
-    >>> lstsq(A, A @ torch.tensor([1.0, 2.0, 3.0]), seed=0)
-    tensor([1.0000, 2.0000, 3.0000])
+    >>> lstsq(A, A @ torch.tensor([1.0, 2.0, 3.0]), seed=0).round(decimals=4)
+    tensor([1., 2., 3.])
 
     `B` has shape `(rows,)` or `(rows, sides)`. With `eps`, this is Sarlós's sketch and solve, and
     each residual is within `1 + eps` of the least, except with chance about 1e-4. Without, the

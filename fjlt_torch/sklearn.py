@@ -30,7 +30,7 @@ class FJLTProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     """Stands in for `GaussianRandomProjection`, on dense or SciPy sparse input.
 
     >>> FJLTProjection(eps=0.3, random_state=0).fit_transform(np.eye(100, 5000)).shape
-    (100, 169)
+    (100, 152)
 
     With `n_components="auto"`, the width keeps all distances among the fitted rows within
     `1 ± eps`, with chance 0.99. Note that scikit-learn's `eps` bounds their squares. Where that

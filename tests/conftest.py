@@ -28,6 +28,8 @@ def _placed(name):
 
             launches = stack.enter_context(record())
         if instructions:
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(3)
             stack.enter_context(_cpu.use_instruction_set(instructions))
         stack.enter_context(ft.use_backend(backend))
         on_gpu = backend == "triton" and torch.cuda.is_available()

@@ -52,7 +52,8 @@ def test_nn_preserving_dim_on_data_that_the_fit_did_not_see(data, eps):
         found = torch.cdist(layer(queries), layer(rows)).argmin(1, keepdim=True)
         kept.append(truth.gather(1, found)[:, 0] <= (1 + eps) * truth.amin(1))
     assert torch.cat(kept).float().mean() >= 0.95
-    assert width < 0.7 * ft.jl_dim(len(rows), min(eps, 0.99), delta=0.05)
+    if eps < 1:  # jl_dim has no meaning at 1.
+        assert width < 0.7 * ft.jl_dim(len(rows), eps, delta=0.05)
 
 
 def test_the_width_follows_the_dimension_and_not_the_count():

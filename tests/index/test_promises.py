@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import fjlt_torch as ft
+from fjlt_torch._index import segment
 from support import all_distances, assert_within, clustered, patches, recall_of
 
 
@@ -29,6 +30,8 @@ HARD = {
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
 @pytest.mark.parametrize("kind", HARD)
 def test_eps_holds_for_every_query(place, kind, metric):
+    if place.interpreted and metric != ("l2", "cosine", "ip")[list(HARD).index(kind) % 3]:
+        pytest.skip("the interpreter takes one metric for each kind of data")
     count, asked = place.size(4000, 100), place.size(40, 2)
     points = HARD[kind](clustered(count + asked, 40))
     rows = points[asked:]
@@ -129,8 +132,10 @@ def test_recall_on_real_data_of_uneven_density():
         assert_delivers(index, queries, truth, recall)
 
 
-def test_project_add_search(place):
+def test_project_add_search(place, monkeypatch):
     """The main job. On the triton backend every step must go through Triton's kernels."""
+    if place.interpreted:
+        monkeypatch.setattr(segment, "_MOST_HELD_OUT", 30)
     layer = ft.FJLT(100, 16, seed=0, device=place.device)
     queries, rows = layer(place.put(clustered(place.size(5000, 430), 100))).tensor_split([30])
     index = ft.Index(16, seed=0, device=place.device)

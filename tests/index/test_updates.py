@@ -3,6 +3,7 @@
 import io
 import math
 import threading
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -161,7 +162,9 @@ def test_threads(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_fork():
+def test_fork(request):
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(2)  # The child must not enter the thread pool that this starts.
     rows, index = clustered(5000, 32), ft.Index(32, seed=0)
     index.add(rows)
     expected = index.search(rows[:600], 5).ids

@@ -13,10 +13,10 @@ launch = pytest.importorskip("fjlt_kernels._triton.launch")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
-@pytest.mark.parametrize("card", ["75", "80", "86", "90", "100", "120", "gfx942"])
-def test_a_sample_of_every_kernel_compiles_within_the_cards_limits(card):
-    report = python(ROOT / "tests/kernels/triton_matrix.py", "--sample", "--cards", card).stdout
-    assert f"| {card} | scan_kernel |" in report
+def test_a_sample_of_every_kernel_compiles_within_each_cards_limits():
+    report = python(ROOT / "tests/kernels/triton_matrix.py", "--sample").stdout
+    for card in (75, 80, 86, 90, 100, 120, "gfx942"):
+        assert f"| {card} | scan_kernel |" in report
 
 
 def names(launches):

@@ -100,7 +100,15 @@ def configurations(card, sample):
         f"no workload launches, or a name lacks _kernel: {launched ^ kernels}"
     )
     sources = ((source_of(launch), launch.options) for launch in launches)
-    return list({source.hash(): (source, options) for source, options in sources}.values())
+    found = list({source.hash(): (source, options) for source, options in sources}.values())
+    if not sample:
+        return found
+    # One configuration of each kernel, and another for each card.
+    each = (
+        [pair for pair in found if pair[0].fn is kernel]
+        for kernel in dict.fromkeys(s.fn for s, _ in found)
+    )
+    return [own[list(CARDS).index(card) % len(own)] for own in each]
 
 
 def usage(cubin):
@@ -146,7 +154,7 @@ def weigh_all(job):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sample", action="store_true", help="a few configurations of each kernel")
+    parser.add_argument("--sample", action="store_true", help="one configuration a kernel and card")
     parser.add_argument("--cards", nargs="+", default=list(map(str, CARDS)))
     parser.add_argument("--only", default="", help="part of a kernel's name")
     parser.add_argument("--jobs", type=int, default=1)

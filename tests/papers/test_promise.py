@@ -37,7 +37,7 @@ def planted(kind, eps, trial):
     return query, ((query + steps) % alphabet).roll(trial + 1, 0)
 
 
-def planted_failure_rate(kind, eps, trials):
+def fails_more_than_delta(kind, eps, trials):
     family, options, metric = KINDS[kind]
     failures = 0
     for trial in range(trials):
@@ -47,7 +47,9 @@ def planted_failure_rate(kind, eps, trials):
         failures += (
             index.search(query).ids.item() != all_distances(query[None], rows, metric).argmin()
         )
-    return failures / trials
+        if failures > DELTA * trials:
+            return True
+    return False
 
 
 @pytest.fixture
@@ -75,14 +77,14 @@ def code_length(monkeypatch):
 @pytest.mark.parametrize("eps", [0.2, 0.5, 1])
 @pytest.mark.parametrize("kind", KINDS)
 def test_planted(kind, eps):
-    assert planted_failure_rate(kind, eps, 21 if eps == 0.2 else 42) <= DELTA
+    assert not fails_more_than_delta(kind, eps, 21 if eps == 0.2 else 42)
 
 
 @pytest.mark.parametrize("eps", [0.2, 0.5, 1])
 @pytest.mark.parametrize("kind", KINDS)
 def test_planted_fails_with_a_tenth_of_the_code(kind, eps, code_length):
     code_length(0.1)
-    assert planted_failure_rate(kind, eps, 42) > DELTA
+    assert fails_more_than_delta(kind, eps, 42)
 
 
 def real(kind):
