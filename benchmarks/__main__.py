@@ -32,7 +32,8 @@ SUITES = {
     "instructions": "scale",
     "growth": "scale",
     "sharded": "scale",
-    "linalg": "applications",
+    "lstsq": "applications",
+    "svd": "applications",
     "proximity": "applications",
 }
 _PACKAGES = [

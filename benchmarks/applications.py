@@ -21,7 +21,7 @@ def _keeping(results: dict[Any, Any], works: dict[Any, Any]) -> dict[Any, Any]:
     }
 
 
-def _regression(device: torch.device) -> None:
+def lstsq(device: torch.device) -> None:
     A = torch.randn(200_000, 1000, device=device) @ (
         torch.randn(1000, 1000, device=device) / 100 + torch.eye(1000, device=device)
     )
@@ -86,8 +86,7 @@ def _low_rank(name: str, A: Tensor, rank: int) -> None:
     )
 
 
-def linalg(device: torch.device) -> None:
-    _regression(device)
+def svd(device: torch.device) -> None:
     header("svd_lowrank", "rank", "error / best", "s", "against torch", "against scikit-learn")
     for name in ("fashion", "wordnet", "patches"):
         _low_rank(name, load(name, device)[0], 50)

@@ -22,7 +22,7 @@ def exact(device: torch.device, *sets: str) -> None:
     import faiss
 
     header("data", "recall at eps=0", "queries/s", "against faiss flat", "eps=0.1", "eps=0.5")
-    for name in sets or ("fashion", "wordnet", "sift", "patches"):
+    for name in sets or ("fashion", "wordnet", "sift"):
         rows, queries = load(name, device)
         truth, index = (
             Truth(rows, queries, 10),
@@ -69,13 +69,14 @@ def hamming(device: torch.device) -> None:
     delivered, tuned = recall(works["0.99"]().distances), {}
     for cells in (1024, 4096):
         inverted = faiss.IndexBinaryIVF(faiss.IndexBinaryFlat(256), 256, cells)
+        inverted.cp.niter = 5
         inverted.train(rows[: 40 * cells].cpu().numpy())
         inverted.add(rows.cpu().numpy())
-        inverted.nprobe = 16
+        inverted.nprobe = cells // 32
         while recall(inverted.search(array, 10)[0]) < 0.99:
             inverted.nprobe = math.ceil(1.1 * inverted.nprobe)
         tuned[f"IndexBinaryIVF, {cells} cells"] = partial(inverted.search, array, 10)
-    took = race(works | tuned | {"flat": partial(flat.search, array, 10)}, device, 5, False)
+    took = race(works | tuned | {"flat": partial(flat.search, array, 10)}, device, 3, False)
     best = min(tuned, key=took.__getitem__)
     header(f"{len(rows):,} ORB rows", "recall", "queries/s", "peer", "ratio")
     row(

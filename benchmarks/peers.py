@@ -61,7 +61,7 @@ def _fast_scan(rows: Array) -> list[Search]:
         index.k_factor, faiss.extract_index_ivf(index).nprobe = factor, effort
         return index.search(q, k)[1]
 
-    return [partial(search, factor) for factor in (2, 4, 10, 30)]
+    return [partial(search, factor) for factor in (4, 10, 30)]
 
 
 def _scann(rows: Array) -> list[Search]:
@@ -69,7 +69,11 @@ def _scann(rows: Array) -> list[Search]:
 
     builder = scann.scann_ops_pybind.builder(rows, 10, "squared_l2")
     builder = builder.tree(
-        _cells(rows), 10, training_sample_size=64 * _cells(rows), quantize_centroids=True
+        _cells(rows),
+        10,
+        training_sample_size=64 * _cells(rows),
+        quantize_centroids=True,
+        training_iterations=6,
     )
     builder = builder.score_ah(2).reorder(100)
     builder.set_n_training_threads(_threads(rows))
@@ -79,7 +83,7 @@ def _scann(rows: Array) -> list[Search]:
     def search(factor: int, q: Array, k: int, effort: int) -> Array:
         return index.search_batched_parallel(q, k, factor * k, min(effort, _cells(rows)))[0]
 
-    return [partial(search, factor) for factor in (2, 4, 10, 30)]
+    return [partial(search, factor) for factor in (4, 10, 30)]
 
 
 def _hnsw(rows: Array) -> list[Search]:

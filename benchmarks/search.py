@@ -39,7 +39,7 @@ def _tuned(variants: list[peers.Search], queries: Array, truth: Truth, k: int) -
 
         high = 1
         for recall in RECALLS:
-            patience = 1.5 * best.get(recall, (3.0,))[0]
+            patience = 1.5 * best.get(recall, (2.0,))[0]
             while trial(high)[0] < recall and trial(high)[1] < patience and high < 4096:
                 if high >= 32 and 1 - trial(high)[0] > 0.9 * (1 - trial(high // 2)[0]):
                     break  # It has levelled off.
