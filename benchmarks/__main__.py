@@ -34,7 +34,8 @@ SUITES = {
     "sharded": "scale",
     "lstsq": "applications",
     "svd": "applications",
-    "proximity": "applications",
+    "closest_pair": "applications",
+    "kmeans": "applications",
 }
 _PACKAGES = [
     "torch",

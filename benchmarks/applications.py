@@ -103,9 +103,7 @@ def _closest_by_cdist(points: Tensor) -> float:
     return best
 
 
-def proximity(device: torch.device) -> None:
-    import faiss
-
+def closest_pair(device: torch.device) -> None:
     points, found = load("fashion", device)[0], {}
     works = {
         "ours": lambda: ft.proximity.closest_pair(points)[0],
@@ -115,6 +113,12 @@ def proximity(device: torch.device) -> None:
     assert math.isclose(found["ours"], found["cdist"], rel_tol=0.02)  # cdist cancels.
     header("fashion", "s", "against chunked cdist")
     row("closest_pair", took["ours"], times(took["cdist"] / took["ours"]))
+
+
+def kmeans(device: torch.device) -> None:
+    import faiss
+
+    points, found = load("fashion", device)[0], {}
 
     def by_faiss(count: int) -> tuple[Tensor, Tensor]:
         fitted = faiss.Kmeans(points.shape[1], count, seed=0)

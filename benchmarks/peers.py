@@ -7,6 +7,7 @@ gives more recall, so the benchmark can find each one's own best setting.
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -131,7 +132,7 @@ def _cagra(rows: Array) -> list[Search]:
 
 
 def available(device: torch.device) -> dict[str, Callable[[Array], list[Search]]]:
-    """The peers for this device that are installed."""
+    """The peers for this device that are installed, less the modules that `$WITHOUT` lists."""
     if device.type == "cpu":
         peers = {
             "SymphonyQG": ("rabitqlib", _symphony),
@@ -144,4 +145,9 @@ def available(device: torch.device) -> dict[str, Callable[[Array], list[Search]]
         peers = {"cuVS CAGRA": ("cuvs", _cagra)}
         if installed("faiss") and hasattr(__import__("faiss"), "StandardGpuResources"):
             peers["faiss GPU"] = ("faiss", _faiss_gpu)
-    return {name: build for name, (module, build) in peers.items() if installed(module)}
+    left_out = os.environ.get("WITHOUT", "").split(",")
+    return {
+        name: build
+        for name, (module, build) in peers.items()
+        if installed(module) and module not in left_out
+    }

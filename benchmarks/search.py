@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import functools
 import math
-import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -23,6 +22,7 @@ from benchmarks.measuring import Truth, header, load, race, row, timed, times
 from fjlt_torch._index.base import bytes_held
 
 RECALLS = (0.95, 0.99, 0.999)
+_SETS = ("fashion", "wordnet", "sift")
 OURS = "fjlt-torch"
 _CPU = torch.device("cpu")
 
@@ -158,6 +158,12 @@ def _plot(speeds: dict[str, dict[tuple[int, float], dict[str, float]]], path: Pa
 
 
 def search(device: torch.device, *sets: str) -> None:
-    speeds = {name: _one_set(name, device) for name in sets or ("fashion", "wordnet", "sift")}
-    os.makedirs("build", exist_ok=True)
-    _plot(speeds, Path("build/search.png"))
+    """The plot shows the latest figures of each data set, which are kept under build/."""
+    Path("build").mkdir(exist_ok=True)
+    for name in sets or _SETS:
+        torch.save(_one_set(name, device), f"build/search-{name}.pt")
+    kept = {name: Path(f"build/search-{name}.pt") for name in dict.fromkeys((*_SETS, *sets))}
+    _plot(
+        {name: torch.load(path) for name, path in kept.items() if path.exists()},
+        Path("build/search.png"),
+    )

@@ -138,8 +138,8 @@ def kmeans(points: Any, n_clusters: int, *, seed: int | None = None) -> tuple[Te
     >>> centres[labels].tolist()
     [[0.0, 1.0], [0.0, 1.0], [9.0, 9.0]]
 
-    The centres are fitted to at most 256 points each, and then to all in a last round. A label is
-    the number of the point's nearest centre.
+    The centres are fitted to a sample of 256 points each, or 4,096 in all. A label is the
+    number of the point's nearest centre.
     """
     points, count = _checks.matrix("points", points), _checks.integer("n_clusters", n_clusters)
     if count > len(points):
@@ -147,18 +147,16 @@ def kmeans(points: Any, n_clusters: int, *, seed: int | None = None) -> tuple[Te
     (rows, offset), draws = _as_float32(points), Draws(resolve_seed(seed))
     space = Space.fit(rows, torch.arange(len(rows), device=rows.device), "l2", None, draws)
 
-    def label(centres: Tensor) -> Tensor:
-        around, parts = as_centres(centres), batches(len(rows), 8 * space.width)
-        return torch.cat(
-            [run("assign", space.rows(rows[part]), around)[0] for part in parts]
-        ).long()
-
     chosen = draws.sample(len(rows), max(4096, _SAMPLE_A_CLUSTER * count)).to(rows.device)
     sample = torch.cat(
         [space.rows(rows[chosen[part]]) for part in batches(len(chosen), space.width)]
     )
     with Progress("clustering", _ROUNDS * len(sample)) as progress:
-        fitted = lloyd(sample, spread_out(sample, count, draws), _ROUNDS, draws, progress).points
-    means, sizes = cell_means(rows, label(fitted), count)
+        fitted = lloyd(sample, spread_out(sample, count, draws), _ROUNDS, draws, progress)
+    cells = run("assign", sample, fitted)[0]
+    del sample
+    means, sizes = cell_means(rows[chosen], cells, count)
     means = means.where(sizes[:, None] > 0, rows[chosen[:count]])
-    return means + offset, label(space.rows(means))
+    centres, parts = as_centres(space.rows(means)), batches(len(rows), 16 * space.width)
+    labels = torch.cat([run("assign", space.rows(rows[part]), centres)[0] for part in parts])
+    return means + offset, labels.long()

@@ -20,7 +20,7 @@ from fjlt_torch import _checks
 from fjlt_torch._index import inputs
 from fjlt_torch._index.base import MOST_K, BaseIndex, Neighbours, State, bytes_held
 from fjlt_torch._index.bits import one_cell
-from fjlt_torch._index.index import MOST_DIM
+from fjlt_torch._index.index import MOST_DIM, Index
 from fjlt_torch._index.store import Store, distinct
 
 NO_STEP, FAILURE, SUCCESS, EXCEPTION, EARLY_EXIT = -1, 0, 1, 2, 3
@@ -55,6 +55,7 @@ class Built:
     def __init__(self, store: Store, plan: Any) -> None:
         self.store, self.plan, self.rows = store, plan, store.vectors[: store.count]
         self._tables: dict[Hashable, tuple[Any, int]] = {}
+        self._order = self._places = store.live_slots()
         self._kept: dict[Hashable, Any] = {}
         self._lock = threading.RLock()
 
@@ -79,15 +80,32 @@ class Built:
     def _bytes(self) -> int:
         return sum(size for _, size in list(self._tables.values()))
 
+    def as_index(self, dim: int, metric: str) -> Index:
+        """An `Index` of the same rows, for preprocessing."""
+        index = Index(dim, metric, dtype=self.rows.dtype, seed=0, device=self.rows.device)
+        index._state = index._state._replace(store=self.store)
+        return index
+
+    def arrange(self, index: Index) -> None:
+        """Lays codes out cell by cell, before any are made. A scan drops a block of rows only when
+        all are far, so it pays to keep near rows together. No answer depends on the order."""
+        segment = index._ready().tables.segments[0]
+        if index.metric == "hamming":
+            order = segment.by_id[segment.table.labels[segment.table.labels >= 0]]
+        else:
+            order = segment.slots[segment.slots >= 0]
+        self._order, self._places = order, order.argsort()
+
     def codes(self, encode: Callable[[Tensor], Tensor], work: int) -> CodeTable:
         """Every row's code, where `encode` needs `work` numbers a row."""
-        return one_cell(
-            torch.cat([encode(self.rows[part]) for part in batches(len(self.rows), work)])
-        )
+        parts = [encode(self.rows[self._order[part]]) for part in batches(len(self.rows), work)]
+        table = one_cell(torch.cat(parts))
+        table.labels[: len(self._order)] = self._order
+        return table
 
-
-def code_of(table: CodeTable, slots: Tensor) -> Tensor:
-    return table.codes[slots // CODE_BLOCK, :, slots % CODE_BLOCK]
+    def code_of(self, table: CodeTable, slots: Tensor) -> Tensor:
+        places = self._places[slots]
+        return table.codes[places // CODE_BLOCK, :, places % CODE_BLOCK]
 
 
 def look_up(

@@ -12,7 +12,6 @@ from fjlt_kernels._reference.scans import code_distance
 from fjlt_kernels._staged import batches, widest
 from fjlt_kernels.tables import TOO_FAR, CodeTable, padded_width
 from fjlt_torch import _checks
-from fjlt_torch._index.index import Index
 from fjlt_torch._papers import base, tails
 from fjlt_torch._papers.base import Built, PaperIndex, Steps, groups, octave
 from fjlt_torch._projections.structured import FJLT
@@ -136,8 +135,8 @@ class PoissonIndex(PaperIndex, kind="PoissonIndex"):
         """
 
         def lists() -> tuple[Tensor, Tensor]:
-            index = Index(self.dim, seed=0, device=self.device)
-            index._state = index._state._replace(store=built.store)
+            index = built.as_index(self.dim, "l2")
+            built.arrange(index)
             first = index.search(built.rows, _LISTED, eps=0).distances
             centre = built.rows.mean(0)
             parts = [
@@ -201,14 +200,22 @@ class PoissonIndex(PaperIndex, kind="PoissonIndex"):
             for level, who in groups(octave(radii), going):
                 process, table = self._level(built, copy, level)
                 codes = process(projected[who])
-                to_handle = code_distance(codes, base.code_of(table, handles[who]), "counts").sum(1)
-                new = known[who] != level
+                to_handle = code_distance(codes, built.code_of(table, handles[who]), "counts").sum(
+                    1
+                )
+                expected = process.rate * radii[who]  # the paper's k
+                # Any witness will do, so the table is not asked while the handle is one.
+                unasked = known[who] != level
+                counts[who[unasked]], entries[who[unasked]] = (
+                    to_handle[unasked],
+                    handles[who[unasked]],
+                )
+                new = unasked & (to_handle > plan.threshold * expected)
                 if new.any():
                     most = plan.threshold * process.rate * high[who].clamp(max=2.0 ** (level + 1))
                     found = base.look_up(table, codes[new], most.minimum(to_handle)[new], "counts")
                     counts[who[new]], entries[who[new]] = (part[:, 0].long() for part in found)
-                    known[who] = level
-                expected = process.rate * radii[who]  # the paper's k
+                    known[who[new]] = level
                 passed = (counts[who] <= plan.threshold * expected).long()
                 # §3.4: the table covers only the ball (12) around the handle.
                 pruned = to_handle > 2 * (1 + 2 * self.eps) * expected

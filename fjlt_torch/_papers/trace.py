@@ -16,6 +16,7 @@ from fjlt_kernels.tables import TOO_FAR, CodeTable
 from fjlt_torch import _checks
 from fjlt_torch._index import inputs
 from fjlt_torch._index.base import map_tensors
+from fjlt_torch._index.index import MOST_BITS
 from fjlt_torch._papers import base, tails
 from fjlt_torch._papers.base import Built, PaperIndex, Steps, groups, octave
 from fjlt_torch._papers.field_tests import BitTests, FieldTests, field_for, mismatch_rate
@@ -148,6 +149,8 @@ class TraceIndex(PaperIndex, kind="TraceIndex"):
         return torch.as_tensor(length * (near + share * (far - near))).long().to(radii.device)
 
     def _walk(self, built: Built, queries: Tensor, copy: int) -> list[Steps]:
+        if self.alphabet == 2 and self.dim <= MOST_BITS and len(built.rows) > 4096:
+            built.kept("order", lambda: built.arrange(built.as_index(self.dim, "hamming")))
         # §4.1 starts from the test at the greatest distance, which any row passes.
         handles = torch.zeros(len(queries), dtype=torch.int64, device=self.device)
         low, high = handles - 1, handles + self._top  # Low has failed, and high has passed.
@@ -165,12 +168,16 @@ class TraceIndex(PaperIndex, kind="TraceIndex"):
             keys = levels * STRUCTURES + picks.gather(1, levels[:, None])[:, 0] * (levels > 0)
             for key, who in groups(keys, going & (keys != known)):
                 tests, table = self._structure(built, copy, key)
-                theirs = base.code_of(table, handles[who])
+                theirs = built.code_of(table, handles[who])
                 traces = tests.trace_near(queries[who], built.rows[handles[who]], theirs)
                 level = key // STRUCTURES
+                # Any witness will do, so the table is not asked while the handle is one.
+                counts[who] = code_distance(traces, theirs, self._code).sum(1)
+                entries[who] = handles[who]
+                new = counts[who] > self._threshold(built, level, radii[who])
+                who, traces = who[new], traces[new]
                 most = self._threshold(built, level, high[who].clamp(max=2**level - 1))
-                most = most.minimum(code_distance(traces, theirs, self._code).sum(1))
-                found = base.look_up(table, traces, most, self._code)
+                found = base.look_up(table, traces, most.minimum(counts[who]), self._code)
                 counts[who], entries[who] = (part[:, 0].long() for part in found)
                 known[who] = key
             passed = torch.zeros_like(going)

@@ -67,11 +67,11 @@ class CodeProber {
   }
 
   // The largest sum over the first `seen` bytes that a row within `limit` can have. Where the
-  // coordinates are exchangeable it passes its share by more than 5 sigma + 8 almost never.
+  // coordinates are exchangeable it passes its share by 3.5 sigma + 2 with chance about 1e-4.
   int32_t allowance(int32_t limit, int64_t seen) const {
     if (!job_.exchangeable || limit < 0) return limit;
-    const float share = float(limit) * seen / job_.width, spread = Kind == Code::counts ? 7 : 5;
-    return std::min<int32_t>(limit, share + spread * __builtin_sqrtf(share) + 8);
+    const float share = float(limit) * seen / job_.width, spread = Kind == Code::counts ? 5.1f : 3.5f;
+    return std::min<int32_t>(limit, share + spread * __builtin_sqrtf(share) + 2);
   }
 
   template <int N>
