@@ -41,14 +41,14 @@ triton-matrix: $(VENV)/.test
 
 # The oldest supported torch, with the Triton that it pins.
 oldest:
-	$(MAKE) VENV=.venv-oldest TORCH=torch==2.8.0 test
+	$(MAKE) VENV=.venv-oldest TORCH=torch==2.8.0 PINS="numpy==2.2.6" test
 
 packaging: $(VENV)/.test
 	$(RUN) tests/project/packaging_check.py --torch "$(TORCH)"
 
 $(VENV)/.torch:
 	$(PYTHON) -m venv $(VENV)
-	$(RUN) -m pip install --quiet --no-compile "$(TORCH)"
+	$(RUN) -m pip install --quiet --no-compile "$(TORCH)" $(PINS)
 	touch $@
 
 $(VENV)/.library: $(VENV)/.torch $(NATIVE)

@@ -29,7 +29,8 @@ def _as_float32(points: Tensor) -> tuple[Tensor, Tensor]:
     """Rows for the kernels, and what was taken from them. float64 is centred before it is rounded."""
     offset = points.mean(0) if points.dtype == torch.float64 else points.new_zeros(())
     rows = (points - offset if offset.dim() else points).float().contiguous()
-    _checks.finite_rows("points", rows, " once it is float32; scale the points down")
+    if points.dtype == torch.float64:
+        _checks.finite_rows("points", rows, " once it is float32; scale the points down")
     return rows, offset
 
 
@@ -138,7 +139,7 @@ def kmeans(points: Any, n_clusters: int, *, seed: int | None = None) -> tuple[Te
     >>> centres[labels].tolist()
     [[0.0, 1.0], [0.0, 1.0], [9.0, 9.0]]
 
-    The centres are fitted to a sample of 256 points each, or 4,096 in all. A label is the
+    The centres are fitted to a sample of 256 points each, or 2,560 in all. A label is the
     number of the point's nearest centre.
     """
     points, count = _checks.matrix("points", points), _checks.integer("n_clusters", n_clusters)
@@ -147,7 +148,7 @@ def kmeans(points: Any, n_clusters: int, *, seed: int | None = None) -> tuple[Te
     (rows, offset), draws = _as_float32(points), Draws(resolve_seed(seed))
     space = Space.fit(rows, torch.arange(len(rows), device=rows.device), "l2", None, draws)
 
-    chosen = draws.sample(len(rows), max(4096, _SAMPLE_A_CLUSTER * count)).to(rows.device)
+    chosen = draws.sample(len(rows), _SAMPLE_A_CLUSTER * max(10, count)).to(rows.device)
     sample = torch.cat(
         [space.rows(rows[chosen[part]]) for part in batches(len(chosen), space.width)]
     )

@@ -15,8 +15,8 @@ FEWEST_QUERIES = 4096
 
 
 def _upper_bound(missed: Tensor, k: int) -> float:
-    """The share that unseen queries will miss: two standard errors up, and never quite zero."""
-    return float(missed.sum() + 2 * missed.square().sum().sqrt() + 3 / min(k, 10)) / len(missed)
+    """The share that unseen queries will miss: three standard errors up, and never quite zero."""
+    return float(missed.sum() + 3 * missed.square().sum().sqrt() + 6 / min(k, 10)) / len(missed)
 
 
 class _Trial:
@@ -80,7 +80,7 @@ def calibrate(
         queries = queries.to(segment.query_dtype)
     else:
         queries, own = sample, None
-    if len(queries) * allowed < 6 / min(k, 10) or len(segment.sizes) < 4 or 8 * k > len(segment):
+    if len(queries) * allowed < 12 / min(k, 10) or len(segment.sizes) < 4 or 8 * k > len(segment):
         return None
 
     trial = _Trial(segment, store, queries, own, k)
