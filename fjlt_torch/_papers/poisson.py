@@ -19,6 +19,7 @@ from fjlt_torch._random import Draws
 
 _BINS = 16  # places for an event, in the mean gap between two
 _PERIOD = 256  # events; codes are bytes
+_NO_LEVEL = -(2**40)
 _LISTED = 8  # neighbours kept of each row's sorted list
 
 
@@ -193,7 +194,11 @@ class PoissonIndex(PaperIndex, kind="PoissonIndex"):
         steps = [Steps(high, handles.clone(), torch.where(going, base.SUCCESS, base.EARLY_EXIT))]
         low = torch.zeros_like(high)
         # S[T(Φx)] is the same at every radius of a level, so it is kept while the level is.
-        known, entries, counts = handles * 0 - 2**40, handles.clone(), handles.clone()
+        known, entries, counts = (
+            torch.full_like(handles, _NO_LEVEL),
+            handles.clone(),
+            handles.clone(),
+        )
         for _ in range(plan.steps):
             going &= high > plan.resolution * low
             radii, outcomes = (low + high) / 2, torch.full_like(handles, base.NO_STEP)
@@ -210,6 +215,7 @@ class PoissonIndex(PaperIndex, kind="PoissonIndex"):
                     to_handle[unasked],
                     handles[who[unasked]],
                 )
+                known[who[unasked]] = _NO_LEVEL
                 new = unasked & (to_handle > plan.threshold * expected)
                 if new.any():
                     most = plan.threshold * process.rate * high[who].clamp(max=2.0 ** (level + 1))

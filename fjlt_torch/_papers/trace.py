@@ -173,7 +173,7 @@ class TraceIndex(PaperIndex, kind="TraceIndex"):
                 level = key // STRUCTURES
                 # Any witness will do, so the table is not asked while the handle is one.
                 counts[who] = code_distance(traces, theirs, self._code).sum(1)
-                entries[who] = handles[who]
+                entries[who], known[who] = handles[who], -1
                 new = counts[who] > self._threshold(built, level, radii[who])
                 who, traces = who[new], traces[new]
                 most = self._threshold(built, level, high[who].clamp(max=2**level - 1))
