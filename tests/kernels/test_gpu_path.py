@@ -64,7 +64,7 @@ def test_a_kernel_that_fails_falls_back_with_one_warning(monkeypatch):
     from fjlt_kernels._triton.hadamard import hadamard_kernel
 
     x = torch.tensor([1.0, 2, 3, 4], device="cuda" if torch.cuda.is_available() else "cpu")
-    monkeypatch.setattr(hadamard_kernel, "run", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(type(hadamard_kernel), "__getitem__", lambda *_: 1 / 0)
     monkeypatch.setattr(_dispatch, "_automatic", lambda _: "triton")
     monkeypatch.setattr(_dispatch, "_failed", set())
     with warnings.catch_warnings(record=True) as caught:
