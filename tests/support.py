@@ -75,6 +75,23 @@ def clustered(count, dim, seed=0, clusters=30, latent=12):
     return points @ basis + 0.3 * torch.randn(count, dim, generator=own)
 
 
+def outliers(x):
+    x[::37] *= 1e12
+    return x
+
+
+HARD = {
+    "plain": lambda x: x,
+    "offset": lambda x: x + 1e6,
+    "huge": lambda x: x * 1e17,
+    "tiny": lambda x: x * 1e-25,
+    "outliers": outliers,
+    "duplicates": lambda x: x[torch.arange(len(x)) % 7],
+    "far clusters": lambda x: x * 1e-2 + 1e4 * (torch.arange(len(x))[:, None] % 3),
+    "zeros": lambda x: x * (torch.arange(len(x))[:, None] % 2),
+}
+
+
 @functools.cache
 def digits():
     """scikit-learn's copy of the 1,797 handwritten digits of Alpaydin and Kaynak, 64 wide."""

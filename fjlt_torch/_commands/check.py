@@ -41,7 +41,7 @@ def _cases(device: torch.device) -> dict[str, _Case]:
     queries, rows = points[: 500 * scale], points[500 * scale :]
     # Built by the reference on the CPU, so that no kernel under test has a part in its own input.
     with ft.use_backend("reference"):
-        index = ft.Index(128, seed=0, device="cpu")
+        index = ft.Index(128, sketch_dim=128, seed=0, device="cpu")
         index.add(rows.cpu())
         store, forest = map_tensors(index._ready(), lambda tensor: tensor.to(device))
         space, centres, table = (
@@ -53,7 +53,8 @@ def _cases(device: torch.device) -> dict[str, _Case]:
     slots = torch.randint(len(rows), (len(queries), 32), generator=generator).to(device).int()
     packed = torch.randint(256, (len(rows), 32), generator=generator).to(device, torch.uint8)
     bits, searched = 2.0 * unpack_bits(packed) - 1, f"{len(queries)} x {len(rows)}"
-    whole = turned[: len(rows)]
+    whole, basis = turned[: len(rows)], normal(4, 128, BLOCK) / 16
+    basis[-1, :, -1] = 0
 
     def best_of_candidates(found: tuple[Tensor, ...]) -> Tensor:
         with ft.use_backend("reference"):
@@ -75,6 +76,12 @@ def _cases(device: torch.device) -> dict[str, _Case]:
             (rows, space.origin, space.signs, 1.0, 0.0, 128),
             "copy",
             rows.clone,
+        ),
+        "reduce": _Case(
+            f"{len(rows)} x 128 to 64",
+            (rows, space.origin * 0, basis, 1.0, 0.0, 0.5),
+            "dense product",
+            lambda: rows @ dense[:128, :64],
         ),
         "quantise": _Case(
             f"{len(whole)} x 128",

@@ -12,6 +12,7 @@ from fjlt_torch._index.segment import Effort, Segment
 from fjlt_torch._index.store import Store
 
 FEWEST_QUERIES = 4096
+_NOISE_SHARE = 0.15  # of the misses allowed, those that go to rescoring fewer candidates
 
 
 def _upper_bound(missed: Tensor, k: int) -> float:
@@ -51,7 +52,7 @@ class _Trial:
     def least_budget(self, effort: Effort, allowed: float) -> tuple[Effort, Tensor]:
         """Doubles, then bisects. More cells lose nothing, so only undecided queries are repeated."""
         low, worse = 0.0, torch.ones(len(self.queries), dtype=torch.float32, device=self.kth.device)
-        high, better = 2.0, self.missed(effort._replace(budget=2.0), worse, worse > 0)
+        high, better = effort.budget, self.missed(effort, worse, worse > 0)
         while _upper_bound(better, self.k) > allowed:
             if high == math.inf:
                 return effort._replace(budget=high), better
@@ -66,6 +67,19 @@ class _Trial:
             else:
                 low, worse = middle, missed
         return effort._replace(budget=high), better
+
+    def least_sigmas(self, effort: Effort, better: Tensor, added: float) -> Effort:
+        """Bisects for the least room for noise that misses only a share `added` more."""
+        most, low, high = float(better.mean()) + added, effort.sigmas / 8, effort.sigmas
+        worse = self.missed(effort._replace(sigmas=low), better, better < 1)
+        while 1.1 * low < high:
+            middle = math.sqrt(low * high)
+            missed = self.missed(effort._replace(sigmas=middle), better, worse != better)
+            if float(missed.mean()) <= most:
+                high, better = middle, missed
+            else:
+                low, worse = middle, missed
+        return effort._replace(sigmas=high)
 
 
 def calibrate(
@@ -84,13 +98,15 @@ def calibrate(
         return None
 
     trial = _Trial(segment, store, queries, own, k)
-    effort = Effort(0.0, 0.3 - math.log10(allowed) / 2, 2 * trial.asked + 10)
+    effort = Effort(2.0, 0.4 - 0.7 * math.log10(allowed), segment.fewest_kept(trial.asked))
     while effort.keep <= len(segment) // 2:
         effort, missed = trial.least_budget(effort, allowed)
         # If noise in the estimates uses up much of the allowance, more cells are the wrong cure.
         generous = Effort(effort.budget, 1.5 * effort.sigmas, 4 * effort.keep)
         cured = float((missed - trial.missed(generous, missed, missed > 0)).mean())
-        if _upper_bound(missed, k) <= allowed and cured <= allowed / 4:
-            return effort
-        effort = generous
+        if _upper_bound(missed, k) <= allowed and cured <= _NOISE_SHARE * allowed:
+            lean = trial.least_sigmas(effort, missed, _NOISE_SHARE * allowed - cured)
+            lean = trial.least_budget(lean, allowed)[0]
+            return lean if lean.budget < 1.5 * effort.budget else effort
+        effort = generous._replace(budget=2.0)
     return None

@@ -11,47 +11,43 @@ from torch import Tensor, inf
 
 from fjlt_kernels import run
 from fjlt_kernels._staged import batches
-from fjlt_kernels.tables import BLOCK, ZERO, Centres, Plan, Table
-from fjlt_torch._index.clustering import Layout, as_centres, cell_totals, lay_out
-from fjlt_torch._index.progress import Progress
+from fjlt_kernels.tables import BLOCK, Centres, Plan, Spill, Table
+from fjlt_torch._index.clustering import as_centres, lay_out
+from fjlt_torch._index.encoding import encode, export_table, renumber, restore_table
 from fjlt_torch._index.saving import Contents
-from fjlt_torch._index.segment import DECAY, Effort, Found, Segment, Split, in_batches, look_up
-from fjlt_torch._index.space import Space, widths
+from fjlt_torch._index.segment import DECAY, Effort, Found, Segment, Split, in_batches
+from fjlt_torch._index.space import Space
 from fjlt_torch._index.store import Store, allocate, distinct
 from fjlt_torch._random import Draws
 
-
-def _table(codes: Tensor, stats: Tensor, slots: Tensor, offsets: Tensor) -> Table:
-    """Fills in what follows from the rest. It writes to `stats`."""
-    present, blocks = (slots >= 0).view(-1, BLOCK), offsets.diff()
-    peaks = stats[:, 0].masked_fill(~present, 0).amax(1)
-    radii = peaks.new_zeros(len(blocks))
-    radii.scatter_reduce_(0, torch.repeat_interleave(blocks).long(), peaks, "amax")
-    stats[:, 0].masked_fill_(~present, inf)
-    return Table(
-        codes, stats, slots, offsets, cell_totals(present, offsets), radii, int(blocks.max())
-    )
+_MOST_COPIES = 0.6  # of the rows; further copies add as much to a scan as they save
+_MOST_MEMORY = 0.39  # beside the vectors, as a share of their size in float32
+_FEWEST_CELLS = 32  # for copies to save more than they cost
+_OVERSHOOT = 0.7
+_TAIL_SIGMAS = 1.3
 
 
-def _encode(
-    store: Store, slots: Tensor, layout: Layout, space: Space, centres: Centres, progress: Progress
-) -> Table:
-    placed, blocks = look_up(slots, layout.members), len(layout.owners)
-    codes = allocate((blocks, space.width // 4, BLOCK, 4), torch.uint8, store.device)
-    stats = allocate((blocks, 3, BLOCK), torch.float32, store.device)
-    filled = placed.masked_fill(placed < 0, int(slots[0])).view(-1, BLOCK)
-    for batch in batches(blocks, 4 * BLOCK * len(space.origin)):
-        rows = store.vectors.index_select(0, filled[batch].flatten())
-        codes[batch], stats[batch] = run(
-            "quantise", space.rows(rows), centres.points, layout.owners[batch]
-        )
-        if space.metric == "cosine":
-            # A zero row sits at the centre of the sphere, but is as far as an orthogonal one.
-            extra = (rows.amax(1) == 0) & (rows.amin(1) == 0)
-            lift = extra.view(-1, BLOCK) * (space.scale * math.sqrt(space.share))
-            stats[batch, 0] = stats[batch, 0].hypot(lift.float())
-        progress.advance(len(rows))
-    return _table(codes, stats, placed, layout.offsets)
+def _share_to_copy(rows: int, dim: int, space: Space, cells: int) -> float:
+    """As many as the memory allows. Beside its codes a row has 37 bytes, and a copy 20."""
+    width = space.width
+    each_cell = 5 * width + BLOCK * (width + 20)  # its centre, and half a block of padding twice
+    basis = space.axes.basis.nbytes if space.axes else 0
+    spare = _MOST_MEMORY * 4 * dim * rows - rows * (width + 37) - cells * each_cell - basis
+    share = min(_MOST_COPIES, spare / rows / (width + 20))
+    return share if share >= 0.1 and cells >= _FEWEST_CELLS else 0.0
+
+
+def _second_cells(
+    rows: Tensor, centres: Centres, homes: Tensor, squares: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Another cell for each row, and how badly it fits there.
+
+    The queries that miss a row lie beyond it, as seen from its home's centre. So its second cell is
+    the one nearest to a point further out along that line.
+    """
+    beyond = centres.points.index_select(0, homes).lerp_(rows, 1 + _OVERSHOOT)
+    cells, gaps = run("assign", beyond, centres, homes)
+    return cells, (gaps / squares).nan_to_num(inf, inf)
 
 
 @dataclass(frozen=True)
@@ -59,32 +55,54 @@ class DenseSegment(Segment):
     space: Space
     centres: Centres
     table: Table
+    spill: Spill | None  # Only searches at a recall use it.
 
     @classmethod
     def fit(
         cls, store: Store, slots: Tensor, metric: str, sketch_dim: int | None, draws: Draws
     ) -> DenseSegment:
+        """A segment of all the store's rows is searched approximately, so it gets axes and copies."""
         # In order of id, so that equal rows, which share a cell, are met in that order.
         slots = slots[store.ids[slots].argsort()]
-        space = Space.fit(store.vectors, slots, metric, sketch_dim, draws)
+        space, main = (
+            Space.fit(store.vectors, slots, metric, sketch_dim, draws),
+            len(slots) == store.live,
+        )
+        if main and sketch_dim is None:
+            space = space.narrowed(store.vectors, slots, draws)
         split = Split.draw(slots, 2.0, draws)
 
-        def embed(some: Tensor) -> Tensor:
-            return space.rows(store.vectors.index_select(0, some))
+        share = (
+            _share_to_copy(len(slots), store.vectors.shape[1], space, split.cells) if main else 0.0
+        )
 
-        with split.progress(len(slots)) as progress:
+        def embed(some: Tensor) -> Tensor:
+            return space.rows(store.vectors.index_select(0, some), rough=True)
+
+        with split.progress(len(slots), share) as progress:
             training = allocate((len(split.training), space.width), torch.float32, store.device)
             for batch in batches(len(training), 4 * len(space.origin)):
                 training[batch] = embed(split.training[batch])
             centres = split.centres(training, draws, progress)
             del training
-            cells = torch.empty_like(slots)
+            cells, seconds = torch.empty_like(slots), torch.empty_like(slots)
+            misfits = torch.empty_like(slots, dtype=torch.float32)
             for batch in batches(len(slots), 4 * len(space.origin)):
-                cells[batch] = run("assign", embed(slots[batch]), centres)[0]
-                progress.advance(len(cells[batch]))
-            layout = lay_out(cells, split.cells, BLOCK)
-            table = _encode(store, slots, layout, space, centres, progress)
-        return cls(split.held_out, space, centres, table)
+                rows = embed(slots[batch])
+                cells[batch], squares = run("assign", rows, centres)
+                if share:
+                    seconds[batch], misfits[batch] = _second_cells(
+                        rows, centres, cells[batch], squares
+                    )
+                progress.advance(len(rows))
+            layout, spill = lay_out(cells, split.cells, BLOCK), None
+            table = encode(store, slots, layout, space, centres, progress)
+            if share:
+                copied = misfits.argsort(stable=True)[: int(share * len(slots))].sort().values
+                layout = lay_out(seconds[copied], split.cells, BLOCK)
+                copies = encode(store, slots[copied], layout, space, centres, progress)
+                spill = Spill(copies, cells[copied][layout.members.clamp(min=0)])
+        return cls(split.held_out, space, centres, table, spill)
 
     @property
     def slots(self) -> Tensor:
@@ -95,12 +113,11 @@ class DenseSegment(Segment):
         return self.table.sizes
 
     def renumbered(self, slots: Tensor, erase: bool = False) -> DenseSegment:
-        codes, placed = self.table.codes, look_up(slots, self.slots)
-        if erase:
-            codes = codes.masked_fill((placed < 0).view(-1, 1, BLOCK, 1), ZERO)
-        held_out = slots[self.held_out]
-        table = _table(codes, self.table.stats.clone(), placed, self.table.offsets)
-        return replace(self, table=table, held_out=held_out[held_out >= 0])
+        held_out, spill = slots[self.held_out], self.spill
+        if spill is not None:
+            spill = Spill(renumber(spill.table, slots, erase), spill.homes)
+        table = renumber(self.table, slots, erase)
+        return replace(self, table=table, spill=spill, held_out=held_out[held_out >= 0])
 
     def _probe(
         self,
@@ -127,12 +144,18 @@ class DenseSegment(Segment):
         return 1 + 2 * sigmas * math.sqrt(2 * (1 - self.space.share) / self.space.width)
 
     def _every_cell(self, k: int, keep: int, slack: float = 1.0) -> Plan:
-        return Plan(k, keep, *self.first_probe(k), 1.0, self._stretch(3), inf, 0.0, slack)
+        # Keys take tails to be parallel. Orthogonal ones of equal length add twice their square.
+        tail = 0.0 if self.space.axes is None else 2.2
+        return Plan(k, keep, *self.first_probe(k), 1.0, self._stretch(3), inf, 0.0, slack, tail)
+
+    def fewest_kept(self, k: int) -> int:
+        return super().fewest_kept(k) * (1 if self.space.axes is None else 2)
 
     def approximate(self, queries: Tensor, store: Store, k: int, effort: Effort) -> Found:
         # Rounding errors point in random directions: one sigma is 0.5 / sqrt(width) of their bound.
         margin = min(1.0, effort.sigmas / 2 / math.sqrt(self.space.width))
-        stretch = self._stretch(effort.sigmas)
+        stretch, axes = self._stretch(effort.sigmas), self.space.axes
+        tail = 0.0 if axes is None else _TAIL_SIGMAS * effort.sigmas * axes.noise / axes.cosine**2
         plan = Plan(
             k,
             effort.keep,
@@ -142,11 +165,20 @@ class DenseSegment(Segment):
             effort.budget,
             DECAY * stretch,
             1.0,
+            tail,
         )
+
+        def search(some: Tensor) -> Found:
+            turned = self.space.queries(some, rough=True)
+            slots = run("probe", turned, self.centres, self.table, plan, None, self.spill)[0]
+            return store.nearest(some, slots, self.space.metric, k)
+
         parts = self._batches(queries.shape[0], effort.keep)
-        if len(parts) == 1:
-            return self._probe(queries, store, k, plan, None)[:2]
-        return in_batches(lambda part: self._probe(queries[part], store, k, plan, None)[:2], parts)
+        return (
+            search(queries)
+            if len(parts) == 1
+            else in_batches(lambda part: search(queries[part]), parts)
+        )
 
     def thorough(self, queries: Tensor, store: Store, k: int, bounds: Tensor) -> Found:
         plan = self._every_cell(k, max(k, min(len(self), 16 * k + 256)))
@@ -199,28 +231,32 @@ class DenseSegment(Segment):
         return distances, ids
 
     def export(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        space, table = self.space, self.table
-        tensors = {"origin": space.origin, "signs": space.signs, "centres": self.centres.points}
-        tensors |= {name: getattr(table, name) for name in ("codes", "stats", "slots", "offsets")}
-        return tensors, {"scale": space.scale, "longest": space.longest}
+        tensors, facts = self.space.export()
+        tensors |= {"centres": self.centres.points, **export_table(self.table)}
+        if self.spill is not None:
+            tensors |= {"spill.homes": self.spill.homes, **export_table(self.spill.table, "spill.")}
+            facts["spill"] = {}
+        return tensors, facts
 
     @classmethod
     def restore(
-        cls, saved: Contents, held_out: Tensor, dim: int, metric: str, sketch_dim: int | None
+        cls,
+        saved: Contents,
+        held_out: Tensor,
+        covered: int,
+        dim: int,
+        metric: str,
+        sketch_dim: int | None,
     ) -> DenseSegment:
-        padded, width = widths(dim, metric, sketch_dim)
-        space = Space(
-            metric,
-            saved.tensor("origin", torch.float32, padded),
-            saved.tensor("signs", torch.uint8, None, padded // 8),
-            saved.positive("scale"),
-            saved.positive("longest"),
-            width,
-        )
-        points = saved.tensor("centres", torch.float32, None, width)
-        codes = saved.tensor("codes", torch.uint8, None, width // 4, BLOCK, 4)
-        stats = saved.tensor("stats", torch.float32, len(codes), 3, BLOCK, finite=False).clone()
-        slots = saved.tensor("slots", torch.int32, len(codes) * BLOCK)
-        saved.require(((stats >= 0) & (stats < inf)).all(1).flatten()[slots >= 0].all(), "stats")
-        table = _table(codes, stats, slots, saved.offsets(len(points), len(codes)))
-        return cls(held_out, space, as_centres(points), table)
+        space, spill = Space.restore(saved, dim, metric, sketch_dim), None
+        points = saved.tensor("centres", torch.float32, None, space.width)
+        if "spill" in saved.facts:
+            part = saved.part("spill", saved.facts["spill"])
+            copies = restore_table(part, *points.shape)
+            spill = Spill(copies, part.tensor("homes", torch.int32, len(copies.slots)))
+            part.require(((copies.slots >= -1) & (copies.slots < covered)).all(), "slots")
+            part.require(
+                len(spill.homes) and ((spill.homes >= 0) & (spill.homes < len(points))).all(),
+                "homes",
+            )
+        return cls(held_out, space, as_centres(points), restore_table(saved, *points.shape), spill)

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-FORMAT = 1
+FORMAT = 2
 FilePath = str | os.PathLike[str]
 _UNREAD_BYTES = 64 << 20  # A memory-mapped load leaves tensors larger than this unread.
 
@@ -50,9 +50,10 @@ class Contents:
             raise ValueError(
                 f"{source} is not a saved fjlt-torch index: it has no valid header"
             ) from error
-        if version != FORMAT:
+        if version not in range(1, FORMAT + 1):
             raise ValueError(
-                f"{source} has format {version!r}, but this release reads format {FORMAT}; upgrade fjlt-torch"
+                f"{source} has format {version!r}, but this release reads formats up to {FORMAT}; "
+                "upgrade fjlt-torch"
             )
         return cls(tensors, facts, source, lazy)
 

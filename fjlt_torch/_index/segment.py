@@ -51,8 +51,10 @@ class Split(NamedTuple):
         chosen = slots[draws.sample(count, held + _SAMPLE_PER_CELL * cells).to(slots.device)]
         return cls(cells, chosen[held:], chosen[:held].clone())
 
-    def progress(self, rows: int) -> Progress:
-        return Progress("building the index", ROUNDS * len(self.training) + 2 * rows)
+    def progress(self, rows: int, copied: float = 0.0) -> Progress:
+        return Progress(
+            "building the index", ROUNDS * len(self.training) + int((2 + copied) * rows)
+        )
 
     def centres(self, training: Tensor, draws: Draws, progress: Progress) -> Centres:
         """Centres for the training rows. A random start gives dense regions more cells."""
@@ -107,6 +109,10 @@ class Segment(abc.ABC):
 
     def live_slots(self) -> Tensor:
         return self.slots[self.slots >= 0].sort().values
+
+    def fewest_kept(self, k: int) -> int:
+        """The room for candidates that calibration starts from."""
+        return 2 * k + 10
 
     def first_probe(self, k: int) -> tuple[int, int]:
         """`Plan`'s first_rows and first_cells: enough for k rows, whichever cells are nearest."""

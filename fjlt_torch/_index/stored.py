@@ -43,7 +43,9 @@ def restore(saved: Contents, store: Store, metric: str, sketch_dim: int | None) 
         if metric == "hamming":
             segments.append(BitSegment.restore(part, held_out, width))
         else:
-            segments.append(DenseSegment.restore(part, held_out, width, metric, sketch_dim))
+            segments.append(
+                DenseSegment.restore(part, held_out, covered, width, metric, sketch_dim)
+            )
     slots = torch.cat([store.live_slots()[:0], *(segment.slots for segment in segments)])
     saved.require(((slots >= -1) & (slots < covered)).all(), "slots")
     saved.require((torch.bincount(slots + 1, minlength=covered + 1)[1:] == 1).all(), "slots")

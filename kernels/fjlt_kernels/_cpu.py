@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, float32, int32
 
 import fjlt_kernels._native as _native
-from fjlt_kernels.tables import BLOCK, CODES, METRICS, Centres, CodeTable, Plan, Table
+from fjlt_kernels.tables import BLOCK, CODES, METRICS, Centres, CodeTable, Plan, Spill, Table
 
 INSTRUCTION_SETS: list[str] = _native.instruction_sets().split()
 
@@ -59,7 +59,15 @@ def rotate(
     x: Tensor, origin: Tensor, signs: Tensor, scale: float, norm: float, width: int
 ) -> Tensor:
     out = origin.new_empty((x.shape[0], width))
-    _native.rotate(x, origin, signs, scale, norm, out)
+    _native.rotate(x, origin, scale, norm, signs, out)
+    return out
+
+
+def reduce(
+    x: Tensor, origin: Tensor, basis: Tensor, scale: float, norm: float, lift: float
+) -> Tensor:
+    out = origin.new_empty((x.shape[0], basis.shape[0] * BLOCK))
+    _native.reduce(x, origin, scale, norm, basis, lift, out)
     return out
 
 
@@ -71,18 +79,24 @@ def quantise(rows: Tensor, centres: Tensor, cells: Tensor) -> tuple[Tensor, Tens
     return codes, stats
 
 
-def assign(points: Tensor, centres: Centres) -> tuple[Tensor, Tensor]:
+def assign(points: Tensor, centres: Centres, barred: Tensor | None = None) -> tuple[Tensor, Tensor]:
     cells, squares = points.new_empty(len(points), dtype=int32), points.new_empty(len(points))
-    _native.assign(*centres, points, cells, squares)
+    _native.assign(*centres, points, barred, cells, squares)
     return cells, squares
 
 
 def probe(
-    queries: Tensor, centres: Centres, table: Table, plan: Plan, limits: Tensor | None
+    queries: Tensor,
+    centres: Centres,
+    table: Table,
+    plan: Plan,
+    limits: Tensor | None,
+    spill: Spill | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     count, like = queries.shape[0], table.slots
     found = like.new_empty((count, plan.keep)), queries.new_empty(count), like.new_empty(count)
-    _native.probe(*centres, *table[:-1], queries, limits, *plan, *found)
+    copies = (None,) if spill is None else (*spill.table[:4], spill.homes)
+    _native.probe(*centres, *table[:-1], *copies, queries, limits, *plan, *found)
     return found
 
 

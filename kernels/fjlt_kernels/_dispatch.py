@@ -17,6 +17,7 @@ KERNELS = (
     "hadamard",
     "project",
     "rotate",
+    "reduce",
     "quantise",
     "assign",
     "probe",

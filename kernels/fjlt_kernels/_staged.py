@@ -20,6 +20,7 @@ from fjlt_kernels.tables import (
     Centres,
     CodeTable,
     Plan,
+    Spill,
     Table,
 )
 
@@ -65,6 +66,16 @@ def nearest_by_id(distances: Tensor, ids: Tensor, k: int) -> tuple[Tensor, Tenso
     return distances[:, :k].contiguous(), ids.gather(1, by_id.gather(1, order[:, :k]))
 
 
+def _centred(x: Tensor, origin: Tensor, scale: float, norm: float) -> Tensor:
+    """Rows rescaled to `norm` unless it is 0, times `scale`, padded, less `origin`, and clamped."""
+    if norm > 0:
+        x = x.to(widest(x.device))
+        lengths = torch.linalg.vector_norm(x, dim=1, keepdim=True)
+        x = x * torch.where(lengths == 0, 0, norm / lengths)
+    x = pad(x.float(), (0, len(origin) - x.shape[1]))
+    return (x * scale - origin).clamp_(-FARTHEST, FARTHEST)
+
+
 def rotate(
     hadamard: Callable[[Tensor], Tensor],
     x: Tensor,
@@ -76,17 +87,11 @@ def rotate(
 ) -> Tensor:
     """An index's change of coordinates, as float32 of `width` columns.
 
-    Rows are rescaled to `norm` unless it is 0, multiplied by `scale`, padded to the length of
-    `origin`, centred on it and clamped. Each row of `signs` is then one H·D, on the widest window
-    that is a power of two, at the front and at the back by turns. So the map is orthogonal at any
-    multiple of 16, where padding to a power of two could nearly double the width.
+    Rows are centred. Each row of `signs` is then one H·D, on the widest window that is a power of
+    two, at the front and at the back by turns. So the map is orthogonal at any multiple of 16, where
+    padding to a power of two could nearly double the width.
     """
-    if norm > 0:
-        x = x.to(widest(x.device))
-        lengths = torch.linalg.vector_norm(x, dim=1, keepdim=True)
-        x = x * torch.where(lengths == 0, 0, norm / lengths)
-    padded = len(origin)
-    x = (pad(x.float(), (0, padded - x.shape[1])) * scale - origin).clamp_(-FARTHEST, FARTHEST)
+    x, padded = _centred(x, origin, scale, norm), len(origin)
     window = 1 << (padded.bit_length() - 1)
     for turn, diagonal in enumerate(unpack_signs(signs, x.dtype)):
         part = slice(padded - window, padded) if turn % 2 else slice(0, window)
@@ -94,12 +99,33 @@ def rotate(
     return x[:, :width].contiguous()
 
 
-def assign(route: Callable[..., Tensor], points: Tensor, centres: Centres) -> tuple[Tensor, Tensor]:
-    """Each point's nearest centre, as int32, and its squared distance."""
-    found = [
-        route(points[batch], centres.points).nan_to_num(inf, inf).min(1)
-        for batch in batches(len(points), len(centres.points))
-    ]
+def reduce(
+    head_and_tail: Callable[[Tensor, Tensor, float], Tensor],
+    x: Tensor,
+    origin: Tensor,
+    basis: Tensor,
+    scale: float,
+    norm: float,
+    lift: float,
+) -> Tensor:
+    """Centred rows times a basis, as float32.
+
+    `basis` is (width / 16, len(origin), 16): a matrix, 16 columns at a time. Its last column is 0,
+    and that of the result is `lift` times the *tail*: the length of what the others leave out.
+    """
+    return head_and_tail(_centred(x, origin, scale, norm), basis, lift)
+
+
+def assign(
+    route: Callable[..., Tensor], points: Tensor, centres: Centres, barred: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Each point's nearest centre but the one `barred` to it, as int32, and its squared distance."""
+    found = []
+    for batch in batches(len(points), len(centres.points)):
+        squares = route(points[batch], centres.points).nan_to_num(inf, inf)
+        if barred is not None:
+            squares.scatter_(1, barred[batch, None].long(), inf)
+        found.append(squares.min(1))
     return torch.cat([f.indices for f in found]).int(), torch.cat([f.values for f in found])
 
 
@@ -117,8 +143,9 @@ def _keys(entries: Tensor) -> Tensor:
 class _Shortlists:
     """The best entries and the smallest uppers of each query, over the cells probed so far."""
 
-    def __init__(self, limits: Tensor, plan: Plan) -> None:
-        self.plan, self.horizons = plan, limits
+    def __init__(self, queries: Tensor, limits: Tensor | None, plan: Plan) -> None:
+        limits = queries.new_full((len(queries),), inf) if limits is None else limits
+        self.plan, self.horizons, self.tails = plan, limits, plan.tail * queries[:, -1].square()
         self.entries = limits.new_full((len(limits), plan.keep), NOTHING, dtype=torch.int64)
         self.uppers = limits.new_full((len(limits), plan.rank), inf)
 
@@ -127,7 +154,7 @@ class _Shortlists:
         self.entries = smallest(torch.cat([self.entries, entries], 1), plan.keep, NOTHING)
         if plan.rank:
             self.uppers = smallest(torch.cat([self.uppers, uppers], 1), plan.rank, inf)
-            ranked = self.uppers[:, -1].clamp(min=0) * plan.stretch
+            ranked = self.uppers[:, -1].clamp(min=0) * plan.stretch + self.tails
             self.horizons = torch.minimum(self.horizons, ranked)
 
     def limits(self) -> Tensor:
@@ -142,13 +169,14 @@ def probe(
     table: Table,
     plan: Plan,
     limits: Tensor | None,
+    spill: Spill | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Candidates for each query, by the rules in `Plan`; `limits` bounds their keys from the start.
 
     Returns their slots, in any order and padded with -1; a floor under the key of every other row
     in the cells probed; and about how many cells that was. A NaN query gets no rows and floor 0.
     """
-    lists = _Shortlists(queries.new_full((len(queries),), inf) if limits is None else limits, plan)
+    lists = _Shortlists(queries, limits, plan)
     keep = min(plan.keep, max(1, table.longest) * BLOCK)
 
     crowded = torch.full_like(lists.horizons, inf)
@@ -175,14 +203,38 @@ def probe(
     rest = within_budget(near, horizons, plan.budget, plan.decay) & (near <= touching)
     rest &= ~first & (near < inf)
     # Under true bounds, few rows of any later cell pass. A cell that fills its list lowers the floor.
-    few = plan.rank and plan.margin >= 1 and plan.stretch == 1
+    few = plan.rank and plan.margin >= 1 and plan.stretch == 1 and not plan.tail
     each = min(keep, max(32, 2 * plan.rank)) if few else keep
     visit(cells.masked_fill(~rest, -1)[:, : int(min(plan.budget, most))], each)
 
+    if spill is not None:
+        probed = torch.zeros_like(squares, dtype=torch.bool).scatter_(1, cells, first | rest)
+        cells, each = (
+            cells.masked_fill(~(first | rest), -1),
+            min(plan.keep, max(1, spill.table.longest) * BLOCK),
+        )
+        for wave in batches(most, len(queries) * each):
+            some = cells[:, wave].contiguous()
+            entries, uppers = scan(
+                queries, centres.points, spill.table, some, lists.limits(), plan.margin, each
+            )
+            real = entries < NOTHING
+            new = real & ~probed.gather(1, spill.homes[(entries & 0xFFFFFFFF) * real].long())
+            # Copies are numbered after the first rows.
+            lists.add((entries + len(table.slots)).where(new, NOTHING), uppers.where(new, inf))
+
     floors, visited = lists.limits(), (first | rest).sum(1).int()
     kept = _keys(lists.entries) <= floors[:, None]
-    slots = table.slots[(lists.entries & 0xFFFFFFFF) * kept].masked_fill(~kept, -1)
-    return slots, floors.minimum(crowded).masked_fill(visited == 0, 0), visited
+    positions = (lists.entries & 0xFFFFFFFF) * kept
+    slots = table.slots[positions.clamp(max=len(table.slots) - 1)]
+    if spill is not None:
+        positions = positions - len(table.slots)
+        slots = slots.where(positions < 0, spill.table.slots[positions.clamp(min=0)])
+    return (
+        slots.masked_fill(~kept, -1),
+        floors.minimum(crowded).masked_fill(visited == 0, 0),
+        visited,
+    )
 
 
 def rescore(

@@ -47,6 +47,17 @@ class Table(NamedTuple):
     longest: int  # blocks in the largest cell
 
 
+class Spill(NamedTuple):
+    """Second copies of some rows, in other cells of the same centres.
+
+    A probe scans the copies in every cell that it visits, and passes over those whose home it visits
+    too, so that no row is found twice.
+    """
+
+    table: Table
+    homes: Tensor  # (blocks * 16,) int32: the cell of the row's first copy
+
+
 class Plan(NamedTuple):
     """How far a probe looks. Distances here are squared.
 
@@ -66,6 +77,7 @@ class Plan(NamedTuple):
     budget: float
     decay: float
     slack: float  # a cell is skipped if its ball lies beyond h / slack²
+    tail: float = 0.0  # the limit that `rank` sets is raised by this times the query's last square
 
 
 class CodeTable(NamedTuple):

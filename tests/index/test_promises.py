@@ -7,24 +7,7 @@ import torch
 
 import fjlt_torch as ft
 from fjlt_torch._index import segment
-from support import all_distances, assert_within, clustered, patches, recall_of
-
-
-def outliers(x):
-    x[::37] *= 1e12
-    return x
-
-
-HARD = {
-    "plain": lambda x: x,
-    "offset": lambda x: x + 1e6,
-    "huge": lambda x: x * 1e17,
-    "tiny": lambda x: x * 1e-25,
-    "outliers": outliers,
-    "duplicates": lambda x: x[torch.arange(len(x)) % 7],
-    "far clusters": lambda x: x * 1e-2 + 1e4 * (torch.arange(len(x))[:, None] % 3),
-    "zeros": lambda x: x * (torch.arange(len(x))[:, None] % 2),
-}
+from support import HARD, all_distances, assert_within, clustered, patches, recall_of
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])

@@ -33,11 +33,11 @@ def test_a_layer_is_one_launch_each_way_on_the_meta_device(width):
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip", "hamming"])
-@pytest.mark.parametrize("count", [30, 6000])
+@pytest.mark.parametrize("count", [30, 9000])
 def test_a_warm_search_runs_on_the_meta_device(metric, count):
     """Meta tensors have no values, so the host reads none, and none can decide a launch."""
-    rows = clustered(count, 32) > 0 if metric == "hamming" else clustered(count, 32)
-    index = ft.Index(32, metric, seed=0)
+    rows = clustered(count, 128) > 0 if metric == "hamming" else clustered(count, 128)
+    index = ft.Index(128, metric, seed=0)
     for part in rows.split(count - count // 30):
         index.add(part)
         index.search(rows[:2], 5, recall=0.9)
@@ -48,6 +48,7 @@ def test_a_warm_search_runs_on_the_meta_device(metric, count):
     assert (distances.is_meta, ids.is_meta, ids.shape) == (True, True, (20, 5))
     wanted = "measure" if count == 30 else "scan_codes" if metric == "hamming" else "scan"
     assert f"{wanted}_kernel" in names(launches)
+    assert "reduce_kernel" in names(launches) or (count, metric) != (9000, "l2")
     assert len(launches) <= 16
 
 

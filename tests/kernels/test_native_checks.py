@@ -5,17 +5,22 @@ import torch
 
 import fjlt_torch as ft
 from fjlt_kernels import KERNELS, _cpu, _native
+from support import clustered
+
+
+def tensors_in(arguments):
+    return sum(isinstance(given, torch.Tensor) for given in arguments)
 
 
 @pytest.fixture(scope="module")
 def calls():
-    """One real call of each native function."""
+    """One real call of each native function, with as many of its optional tensors as it gets."""
     seen = {}
 
     class Recorder:
         def __getattr__(self, name):
             def call(*arguments):
-                seen.setdefault(name, arguments)
+                seen[name] = max(seen.get(name, ()), arguments, key=tensors_in)
                 return getattr(_native, name)(*arguments)
 
             return call
@@ -23,10 +28,10 @@ def calls():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_cpu, "_native", Recorder())
         ft.hadamard(ft.FJLT(40, 16)(torch.randn(3, 40)))
-        for rows in (torch.randn(400, 20), torch.randn(400, 20) > 0):
-            index = ft.Index(20, "l2" if rows.is_floating_point() else "hamming")
+        for rows in (clustered(9000, 128), torch.randn(400, 128) > 0):
+            index = ft.Index(128, "l2" if rows.is_floating_point() else "hamming", seed=0)
             index.add(rows)
-            index.search(rows[:3], 2, eps=0)
+            index.search(rows[:3], 2, eps=None if rows.is_floating_point() else 0)
     return seen
 
 
@@ -48,7 +53,15 @@ def test_each_tensor_is_checked(calls, kernel):
 
 @pytest.mark.parametrize(
     ("kernel", "position"),
-    [("quantise", 1), ("probe", 6), ("rescore", 4), ("code_probe", 4), ("code_probe", 6)],
+    [
+        ("quantise", 1),
+        ("probe", 6),
+        ("probe", 12),
+        ("assign", 4),
+        ("rescore", 4),
+        ("code_probe", 4),
+        ("code_probe", 6),
+    ],
 )
 def test_indices_past_the_end_are_refused(calls, kernel, position):
     arguments = list(calls[kernel])

@@ -7,10 +7,10 @@ import torch
 
 import fjlt_torch as ft
 from fjlt_kernels import run
-from fjlt_kernels.tables import BLOCK, SPAN, ZERO, Plan
+from fjlt_kernels.tables import BLOCK, SPAN, ZERO, Plan, Spill
 from fjlt_torch._index.base import map_tensors
 from fjlt_torch._index.clustering import as_centres, lay_out
-from fjlt_torch._index.dense import _table
+from fjlt_torch._index.encoding import as_table
 from support import all_distances, clustered
 
 
@@ -42,6 +42,17 @@ def test_assign(kernels, width):
     assert torch.equal(cells.cpu().long(), nearest.indices)
     torch.testing.assert_close(squares.cpu().double(), nearest.values, rtol=1e-5, atol=0)
 
+    barred = kernels.put(nearest.indices, torch.int32)
+    seconds = run("assign", kernels.put(points), as_centres(kernels.put(means)), barred)[0]
+    assert torch.equal(seconds.cpu().long(), all_distances(points, means).argsort(1)[:, 1])
+
+
+def table_of(rows, means, owners):
+    layout = lay_out(owners, len(means), BLOCK)
+    with ft.use_backend("reference"):
+        codes, stats = run("quantise", rows[layout.members.clamp(min=0)], means, layout.owners)
+    return as_table(codes, stats, layout.members, layout.offsets)
+
 
 def built(place, rows, cells):
     """A table by the reference backend, whose cell 1 is empty."""
@@ -50,10 +61,7 @@ def built(place, rows, cells):
         means[1] = 1e4
         centres = as_centres(means)
         owners = run("assign", rows, centres)[0]
-        layout = lay_out(owners, cells, BLOCK)
-        codes, stats = run("quantise", rows[layout.members.clamp(min=0)], means, layout.owners)
-    table = _table(codes, stats, layout.members, layout.offsets)
-    return *map_tensors((centres, table), place.put), owners
+    return *map_tensors((centres, table_of(rows, means, owners)), place.put), owners
 
 
 def among(slots, count):
@@ -110,6 +118,33 @@ def test_probe_visits_the_nearest_cells_within_its_budget(kernels):
     squares = all_distances(queries[good], rows)
     best = squares.masked_fill(~found, math.inf).topk(4, largest=False).values
     assert (best <= squares.masked_fill(ranks > 1, math.inf).topk(4, largest=False).values).all()
+
+
+@pytest.mark.parametrize(("first", "budget"), [(1, 1.0), (3, 3.0), (2, math.inf)])
+def test_probe_finds_a_row_by_either_copy_and_never_twice(kernels, first, budget):
+    rows, queries = torch.randn(kernels.size(900, 90), 16), torch.randn(kernels.size(30, 4), 16)
+    centres, table, homes = built(kernels, rows, 6)
+    seconds = (homes + torch.randint_like(homes, 1, 6)) % 6
+    copies = table_of(rows, centres.points.cpu(), seconds)
+    spill = map_tensors(Spill(copies, homes[copies.slots.clamp(min=0)]), kernels.put)
+    plan = Plan(0, 2 * len(rows), len(rows), first, 1.0, 1.0, budget, 0.0, 1.0)
+    slots = run("probe", kernels.put(queries), centres, table, plan, None, spill)[0].cpu().long()
+    found = among(slots, len(rows))
+    assert torch.equal(found.sum(1), (slots >= 0).sum(1)), "a row came twice"
+    probed = all_distances(queries, centres.points).argsort(1).argsort(1) < budget
+    assert torch.equal(found, probed[:, homes] | probed[:, seconds])
+
+
+def test_probe_adds_the_querys_tail_to_its_limit(kernels):
+    rows, queries = clustered(kernels.size(3000, 200), 16), clustered(9, 16, seed=1)
+    centres, table, _ = built(kernels, rows, 3)
+    plans = (Plan(3, len(rows), 10, 2, 1.0, 1.0, math.inf, 0.0, 1.0, tail) for tail in (0.0, 1.5))
+    low, high = (
+        run("probe", kernels.put(queries), centres, table, plan, None)[1] for plan in plans
+    )
+    torch.testing.assert_close(
+        (high - low).cpu(), 1.5 * queries[:, -1].square(), atol=1e-3, rtol=1e-4
+    )
 
 
 def test_probe_sums_do_not_overflow_on_parallel_vectors(kernels):

@@ -1,4 +1,4 @@
-"""hadamard, project and rotate, in every version, against their dense formulas."""
+"""hadamard, project, rotate and reduce, in every version, against their dense formulas."""
 
 import sys
 
@@ -44,11 +44,13 @@ def test_hadamard_in_three_passes(kernels, monkeypatch):
     assert len(kernels.launches) == 3 * (kernels.backend == "triton")
 
 
-def random_map(width, outputs, entries):
+def random_map(width, outputs, entries, stretch=None):
     """The arguments of `project`, and the matrix that they stand for."""
     padded = 1 << (width - 1).bit_length()
     signs = torch.randint(256, (2 * -(-width // 16),), dtype=torch.uint8)
     columns = torch.randint(padded, (outputs, entries), dtype=torch.int32)
+    if stretch:
+        columns = columns % stretch + stretch * torch.arange(entries, dtype=torch.int32)
     values = torch.randn(outputs, entries)
     diagonal = 1.0 - 2 * torch.from_numpy(np.unpackbits(signs, bitorder="little"))[:width]
     rows = [
@@ -77,6 +79,26 @@ def test_project(kernels, rows, width, outputs, entries, dtype, adjoint):
     x = torch.randn(rows, len(matrix)).to(dtype)
     result = run("project", kernels.put(x), *map(kernels.put, drawn), width, adjoint)
     assert_rounded(result, x.double() @ matrix, dtype)
+
+
+@pytest.mark.parametrize(
+    ("rows", "width", "outputs", "entries", "stretch", "dtype"),
+    [
+        (1, 128, 16, 32, 4, torch.float32),
+        (13, 1000, 37, 32, 32, torch.float32),
+        (7, 1000, 5, 16, 64, torch.float16),
+        (8, 2048, 17, 16, 128, torch.float32),
+        (4, 300, 20, 48, 10, torch.float32),
+    ],
+)
+def test_project_with_each_entry_in_its_own_stretch(
+    kernels, rows, width, outputs, entries, stretch, dtype
+):
+    """This is how an FJLT draws P, and AVX-512 has a path for it."""
+    (signs, columns, values), matrix = random_map(width, outputs, entries, stretch)
+    x = torch.randn(rows, width).to(dtype)
+    result = run("project", *map(kernels.put, (x, signs, columns - 2**30, values)), width, False)
+    assert_rounded(result, x.double() @ matrix.T, dtype)
 
 
 def test_project_sums_several_blocks_in_one_program(kernels, monkeypatch):
@@ -114,3 +136,20 @@ def test_rotate(kernels, dim, padded, width, dtype, norm):
         exact[:, part] = (exact * diagonal)[:, part] @ mix
     result = run("rotate", *map(kernels.put, (x, origin, signs)), 4.0, norm, width)
     assert_rounded(result, exact[:, :width], torch.float32)
+
+
+@pytest.mark.parametrize(("dtype", "norm"), [(torch.float32, 0), (torch.half, 1), (torch.uint8, 0)])
+@pytest.mark.parametrize(("rows", "dim", "width"), [(1, 30, 16), (29, 200, 48), (14, 96, 64)])
+def test_reduce(kernels, rows, dim, width, dtype, norm):
+    padded = 16 * -(-dim // 16)
+    x, origin = (100 * torch.rand(rows, dim)).to(dtype), torch.randn(padded)
+    basis = torch.linalg.qr(torch.randn(padded, width).double()).Q
+    basis[:, -1] = 0
+    centred = x.double() / (x.double().norm(dim=1, keepdim=True) if norm else 1)
+    centred = torch.nn.functional.pad(centred, (0, padded - dim)) * 4 - origin
+    exact = centred @ basis
+    exact[:, -1] = 0.5 * (centred - exact @ basis.T).norm(dim=1)
+    panels = torch.stack(basis.float().split(16, 1))
+    assert_rounded(
+        run("reduce", *map(kernels.put, (x, origin, panels)), 4.0, norm, 0.5), exact, torch.float32
+    )

@@ -49,6 +49,7 @@ def transforms(sample):
 def searches(sample):
     whole, byte = torch.int32, torch.uint8
     codes, stats = run("quantise", empty(1600, 784), empty(9, 784), empty(100, dtype=whole))
+    run("reduce", empty(50, 784), empty(784), empty(16, 784, 16), 1.0, 0.0, 0.4)
     centres = tables.Centres(empty(9, 784), codes[:1], stats[:1])
     sizes = empty(1600, dtype=whole), empty(10, dtype=whole), empty(9, dtype=whole), empty(9)
     plan = tables.Plan(10, 30, 72, 2, 0.1, 1.0, 4.0, 3.0, 1.0)

@@ -61,13 +61,16 @@ void test_transforms(const Kernels& kernels, Type type) {
       CHECK(std::abs(y[(rows - 1) * width + j] - exact / std::sqrt(width)) < 1e-4);
     }
   }
-  for (int64_t in : {1, 3, 17, 100, 1025, 70001}) {
+  for (int64_t in : {1, 3, 17, 100, 1000, 1025, 2000, 70001}) {
     for (int64_t rows : {1, in > 2000 ? 2 : 19}) {
-      const int64_t out = 5, entries = 19;
+      const int64_t out = 5, entries = in % 100 ? 19 : 16;
       int64_t padded = 1;
       while (padded < in) padded *= 2;
       const auto signs = whole<uint8_t>(2 * ceil_div(in, 16));
-      const auto columns = whole<int32_t>(out * entries);  // Most are out of range, and must wrap.
+      auto columns = whole<int32_t>(out * entries);  // Most are out of range, and must wrap.
+      // With 16 entries, each keeps to its own stretch, as an FJLT's do.
+      for (int64_t i = 0; entries == 16 && i < out * entries; ++i)
+        columns[i] = (columns[i] & (padded / 16 - 1)) + (i % 16 - 32) * (padded / 16);
       const vector<T> values = normal<T>(out * entries), x = normal<T>(rows * in), z = normal<T>(rows * out);
       vector<T> y(z.size()), back(x.size());
       kernels.project({{x.data(), type}, signs.data(), columns.data(), values.data(), y.data(), rows, in, padded, out, entries, false, kThreads});
@@ -98,7 +101,13 @@ void test_rotate_and_rescore(const Kernels& kernels) {
     for (const Numbers& stored : forms) {
       const double exact = squares(&floats[0], &floats[(rows - 1) * dim], dim);
       vector<float> turned(rows * padded), distances(3);
-      kernels.rotate({stored, origin.data(), signs.data(), turned.data(), rows, dim, padded, padded, 2, 1.0, 0.0, kThreads});
+      const Centring centring{stored, origin.data(), rows, dim, padded, 1.0, 0.0};
+      vector<float> basis(3 * padded * kBlock), reduced(rows * 3 * kBlock);
+      basis[2 * padded * kBlock] = 1;  // The head is the first coordinate, in column 32.
+      kernels.reduce({centring, basis.data(), reduced.data(), 3 * kBlock, 2, kThreads});
+      const float* last = &floats[(rows - 1) * dim];
+      CHECK(reduced.end()[-kBlock] == *last && std::abs(reduced.back() - 2 * std::sqrt(squares(last + 1, origin.data(), dim - 1))) < 0.1);
+      kernels.rotate({centring, signs.data(), turned.data(), padded, 2, kThreads});
       CHECK(std::abs(squares(&turned[0], &turned[(rows - 1) * padded], padded) - exact) <= 1e-4 * exact);
       vector<int64_t> ids(rows, 7), nearest(3);
       vector<int32_t> slots = {rows - 1, -1, 0};
@@ -130,13 +139,13 @@ void test_probe(const Kernels& kernels, int64_t width, int64_t count) {
   const Centres centres{means.data(), {centre_codes.data(), centre_stats.data(), 1}, cells, width};
 
   vector<int32_t> found(count * keep), visited(count);
-  kernels.assign({queries.data(), count, centres, visited.data(), floors.data(), kThreads});
+  kernels.assign({queries.data(), count, centres, nullptr, visited.data(), floors.data(), kThreads});
   for (int64_t q = 0; q < count; ++q)
     for (int64_t cell = 0; cell < cells; ++cell)
       CHECK(squares(&queries[q * width], &means[visited[q] * width], width) <= squares(&queries[q * width], &means[cell * width], width));
 
-  Probe job{queries.data(), count, centres, {codes.data(), stats.data(), blocks}, offsets.data(), sizes.data(), slots.data(), radii.data(),
-            nullptr, 2, keep, 1, 1, 1, 1, kInfinity, 0, 1, found.data(), floors.data(), visited.data(), kThreads};
+  Probe job{queries.data(), count, centres, {{codes.data(), stats.data(), blocks}, slots.data(), offsets.data()}, {}, sizes.data(), nullptr,
+            radii.data(), nullptr, 2, keep, 1, 1, 1, 1, kInfinity, 0, 1, 0, found.data(), floors.data(), visited.data(), kThreads};
   kernels.probe(job);
   for (int64_t q = 0; q < count; ++q) {
     double least = kInfinity;
@@ -147,6 +156,11 @@ void test_probe(const Kernels& kernels, int64_t width, int64_t count) {
     }
     CHECK(floors[q] >= 0.8 * least);  // At width 1,040 the error bound is an eighth of a distance.
   }
+  // The rows as their own copies, whose homes are probed or, if out of range, stand for the last cell.
+  vector<int32_t> homes = whole<int32_t>(rows), alone(found);
+  job.copies = job.rows, job.homes = homes.data(), job.slack = 1e-3f;
+  kernels.probe(job);
+  for (int64_t q = 0; q < count; ++q) CHECK(std::is_permutation(&found[q * keep], &found[q * keep] + keep, &alone[q * keep]));
   queries[0] = std::nanf(""), job.budget = 2, job.decay = 3, job.margin = 0.1f;
   kernels.probe(job);
   CHECK(found[0] == -1);

@@ -49,3 +49,12 @@ def project(
             mixed = _butterflies(pad(rows * diagonal, (0, padded - in_features)))
             out[batch] = (mixed[:, columns] * values).sum(2)
     return out
+
+
+def head_and_tail(x: Tensor, basis: Tensor, lift: float) -> Tensor:
+    """The product in `reduce`, summed in the basis's dtype."""
+    x = x.to(basis.dtype)
+    with torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False):
+        out = x @ basis.transpose(0, 1).flatten(1)
+    out[:, -1] = lift * (x.square().sum(1) - out.square().sum(1)).clamp_(min=0).sqrt()
+    return out.float()

@@ -8,8 +8,10 @@ from fjlt_kernels._triton.hadamard import hadamard
 from fjlt_kernels._triton.launch import INTERPRETED
 from fjlt_kernels._triton.project import project
 from fjlt_kernels._triton.quantise import quantise
+from fjlt_kernels._triton.reduce import head_and_tail
 
 rotate = partial(_staged.rotate, hadamard)
+reduce = partial(_staged.reduce, head_and_tail)
 assign = partial(_staged.assign, distances.route)
 probe = partial(_staged.probe, distances.route, table_scan.scan)
 rescore = partial(_staged.rescore, distances.measure)
@@ -23,6 +25,7 @@ __all__ = [
     "probe",
     "project",
     "quantise",
+    "reduce",
     "rescore",
     "rotate",
 ]

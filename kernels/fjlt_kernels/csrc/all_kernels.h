@@ -7,9 +7,17 @@
 #include "rescore.h"
 #include "quantise.h"
 #include "tile.h"
+#include "reduce.h"
 #include "route.h"
 #include "shortlist.h"
 #include "probe.h"
 #include "code_probe.h"
 
-const Kernels kKernels{kName, hadamard, project, rotate, quantise, assign, probe, rescore, code_probe, peak};
+#ifdef FJLT_PERMUTES_PAIRS
+#include "project_picks.h"
+constexpr auto kProject = project_picking;
+#else
+constexpr auto kProject = project;
+#endif
+
+const Kernels kKernels{kName, hadamard, kProject, rotate, reduce, quantise, assign, probe, rescore, code_probe, peak};

@@ -1,5 +1,7 @@
 // The primitives that both AVX-512 paths share: all but the dot product.
 
+#define FJLT_PERMUTES_PAIRS
+
 FJLT_INLINE uint32_t lanes_set(Ints mask) { return _mm512_movepi32_mask((__m512i)mask); }
 FJLT_INLINE Ints round_to_ints(Floats v) { return (Ints)_mm512_cvtps_epi32(v); }
 FJLT_INLINE Ints widen_bytes(const uint8_t* from) { return (Ints)_mm512_cvtepu8_epi32(load_as<__m128i>(from)); }

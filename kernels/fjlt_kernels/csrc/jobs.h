@@ -87,13 +87,25 @@ struct Project {
   int64_t x_width() const { return adjoint ? out : in; }
 };
 
-struct Rotate {
+struct Centring {
   Numbers x;
   const float* origin;
+  int64_t rows, dim, padded;
+  double scale, norm;
+};
+
+struct Rotate : Centring {
   const uint8_t* signs;
   float* out;
-  int64_t rows, dim, padded, width, rounds;
-  double scale, norm;
+  int64_t width, rounds;
+  int threads;
+};
+
+struct Reduce : Centring {
+  const float* basis;
+  float* out;
+  int64_t width;
+  float lift;
   int threads;
 };
 
@@ -122,20 +134,25 @@ struct Assign {
   const float* points;
   int64_t count;
   Centres centres;
+  const int32_t* barred;
   int32_t* cells;
   float* squares;
   int threads;
+};
+
+struct Rows : Blocks {
+  const int32_t *slots, *offsets;
 };
 
 struct Probe {
   const float* queries;
   int64_t count;
   Centres centres;
-  Blocks rows;
-  const int32_t *offsets, *sizes, *slots;
+  Rows rows, copies;
+  const int32_t *sizes, *homes;  // Without homes there are no copies.
   const float *radii, *limits;
   int64_t rank, keep, first_rows, first_cells;
-  float margin, stretch, budget, decay, slack;
+  float margin, stretch, budget, decay, slack, tail;
   int32_t* found;
   float* floors;
   int32_t* visited;
@@ -173,6 +190,7 @@ struct Kernels {
   void (*hadamard)(const Hadamard&);
   void (*project)(const Project&);
   void (*rotate)(const Rotate&);
+  void (*reduce)(const Reduce&);
   void (*quantise)(const Quantise&);
   void (*assign)(const Assign&);
   void (*probe)(const Probe&);

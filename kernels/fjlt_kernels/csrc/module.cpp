@@ -52,16 +52,29 @@ PyObject* project(Arguments& args) {
   return run(&Kernels::project, {x, signs, columns, values.start, result.start, x.shape[0], in, padded, out, entries, adjoint, args.threads()});
 }
 
-PyObject* rotate(Arguments& args) {
+Centring centring(Arguments& args) {
   const Tensor x = args.tensor("x", {f32, f16, bf16, u8}, {kAny, kAny});
   const Tensor origin = args.tensor("origin", {f32}, {kAny});
   const int64_t padded = origin.shape[0];
   require(padded > 0 && padded % 16 == 0 && padded >= x.shape[1], "origin must be a multiple of 16 long, and no shorter than a row");
-  const Tensor signs = args.tensor("signs", {u8}, {kAny, padded / 8});
-  const double scale = args.real(), norm = args.real();
-  const Tensor out = args.output("out", f32, {x.shape[0], kAny});
-  require(out.shape[1] <= padded, "out is wider than origin");
-  return run(&Kernels::rotate, {x, origin, signs, out, x.shape[0], x.shape[1], padded, out.shape[1], signs.shape[0], scale, norm, args.threads()});
+  return {x, origin, x.shape[0], x.shape[1], padded, args.real(), args.real()};
+}
+
+PyObject* rotate(Arguments& args) {
+  const Centring given = centring(args);
+  const Tensor signs = args.tensor("signs", {u8}, {kAny, given.padded / 8});
+  const Tensor out = args.output("out", f32, {given.rows, kAny});
+  require(out.shape[1] <= given.padded, "out is wider than origin");
+  return run(&Kernels::rotate, {given, signs, out, out.shape[1], signs.shape[0], args.threads()});
+}
+
+PyObject* reduce(Arguments& args) {
+  const Centring given = centring(args);
+  const Tensor basis = args.tensor("basis", {f32}, {kAny, given.padded, kBlock});
+  const int64_t width = basis.shape[0] * kBlock;
+  require(width > 0, "basis is empty");
+  const float lift = args.real();
+  return run(&Kernels::reduce, {given, basis, args.output("out", f32, {given.rows, width}), width, lift, args.threads()});
 }
 
 Tensor centre_points(Arguments& args) {
@@ -82,6 +95,11 @@ Centres centres(Arguments& args) {
   return {points, blocks(args, ceil_div(points.shape[0], kBlock), points.shape[1]), points.shape[0], points.shape[1]};
 }
 
+Rows rows(Arguments& args, const Centres& around) {
+  const Blocks stored = blocks(args, kAny, around.width);
+  return {stored, args.tensor("slots", {i32}, {stored.count * kBlock}), args.tensor("offsets", {i32}, {around.count + 1})};
+}
+
 PyObject* quantise(Arguments& args) {
   const Tensor points = centre_points(args), cells = args.tensor("cells", {i32}, {kAny});
   const int64_t count = cells.shape[0], width = points.shape[1];
@@ -95,17 +113,20 @@ PyObject* assign(Arguments& args) {
   const Centres around = centres(args);
   const Tensor points = args.tensor("points", {f32}, {kAny, around.width});
   const int64_t count = points.shape[0];
-  return run(&Kernels::assign, {points, count, around, args.output("cells", i32, {count}), args.output("squares", f32, {count}), args.threads()});
+  const Tensor barred = args.skip_none() ? Tensor{} : args.tensor("barred", {i32}, {count});
+  return run(&Kernels::assign, {points, count, around, barred, args.output("cells", i32, {count}), args.output("squares", f32, {count}), args.threads()});
 }
 
 PyObject* probe(Arguments& args) {
   Probe job{};
   job.centres = centres(args);
-  job.rows = blocks(args, kAny, job.centres.width);
-  job.slots = args.tensor("slots", {i32}, {job.rows.count * kBlock});
-  job.offsets = args.tensor("offsets", {i32}, {job.centres.count + 1});
+  job.rows = rows(args, job.centres);
   job.sizes = args.tensor("sizes", {i32}, {job.centres.count});
   job.radii = args.tensor("radii", {f32}, {job.centres.count});
+  if (!args.skip_none()) {
+    job.copies = rows(args, job.centres);
+    job.homes = args.tensor("homes", {i32}, {job.copies.count * kBlock});
+  }
   const Tensor queries = args.tensor("queries", {f32}, {kAny, job.centres.width});
   job.queries = queries;
   job.count = queries.shape[0];
@@ -120,6 +141,7 @@ PyObject* probe(Arguments& args) {
   job.budget = args.real();
   job.decay = args.real();
   job.slack = args.real();
+  job.tail = args.real();
   job.found = args.output("found", i32, {job.count, job.keep});
   job.floors = args.output("floors", f32, {job.count});
   job.visited = args.output("visited", i32, {job.count});
@@ -206,7 +228,7 @@ PyMethodDef methods[] = {
     FJLT_METHOD(hadamard), FJLT_METHOD(project),          FJLT_METHOD(rotate),          FJLT_METHOD(quantise),
     FJLT_METHOD(assign),   FJLT_METHOD(probe),            FJLT_METHOD(rescore),         FJLT_METHOD(code_probe),
     FJLT_METHOD(peak),     FJLT_METHOD(instruction_sets), FJLT_METHOD(instruction_set), FJLT_METHOD(prefer_huge),
-    {nullptr, nullptr, 0, nullptr}};
+    FJLT_METHOD(reduce),   {nullptr, nullptr, 0, nullptr}};
 PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", "The CPU kernels.", -1, methods, nullptr, nullptr, nullptr, nullptr};
 
 }  // namespace

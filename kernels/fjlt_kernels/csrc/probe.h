@@ -14,13 +14,14 @@ class Prober {
         groups_(ceil_div(job.count, kGroup)),
         bounds_(job.count * stride_),
         radii_(stride_),
+        firsts_(groups_ * stride_),
         marks_(groups_ * stride_),
         entries_(job.count * Shortlist::room(job)),
         uppers_(job.count * Shortlist::ranks(job)),
         lists_(job.count) {
     for (int64_t c = 0; c < cells_; ++c) {
-      require(0 <= job.offsets[c] && job.offsets[c] <= job.offsets[c + 1] && job.offsets[c + 1] <= job.rows.count,
-              "offsets must rise from 0 to the number of blocks");
+      check_offsets(job.rows, c);
+      if (job.homes) check_offsets(job.copies, c);
       radii_[c] = job.radii[c];
       if (job.sizes[c] <= 0) empty_.push_back(c);
     }
@@ -39,20 +40,23 @@ class Prober {
   }
 
  private:
+  static void check_offsets(const Rows& rows, int64_t cell) {
+    const int32_t* at = rows.offsets + cell;
+    require(0 <= at[0] && at[0] <= at[1] && at[1] <= rows.count, "offsets must rise from 0 to the number of blocks");
+  }
+
   template <class Choose>
   void by_group(Choose choose) {
     pairs_ = 0;
     parallel(job_.threads, groups_, [&](Tasks& tasks) {
       Router router(job_.centres, job_.margin);
-      for (int64_t group; tasks.next(group);) {
-        std::fill(marks_ + group * stride_, marks_ + (group + 1) * stride_, 0u);
-        choose(router, group);
-      }
+      for (int64_t group; tasks.next(group);) choose(router, group);
     });
   }
 
   void choose_first(Router& router, int64_t group) {
     const int64_t first = group * kGroup, end = std::min(job_.count, first + kGroup);
+    std::fill(firsts_ + group * stride_, firsts_ + (group + 1) * stride_, 0u);
     router.bound(job_.queries + first * width_, end - first, bounds_ + first * stride_);
     int64_t pairs = 0;
     for (int64_t q = first; q < end; ++q) {
@@ -61,6 +65,8 @@ class Prober {
       list.uppers = uppers_ + q * Shortlist::ranks(job_);
       std::fill(list.uppers, list.uppers + Shortlist::ranks(job_), kInfinity);
       list.limit = job_.limits ? job_.limits[q] : kInfinity;
+      const float last = job_.queries[(q + 1) * width_ - 1];
+      list.tail = job_.tail * last * last;
       float* bounds = bounds_ + q * stride_;
       for (int64_t cell : empty_) bounds[cell] = kInfinity;
       int32_t taken = 0;
@@ -69,7 +75,7 @@ class Prober {
         if (cell < 0) break;
         if (taken == 0) list.nearest = bounds[cell], list.lowest_bound = lowest;
         bounds[cell] = kInfinity;
-        marks_[group * stride_ + cell] |= 1u << (q - first);
+        firsts_[group * stride_ + cell] |= 1u << (q - first);
         rows += job_.sizes[cell];
       }
       pairs += job_.visited[q] = taken;
@@ -130,6 +136,7 @@ class Prober {
   void choose_rest(Router& router, int64_t group) {
     const int64_t first = group * kGroup, end = std::min(job_.count, first + kGroup);
     uint32_t* marks = marks_ + group * stride_;
+    std::copy_n(firsts_ + group * stride_, stride_, marks);
     int64_t pairs = 0;
     for (int64_t q = first; q < end; ++q) {
       Shortlist& list = lists_[q];
@@ -163,18 +170,27 @@ class Prober {
         const int64_t from = t % shares * share, to = std::min(groups_, from + share);
         for (int64_t cell = t / shares * run; cell < std::min(cells_, (t / shares + 1) * run); ++cell) {
           int64_t count = 0;
-          for (int64_t group = from; group < to; ++group)
-            for (uint32_t bits = marks_[group * stride_ + cell]; bits; bits &= bits - 1)
-              queries[count++] = group * kGroup + __builtin_ctz(bits);
-          if (count) scan_cell(tile, cell, queries, count, first);
+          auto collect = [&](auto bits_at) {
+            for (int64_t group = from; group < to; ++group)
+              for (uint32_t bits = bits_at(group * stride_ + cell); bits; bits &= bits - 1)
+                queries[count++] = group * kGroup + __builtin_ctz(bits);
+          };
+          collect([&](int64_t at) { return first ? firsts_[at] : marks_[at] & ~firsts_[at]; });
+          const int64_t fresh = count;
+          if (!first && job_.homes) collect([&](int64_t at) { return firsts_[at]; });
+          if (count) scan_cell(tile, cell, queries, fresh, count, first);
         }
       }
     });
   }
 
-  void scan_cell(Tile& tile, int64_t cell, const int32_t* queries, int64_t count, bool first) {
+  // Queries past the `fresh` ones have seen this cell's own rows, and come for its copies.
+  void scan_cell(Tile& tile, int64_t cell, const int32_t* queries, int64_t fresh, int64_t count, bool first) {
     const float* centre = job_.centres.points + cell * width_;
-    prefetch(job_.rows.codes + job_.offsets[cell] * kBlock * width_, 1024);
+    const bool copies = !first && job_.homes;
+    if (fresh) prefetch(job_.rows.codes + job_.rows.offsets[cell] * kBlock * width_, 1024);
+    if (copies) prefetch(job_.copies.codes + job_.copies.offsets[cell] * kBlock * width_, 1024);
+    int unseen = 0;
     for (int64_t i = 0; i < count; ++i) {
       const int64_t q = queries[i];
       if (i + 1 < count) {
@@ -185,24 +201,27 @@ class Prober {
       const Shortlist& list = lists_[q];
       // With true bounds, a limit that has fallen since the cell was chosen can only save work.
       const bool certain = job_.margin >= 1 && job_.slack == 1;
-      if (first || touches(residual.squares, radii_[cell], root_of(certain ? list.current() : list.horizon)))
+      if (first || copies || touches(residual.squares, radii_[cell], root_of(certain ? list.current() : list.horizon))) {
         tile.push(q, residual, job_.margin);
+        unseen += i < fresh;
+      }
       if (tile.size == kQueries || (tile.size && i + 1 == count)) {
-        with_constant<kQueries>(tile.size, [&](auto n) { scan_blocks<n()>(tile, cell); });
-        tile.size = 0;
+        with_constant<kQueries>(unseen, [&](auto n) { scan_blocks<n()>(tile, job_.rows, cell); });
+        if (copies) with_constant<kQueries>(tile.size, [&](auto n) { scan_blocks<n()>(tile, job_.copies, cell); });
+        tile.size = unseen = 0;
       }
     }
   }
 
   template <int N>
-  FJLT_NOINLINE void scan_blocks(Tile& tile, int64_t cell) {
+  FJLT_NOINLINE void scan_blocks(Tile& tile, const Rows& rows, int64_t cell) {
     alignas(64) float keys[N][kTileBlocks * kBlock];
     for (int j = 0; j < N; ++j) tile.limits[j] = limit_for(tile, j);
-    by_tiles(job_.offsets[cell], job_.offsets[cell + 1], [&](auto count, int64_t b) FJLT_LAMBDA {
+    by_tiles(rows.offsets[cell], rows.offsets[cell + 1], [&](auto count, int64_t b) FJLT_LAMBDA {
       constexpr int kAll = count() * kParts;
-      const float* stats = job_.rows.stats + b * 3 * kBlock;
+      const float* stats = rows.stats + b * 3 * kBlock;
       prefetch(stats + count() * 3 * kBlock, count() * 3 * kBlock * sizeof(float));
-      tile.score<N, count()>(job_.rows.codes + b * kBlock * width_, stats,
+      tile.score<N, count()>(rows.codes + b * kBlock * width_, stats,
                              [&](int j, int p, Floats part) FJLT_LAMBDA { store(keys[j] + p * kFloats, part); });
       uint32_t owners = 0;
       FJLT_UNROLL for (int j = 0; j < N; ++j) {
@@ -210,7 +229,7 @@ class Prober {
         FJLT_UNROLL for (int p = 0; p < kAll; ++p) least = lesser(load(keys[j] + p * kFloats), least);
         owners |= uint32_t(lanes_set(least <= tile.limits[j]) != 0) << j;
       }
-      for (; owners; owners &= owners - 1) offer(tile, __builtin_ctz(owners), b, kAll, keys[__builtin_ctz(owners)]);
+      for (; owners; owners &= owners - 1) offer(tile, __builtin_ctz(owners), rows, b, kAll, keys[__builtin_ctz(owners)]);
     });
   }
 
@@ -220,15 +239,28 @@ class Prober {
     return limit - base + (__builtin_fabsf(limit) + base) * 0x1p-21f;
   }
 
-  FJLT_NOINLINE void offer(Tile& tile, int j, int64_t block, int parts, const float* keys) {
+  // Of these copies, the ones whose homes the query does not probe.
+  FJLT_INLINE uint32_t strangers(uint32_t q, int64_t block, uint32_t rows) const {
+    const uint32_t* marks = marks_ + q / kGroup * stride_;
+    for (uint32_t left = rows; left; left &= left - 1) {
+      const uint32_t home = std::min<uint32_t>(job_.homes[block * kBlock + __builtin_ctz(left)], cells_ - 1);
+      rows ^= (marks[home] >> q % kGroup & 1) << __builtin_ctz(left);
+    }
+    return rows;
+  }
+
+  FJLT_NOINLINE void offer(Tile& tile, int j, const Rows& table, int64_t block, int parts, const float* keys) {
     Shortlist& list = lists_[tile.owners[j]];
-    const float* stats = job_.rows.stats + block * 3 * kBlock;
+    const float* stats = table.stats + block * 3 * kBlock;
     auto passing = [&]() FJLT_LAMBDA {
       uint32_t rows = 0;
       for (int p = 0; p < parts; ++p) rows |= lanes_set(load(keys + p * kFloats) <= tile.limits[j]) << (p * kFloats);
       return rows;
     };
-    const uint32_t passed = passing();
+    const bool copies = &table == &job_.copies;
+    const uint32_t passed = copies ? strangers(tile.owners[j], block, passing()) : passing();
+    if (!passed) return;
+    const uint32_t start = (block + (copies ? job_.rows.count : 0)) * kBlock;  // Copies are numbered after the rows.
     list.lock.lock();
     // All the uppers go in first, so that only rows under the limit that results are listed.
     for (uint32_t rows = job_.rank ? passed : 0; rows; rows &= rows - 1) {
@@ -237,8 +269,8 @@ class Prober {
     }
     list.lower(list.ranked(job_));
     tile.limits[j] = limit_for(tile, j);
-    for (uint32_t rows = passing(); rows; rows &= rows - 1)
-      list.add(job_, keys[__builtin_ctz(rows)] + tile.base(j), block * kBlock + __builtin_ctz(rows));
+    for (uint32_t rows = passed & passing(); rows; rows &= rows - 1)
+      list.add(job_, keys[__builtin_ctz(rows)] + tile.base(j), start + __builtin_ctz(rows));
     list.lock.unlock();
   }
 
@@ -246,7 +278,10 @@ class Prober {
     Shortlist& list = lists_[q];
     list.prune(job_);
     int32_t* found = job_.found + q * job_.keep;
-    for (int64_t i = 0; i < list.count; ++i) found[i] = job_.slots[uint32_t(list.entries[i])];
+    for (int64_t i = 0, rows = job_.rows.count * kBlock; i < list.count; ++i) {
+      const int64_t position = uint32_t(list.entries[i]);
+      found[i] = *(position < rows ? job_.rows.slots + position : job_.copies.slots + (position - rows));
+    }
     std::fill(found + list.count, found + job_.keep, -1);
     job_.floors[q] = job_.visited[q] ? list.current() : 0;
   }
@@ -254,7 +289,7 @@ class Prober {
   const Probe& job_;
   const int64_t width_, cells_, stride_, groups_;
   Scratch<float> bounds_, radii_;
-  Scratch<uint32_t> marks_;  // [group][cell]: one bit for each query that probes the cell
+  Scratch<uint32_t> firsts_, marks_;  // [group][cell]: a bit for each query that probes the cell first, or at all
   Scratch<uint64_t> entries_;
   Scratch<float> uppers_;
   std::vector<Shortlist> lists_;

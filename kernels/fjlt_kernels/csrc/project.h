@@ -1,6 +1,24 @@
 // The fused P·H·D and its transpose. H has entries +-1 here: P's values carry every scale.
 // Columns are masked to the padded width wherever they are used, so none can reach out of bounds.
 
+// work = H·D times the `size` elements of a row from `first` on, padded with zeros.
+template <class T>
+FJLT_NOINLINE void transform_row(const Project& job, int64_t row, int64_t first, int64_t size, T* work) {
+  const int64_t count = std::min(size, job.in - first);
+  const T* x = read<T>(job.x, row * job.in + first, count, work);
+  const uint8_t* signs = job.signs + first / 8;
+  if (count == size && count >= kLanes<T>) {
+    hadamard_from(work, size, [=](int64_t i) FJLT_LAMBDA {
+      __builtin_prefetch(x + i + 2048 / sizeof(T));
+      return flip(load(x + i), sign_mask<T>(signs, i));
+    });
+  } else {
+    hadamard_from(work, size, [=](int64_t i) FJLT_LAMBDA {
+      return i < count ? flip(load_some(x + i, count - i), sign_mask<T>(signs, i)) : Vec<T>{};
+    });
+  }
+}
+
 // Batches: one row in each lane. Every butterfly is then a plain vector addition, and every entry
 // of P is one load and one multiply-add for all the rows, with no gather.
 template <class T>
@@ -131,19 +149,8 @@ class ProjectInBlocks {
   // y += the share of the block that starts at element `first` of the row.
   void forward(int64_t row, int64_t first, T* y) {
     T* const work = work_;
-    const int64_t count = std::min(block_, job_.in - first), entries = job_.entries;
-    const T* x = read<T>(job_.x, row * job_.in + first, count, work);
-    const uint8_t* signs = job_.signs + first / 8;
-    if (count == block_ && count >= kWidth) {
-      hadamard_from(work, block_, [=](int64_t i) FJLT_LAMBDA {
-        __builtin_prefetch(x + i + 2048 / sizeof(T));
-        return flip(load(x + i), sign_mask<T>(signs, i));
-      });
-    } else {
-      hadamard_from(work, block_, [=](int64_t i) FJLT_LAMBDA {
-        return i < count ? flip(load_some(x + i, count - i), sign_mask<T>(signs, i)) : Vec<T>{};
-      });
-    }
+    transform_row(job_, row, first, block_, work);
+    const int64_t entries = job_.entries;
     const uint32_t last = block_ - 1;
     for (int64_t i = 0; i < job_.out; ++i) {
       const int32_t* columns = job_.columns + i * entries;

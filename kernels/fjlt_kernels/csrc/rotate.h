@@ -1,6 +1,8 @@
 // An index's change of coordinates: normalise, scale, centre, clamp, then rounds of H·D.
 
-void rotate_row(const Rotate& job, int64_t row, float* work) {
+// Calls emit(i, the centred row's vector at i). `work` has room for a row, and emit may write there.
+template <class Emit>
+FJLT_INLINE void centre_row(const Centring& job, int64_t row, float* work, Emit emit) {
   const float* x = read(job.x, row * job.dim, job.dim, work);
   const int64_t dim = job.dim, padded = job.padded;
   const float scale = float(job.scale);
@@ -17,9 +19,13 @@ void rotate_row(const Rotate& job, int64_t row, float* work) {
   }
   for (int64_t i = 0; i < padded; i += kFloats) {
     const Floats v = load_some(x + std::min(i, dim), dim - i) * scale - load(job.origin + i);
-    store(work + i, lesser(splat(kFarthest), greater(splat(-kFarthest), v)));
+    emit(i, lesser(splat(kFarthest), greater(splat(-kFarthest), v)));
   }
+}
 
+void rotate_row(const Rotate& job, int64_t row, float* work) {
+  centre_row(job, row, work, [=](int64_t i, Floats v) FJLT_LAMBDA { store(work + i, v); });
+  const int64_t padded = job.padded;
   // The widest power of two that fits, at the front and at the back by turns.
   const int64_t window = int64_t{1} << (63 - __builtin_clzll(padded));
   const float shrink = float(1 / std::sqrt(double(window)));

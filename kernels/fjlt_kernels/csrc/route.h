@@ -86,6 +86,11 @@ void assign(const Assign& job) {
         const int64_t count = std::min<int64_t>(kQueries, job.count - first);
         router.bound(job.points + first * width, count, bounds);
         for (int64_t j = 0; j < count; ++j) {
+          if (job.barred) {
+            const int64_t barred = job.barred[first + j];
+            require(0 <= barred && barred < job.centres.count, "barred holds a number that is no centre's");
+            bounds[j * router.stride + barred] = kInfinity;
+          }
           const int64_t cell = router.nearest(job.points + (first + j) * width, bounds + j * router.stride).first;
           job.cells[first + j] = std::max<int64_t>(cell, 0);
           job.squares[first + j] = cell < 0 ? kInfinity : bounds[j * router.stride + cell];

@@ -43,6 +43,7 @@ struct alignas(64) Shortlist {
   std::atomic<float> limit;  // Keys above this are of no use.
   float horizon;             // The limit as the first cells left it; it chooses the other cells.
   float nearest, lowest_bound;  // The nearest centre's distance, and the least bound on any's.
+  float tail;                   // What the plan's tail adds to the limit.
   int32_t count = 0;
   uint64_t* entries;  // key, then position; room(job) of them
   float* uppers;      // the `rank` smallest upper estimates: in order if they are few, else a max-heap
@@ -76,7 +77,7 @@ struct alignas(64) Shortlist {
   }
 
   float ranked(const Probe& job) const {
-    return job.rank ? greater(uppers[is_sorted(job) ? job.rank - 1 : 0], 0.0f) * job.stretch : kInfinity;
+    return job.rank ? greater(uppers[is_sorted(job) ? job.rank - 1 : 0], 0.0f) * job.stretch + tail : kInfinity;
   }
 
   void prune(const Probe& job) {

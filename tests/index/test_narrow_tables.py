@@ -1,0 +1,94 @@
+"""Indexes large enough for principal axes and second copies keep every promise."""
+
+import pytest
+import torch
+
+import fjlt_torch as ft
+from fjlt_torch._index import axes, dense, segment
+from fjlt_torch._index.base import bytes_held
+from support import HARD, all_distances, assert_within, clustered, patches, recall_of
+
+
+def main_segment(index):
+    return index._ready().tables.segments[0]
+
+
+@pytest.fixture
+def forced(monkeypatch):
+    """The narrowest axes and copies, at any size and whatever they cost."""
+    monkeypatch.setattr(axes, "_FEWEST_ROWS", 80)
+    monkeypatch.setattr(axes, "_cheapest", lambda trials, *_: next(trials))
+    monkeypatch.setattr(dense, "_FEWEST_CELLS", 2)
+
+
+@pytest.mark.usefixtures("forced")
+@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
+@pytest.mark.parametrize("kind", HARD)
+def test_eps_holds_however_poor_the_axes(place, kind, metric):
+    if place.interpreted and (kind, metric) != ("plain", "l2"):
+        pytest.skip("the interpreter takes one case")
+    asked = place.size(20, 2)
+    points = HARD[kind](clustered(place.size(1500, 200), 60, latent=20))
+    rows, index = points[asked:], ft.Index(60, metric, seed=0, device=place.device)
+    queries = torch.cat([points[:asked], rows[:2], torch.randn(asked, 60) * points.abs().median()])
+    index.add(place.put(rows))
+    assert main_segment(index).space.width == 16
+    for eps in (0,) if metric == "ip" or place.interpreted else (0, 0.2):
+        found = index.search(place.put(queries), 5, eps=eps)
+        assert_within(found, all_distances(queries, rows, metric), eps)
+
+
+@pytest.mark.usefixtures("forced")
+def test_recall_on_every_backend(place, monkeypatch):
+    if place.interpreted:
+        monkeypatch.setattr(segment, "_MOST_HELD_OUT", 20)
+    queries, rows = place.put(clustered(place.size(4000, 420), 48)).tensor_split(
+        [place.size(500, 20)]
+    )
+    index = ft.Index(48, seed=0, device=place.device)
+    index.add(rows)
+    found = index.search(queries, 3, recall=place.size(0.95, 0.75))
+    assert recall_of(found, all_distances(queries, rows)) >= place.size(0.94, 0.7)
+    assert (found.ids.sort(1).values.diff() > 0).all()
+    assert main_segment(index).spill is not None
+    assert all(index._state.tables.efforts.values())
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine"])
+def test_real_data_is_narrowed_and_keeps_its_recall_through_changes(metric, tmp_path):
+    queries, rows = patches(16, 5).tensor_split([1000])
+    index = ft.Index(256, metric, seed=0)
+    index.add(rows)
+    assert main_segment(index).spill is not None
+    assert main_segment(index).space.width < 256 or metric == "cosine"
+    assert bytes_held(index._state) <= 1.4 * rows.nbytes
+
+    gone = index.search(queries, 1).ids.unique()
+    index.remove(gone)
+    truth = all_distances(queries, rows, metric).index_fill_(1, gone, torch.inf)
+    found = index.search(queries, 10, recall=0.99)
+    assert not torch.isin(found.ids, gone).any()
+    assert 1 - recall_of(found, truth) <= 0.0125
+    index.save(tmp_path / "index")
+    for twin in (ft.load(tmp_path / "index"), ft.load(tmp_path / "index", mmap=True)):
+        assert torch.equal(twin.search(queries, 10, recall=0.99).ids, found.ids)
+        assert_within(twin.search(queries[:100], 10, eps=0), truth[:100])
+
+
+@pytest.mark.parametrize("noise", [0.0, 3.0], ids=["isotropic", "signal under noise"])
+def test_data_that_axes_cannot_bound_keeps_its_full_width(noise):
+    rows = clustered(9000, 512, latent=4) / 3 if noise else torch.zeros(9000, 512)
+    index = ft.Index(512, seed=0)
+    index.add(rows + (noise or 1) * torch.randn_like(rows))
+    assert main_segment(index).space.axes is None
+    assert bytes_held(index._state) <= 1.4 * rows.nbytes
+
+
+def test_a_query_that_is_not_finite_finds_nothing():
+    rows, index = clustered(9000, 128), ft.Index(128, seed=0)
+    index.add(rows)
+    queries = rows[:3].clone()
+    queries[0, 5], queries[1, 5] = torch.nan, torch.inf
+    assert main_segment(index).space.axes is not None
+    for promise in ({"recall": 0.9}, {"eps": 0}):
+        assert index.search(queries, 1, **promise).ids.tolist() == [[-1], [-1], [2]]
