@@ -61,7 +61,7 @@ def instructions(device: torch.device) -> None:
     header("instructions", *columns, "hadamard against a copy")
     for name in names:
         peak = forced(name, works["peak"]) / took[name, "peak"]
-        share = visited * rows.numel() / took[name, "probe"] / peak
+        share = visited * len(rows) * segment.space.width / took[name, "probe"] / peak
         speed, copy = (
             len(queries) / took[name, "search"],
             took[name, "copy"] / took[name, "hadamard"],

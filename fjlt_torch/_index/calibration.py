@@ -21,32 +21,32 @@ def _upper_bound(missed: Tensor, k: int) -> float:
 
 
 class _Trial:
-    """Queries with known answers. A stored row that serves as one does not count as its own."""
+    """Queries with known answers.
+
+    A `stored` row that serves as one finds itself for nothing, so it asks for k + 1 and its misses
+    count against k. All k + 1 are judged: by inner product a row may not be its own neighbour, and
+    a spare result would then hide misses.
+    """
 
     def __init__(
-        self, segment: Segment, store: Store, queries: Tensor, own: Tensor | None, k: int
+        self, segment: Segment, store: Store, queries: Tensor, stored: bool, k: int
     ) -> None:
-        self.segment, self.store, self.queries, self.own, self.k = segment, store, queries, own, k
-        self.asked = k + (own is not None)
+        self.segment, self.store, self.queries, self.k = segment, store, queries, k
+        self.asked = k + stored
         self.everyone = torch.arange(len(queries), device=queries.device)
         parts = []
         with Progress("calibrating the index", len(queries)) as progress:
             for some in self.everyone.split(1024):
                 truth = segment.certain(queries[some], store, self.asked, None, 0.0, 0.0)
-                parts.append(self._others(*truth, some)[:, -1:])
+                parts.append(truth[0][:, -1:])
                 progress.advance(len(some))
         self.kth = torch.cat(parts)
-
-    def _others(self, distances: Tensor, ids: Tensor, some: Tensor) -> Tensor:
-        if self.own is None:
-            return distances
-        return distances.masked_fill(ids == self.own[some, None], math.inf).sort(1).values[:, :-1]
 
     def missed(self, effort: Effort, known: Tensor, doubtful: Tensor) -> Tensor:
         """Each query's share of neighbours missed: `known`, measured again where it is doubtful."""
         some, missed = self.everyone[doubtful], known.clone()
         found = self.segment.approximate(self.queries[some], self.store, self.asked, effort)
-        missed[some] = (self._others(*found, some) > self.kth[some]).float().mean(1)
+        missed[some] = ((found[0] > self.kth[some]).float().sum(1) / self.k).clamp(max=1)
         return missed
 
     def least_budget(self, effort: Effort, allowed: float) -> tuple[Effort, Tensor]:
@@ -88,16 +88,14 @@ def calibrate(
     """The cheapest effort that is shown to deliver `recall`, or None if only exact search is."""
     allowed = 1 - recall
     if sample is None:
-        wanted = max(FEWEST_QUERIES, math.ceil(40 / allowed / min(k, 10)))
-        slots = segment.held_out[:wanted]
-        queries, own = store.vectors[slots], store.ids[slots]
-        queries = queries.to(segment.query_dtype)
+        wanted = max(FEWEST_QUERIES, math.ceil(100 / allowed / min(k, 10)))
+        queries = store.vectors[segment.held_out[:wanted]].to(segment.query_dtype)
     else:
-        queries, own = sample, None
+        queries = sample
     if len(queries) * allowed < 12 / min(k, 10) or len(segment.sizes) < 4 or 8 * k > len(segment):
         return None
 
-    trial = _Trial(segment, store, queries, own, k)
+    trial = _Trial(segment, store, queries, sample is None, k)
     effort = Effort(2.0, 0.4 - 0.7 * math.log10(allowed), segment.fewest_kept(trial.asked))
     while effort.keep <= len(segment) // 2:
         effort, missed = trial.least_budget(effort, allowed)

@@ -25,6 +25,7 @@ _MOST_MEMORY = 0.39  # beside the vectors, as a share of their size in float32
 _FEWEST_CELLS = 32  # for copies to save more than they cost
 _OVERSHOOT = 0.7
 _TAIL_SIGMAS = 1.3
+_GUESS_BUDGET = 64.0  # of the search that gives an exact one its limit
 
 
 def _share_to_copy(rows: int, dim: int, space: Space, cells: int) -> float:
@@ -144,9 +145,7 @@ class DenseSegment(Segment):
         return 1 + 2 * sigmas * math.sqrt(2 * (1 - self.space.share) / self.space.width)
 
     def _every_cell(self, k: int, keep: int, slack: float = 1.0) -> Plan:
-        # Keys take tails to be parallel. Orthogonal ones of equal length add twice their square.
-        tail = 0.0 if self.space.axes is None else 2.2
-        return Plan(k, keep, *self.first_probe(k), 1.0, self._stretch(3), inf, 0.0, slack, tail)
+        return Plan(k, keep, *self.first_probe(k), 1.0, self._stretch(3), inf, 0.0, slack)
 
     def fewest_kept(self, k: int) -> int:
         return super().fewest_kept(k) * (1 if self.space.axes is None else 2)
@@ -209,6 +208,12 @@ class DenseSegment(Segment):
         )
         pending = queries.isfinite().all(1).nonzero()[:, 0]
         plan = self._every_cell(k, min(len(self) + 1, 8 * k + 256), slack)
+        if space.axes is not None and len(pending):
+            # Keys take tails to be parallel, so the k-th key is too low to serve as a limit.
+            asked, effort = queries[pending], Effort(_GUESS_BUDGET, 1.0, self.fewest_kept(k))
+            distances[pending], ids[pending] = guess = self.approximate(asked, store, k, effort)
+            needed = space.limits(guess[0][:, -1], asked, shrink, slack)
+            limits[pending], plan = limits[pending].minimum(needed), plan._replace(rank=0)
         while len(pending):
             unsure = []
             for part in self._batches(len(pending), plan.keep):

@@ -45,7 +45,7 @@ class Index(BaseIndex, kind="Index"):
         dim: The width of the vectors; for `"hamming"`, their bits.
         metric: `"l2"`, `"cosine"` (1 - cos), `"ip"` (minus the dot product) or `"hamming"`.
         sketch_dim: Builds the tables on a random projection to this width, to make them smaller.
-            By default they have the full width.
+            By default the index chooses a width from the data.
         dtype: That of the stored vectors: float32 (the default), float16, bfloat16 or uint8.
         seed: Fixes the rotation and the cells. `None` takes one from torch's global generator.
         device: Where the index lives.

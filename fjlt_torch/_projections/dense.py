@@ -71,6 +71,8 @@ class DenseProjection(Projection):
     def _map(self, x: Tensor, adjoint: bool) -> Tensor:
         sums = torch.promote_types(x.dtype, torch.float32)
         matrix = (self._matrix if adjoint else self._matrix.T).to(sums)
+        # Some BLAS builds round differently by stride and alignment, and equal input must agree.
+        x = x.clone(memory_format=torch.contiguous_format)
         if x.is_meta:
             return (x.to(sums) @ matrix).to(x.dtype)
         with torch.autocast(x.device.type, enabled=False):

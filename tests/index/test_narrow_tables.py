@@ -54,10 +54,10 @@ def test_recall_on_every_backend(place, monkeypatch):
     assert all(index._state.tables.efforts.values())
 
 
-@pytest.mark.parametrize("metric", ["l2", "cosine"])
-def test_real_data_is_narrowed_and_keeps_its_recall_through_changes(metric, tmp_path):
-    queries, rows = patches(16, 5).tensor_split([1000])
-    index = ft.Index(256, metric, seed=0)
+@pytest.mark.parametrize(("metric", "crops"), [("l2", (32, 6)), ("cosine", (16, 5))])
+def test_real_data_is_narrowed_and_keeps_its_recall_through_changes(metric, crops, tmp_path):
+    queries, rows = patches(*crops).tensor_split([1000])
+    index = ft.Index(rows.shape[1], metric, seed=0)
     index.add(rows)
     assert main_segment(index).spill is not None
     assert main_segment(index).space.width < 256 or metric == "cosine"

@@ -107,6 +107,15 @@ def test_recall(backend, metric, change, options):
     assert is_approximate(index) or metric == "ip"
 
 
+def test_calibration_is_not_flattered_by_rows_that_are_not_their_own_neighbours():
+    queries, rows = (clustered(12_000, 64) + 100).tensor_split([4000])
+    truth = all_distances(queries, rows, "ip")
+    for seed in range(3):
+        index = ft.Index(64, "ip", seed=seed)
+        index.add(rows)
+        assert recall_of(index.search(queries, 10, recall=0.99), truth) >= 0.99
+
+
 def test_recall_on_real_data_of_uneven_density():
     queries, rows = patches(16, 5).tensor_split([1000])
     index, truth = ft.Index(256, seed=0), all_distances(queries, rows)

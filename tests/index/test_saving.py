@@ -14,7 +14,12 @@ import fjlt_torch as ft
 from fjlt_torch._index import saving
 from support import ROOT, clustered, python
 
-FIXTURES = ROOT / "tests/fixtures/format1"
+FIXTURES = ROOT / "tests/fixtures"
+RECORDED = {
+    f"{path.parent.name}/{name}": recorded
+    for path in sorted(FIXTURES.glob("format*/answers.json"))
+    for name, recorded in json.loads(path.read_text()).items()
+}
 
 
 def lived_in(metric="l2", count=2000, device="cpu"):
@@ -148,10 +153,20 @@ index.save({str(path)!r})
     assert answers(ft.load(path), queries) == answers(index, queries)
 
 
-@pytest.mark.parametrize("name", sorted(json.loads((FIXTURES / "answers.json").read_text())))
-def test_files_of_format_1_still_open(name):
-    recorded = json.loads((FIXTURES / "answers.json").read_text())[name]
-    index = ft.load(FIXTURES / f"{name}.safetensors")
+def test_every_format_has_a_fixture():
+    assert len({name.partition("/")[0] for name in RECORDED}) == saving.FORMAT
+
+
+def test_format_2_keeps_its_axes_copies_and_calibration():
+    index, recorded = ft.load(FIXTURES / "format2/narrow.safetensors"), RECORDED["format2/narrow"]
+    forest = index._state.tables
+    assert forest.segments[0].space.axes and forest.segments[0].spill and forest.efforts
+    assert index.search(recorded["queries"], 3, recall=0.9).ids.tolist() == recorded["ids"]
+
+
+@pytest.mark.parametrize("name", RECORDED)
+def test_files_of_every_format_still_open(name):
+    index, recorded = ft.load(FIXTURES / f"{name}.safetensors"), RECORDED[name]
     queries = torch.tensor(recorded["queries"], dtype=getattr(torch, recorded["dtype"]))
     assert len(index) == recorded["rows"]
     distances, ids = index.search(queries, recorded["k"], **recorded["options"])
