@@ -203,7 +203,8 @@ def probe(
     rest = within_budget(near, horizons, plan.budget, plan.decay) & (near <= touching)
     rest &= ~first & (near < inf)
     # Under true bounds, few rows of any later cell pass. A cell that fills its list lowers the floor.
-    few = plan.margin >= 1 and plan.stretch == 1 and not plan.tail
+    limited = plan.rank or limits is not None
+    few = limited and plan.margin >= 1 and plan.stretch == 1 and not plan.tail
     each = min(keep, max(32, 2 * plan.rank or plan.keep // 8)) if few else keep
     visit(cells.masked_fill(~rest, -1)[:, : int(min(plan.budget, most))], each)
 
