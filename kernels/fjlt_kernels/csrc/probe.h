@@ -16,6 +16,7 @@ class Prober {
         radii_(stride_),
         firsts_(groups_ * stride_),
         marks_(groups_ * stride_),
+        by_cell_(job.homes ? groups_ * stride_ : 0),
         entries_(job.count * Shortlist::room(job)),
         uppers_(job.count * Shortlist::ranks(job)),
         lists_(job.count) {
@@ -32,6 +33,7 @@ class Prober {
     by_group([&](Router& router, int64_t group) { choose_first(router, group); });
     scan_marked(true);
     by_group([&](Router& router, int64_t group) { choose_rest(router, group); });
+    if (job_.homes) turn_marks();
     scan_marked(false);
     parallel(job_.threads, ceil_div(job_.count, 64), [&](Tasks& tasks) {
       for (int64_t t; tasks.next(t);)
@@ -158,6 +160,16 @@ class Prober {
     pairs_ += pairs;
   }
 
+  // A cell's copies come from a few homes, whose marks stay in cache once they lie together.
+  void turn_marks() {
+    const int64_t run = kBlock * ceil_div(1024, groups_);
+    parallel(job_.threads, ceil_div(cells_, run), [&](Tasks& tasks) {
+      for (int64_t t; tasks.next(t);)
+        for (int64_t cell = t * run; cell < std::min(cells_, (t + 1) * run); ++cell)
+          for (int64_t group = 0; group < groups_; ++group) by_cell_[cell * groups_ + group] = marks_[group * stride_ + cell];
+    });
+  }
+
   void scan_marked(bool first) {
     // With few cells the threads share out the queries too. Little work is not worth a wake-up.
     const int64_t run = std::clamp<int64_t>(cells_ / (16 * job_.threads), 1, 16), runs = ceil_div(cells_, run);
@@ -190,6 +202,10 @@ class Prober {
     const bool copies = !first && job_.homes;
     if (fresh) prefetch(job_.rows.codes + job_.rows.offsets[cell] * kBlock * width_, 1024);
     if (copies) prefetch(job_.copies.codes + job_.copies.offsets[cell] * kBlock * width_, 1024);
+    if (copies) {
+      const int32_t* at = job_.copies.offsets + cell;
+      prefetch(job_.homes + at[0] * kBlock, std::min<int64_t>(at[1] - at[0], 64) * kBlock * sizeof(int32_t));
+    }
     int unseen = 0;
     for (int64_t i = 0; i < count; ++i) {
       const int64_t q = queries[i];
@@ -202,6 +218,7 @@ class Prober {
       // With true bounds, a limit that has fallen since the cell was chosen can only save work.
       const bool certain = job_.margin >= 1 && job_.slack == 1;
       if (first || copies || touches(residual.squares, radii_[cell], root_of(certain ? list.current() : list.horizon))) {
+        __builtin_prefetch(list.uppers);
         tile.push(q, residual, job_.margin);
         unseen += i < fresh;
       }
@@ -241,10 +258,10 @@ class Prober {
 
   // Of these copies, the ones whose homes the query does not probe.
   FJLT_INLINE uint32_t strangers(uint32_t q, int64_t block, uint32_t rows) const {
-    const uint32_t* marks = marks_ + q / kGroup * stride_;
+    const uint32_t* marks = by_cell_ + q / kGroup;
     for (uint32_t left = rows; left; left &= left - 1) {
       const uint32_t home = std::min<uint32_t>(job_.homes[block * kBlock + __builtin_ctz(left)], cells_ - 1);
-      rows ^= (marks[home] >> q % kGroup & 1) << __builtin_ctz(left);
+      rows ^= (marks[home * groups_] >> q % kGroup & 1) << __builtin_ctz(left);
     }
     return rows;
   }
@@ -290,6 +307,7 @@ class Prober {
   const int64_t width_, cells_, stride_, groups_;
   Scratch<float> bounds_, radii_;
   Scratch<uint32_t> firsts_, marks_;  // [group][cell]: a bit for each query that probes the cell first, or at all
+  Scratch<uint32_t> by_cell_;         // marks_ as [cell][group]
   Scratch<uint64_t> entries_;
   Scratch<float> uppers_;
   std::vector<Shortlist> lists_;

@@ -22,7 +22,8 @@ class Reducer {
     const int64_t size = job_.dim * size_of(job_.x.type);
     const char* next = static_cast<const char*>(job_.x.start) + (first + N) * size;
     const char* const last = next + std::min<int64_t>(N, job_.rows - first - N) * size;
-    by_tiles(0, width / kBlock, [&](auto count, int64_t b) FJLT_LAMBDA {
+    // A lone row takes more blocks, so that no multiply-add waits for the one before.
+    by_tiles<N == 1 ? std::min(4, 8 / kParts) : kTileBlocks>(0, width / kBlock, [&](auto count, int64_t b) FJLT_LAMBDA {
       constexpr int kAll = count() * kParts;
       Floats sums[N][kAll] = {};
       const float* basis = job_.basis + b * panel;

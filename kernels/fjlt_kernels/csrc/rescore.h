@@ -50,7 +50,12 @@ template <Metric M>
 class Rescorer {
  public:
   explicit Rescorer(const Rescore& job)
-      : job_(job), query_(job.dim + kLanes<double>), room_(job.dim), live_(job.candidates), found_(job.candidates) {}
+      : job_(job),
+        ahead_(ceil_div(2048, job.dim * size_of(job.vectors.type))),
+        query_(job.dim + kLanes<double>),
+        room_(job.dim),
+        live_(job.candidates + ahead_),
+        found_(job.candidates) {}
 
   void answer(int64_t q) {
     const int64_t dim = job_.dim, size = size_of(job_.vectors.type);
@@ -61,14 +66,17 @@ class Rescorer {
       require(slots[j] < job_.rows, "slots holds a row past the end of vectors");
       if (slots[j] >= 0) live_[count++] = slots[j];
     }
-    // Enough rows ahead to keep about 2 KB in flight.
-    const int64_t ahead = ceil_div(2048, dim * size);
-    for (int64_t j = 0; j < std::min(ahead, count); ++j) prefetch(vectors + live_[j] * dim * size, std::min<int64_t>(dim * size, 2048));
+    // Fetching runs on from this query's rows into the first of the next one's.
+    int64_t listed = count;
+    if (!job_.shared && q + 1 < job_.count)
+      for (int64_t j = 0; j < std::min(ahead_, job_.candidates); ++j)
+        if (const int32_t slot = slots[job_.candidates + j]; 0 <= slot && slot < job_.rows) live_[listed++] = slot;
+    for (int64_t j = 0; j < std::min(ahead_, count); ++j) prefetch(vectors + live_[j] * dim * size, std::min<int64_t>(dim * size, 2048));
     for (int64_t j = 0; j < std::min<int64_t>(count, 256); ++j) __builtin_prefetch(job_.ids + live_[j]);
     const double squares = read_query(q);
     for (int64_t j = 0; j < count && std::isfinite(squares); ++j) {
       const int64_t slot = live_[j];
-      const char* next = vectors + live_[std::min(j + ahead, count - 1)] * dim * size;
+      const char* next = vectors + live_[std::min(j + ahead_, listed - 1)] * dim * size;
       float d;
       if constexpr (M == Metric::hamming) {
         __builtin_prefetch(next);
@@ -106,6 +114,7 @@ class Rescorer {
   }
 
   const Rescore& job_;
+  const int64_t ahead_;  // rows, enough to keep about 2 KB in flight
   Scratch<double> query_;
   Scratch<float> room_;
   Scratch<int32_t> live_;

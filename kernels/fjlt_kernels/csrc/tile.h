@@ -121,11 +121,10 @@ class Tile {
 };
 
 // Calls body(constant count, first) on runs of blocks that cover [first, end).
-template <class Body>
+template <int Most = kTileBlocks, class Body>
 FJLT_INLINE void by_tiles(int64_t first, int64_t end, Body body) {
-  for (; first + kTileBlocks <= end; first += kTileBlocks) body(std::integral_constant<int, kTileBlocks>{}, first);
-  if constexpr (kTileBlocks > 1)
-    if (first < end) body(std::integral_constant<int, 1>{}, first);
+  for (; first + Most <= end; first += Most) body(std::integral_constant<int, Most>{}, first);
+  if constexpr (Most > 1) by_tiles<Most / 2>(first, end, body);
 }
 
 // The tile's multiply-adds alone, on operands in registers: the limit that a probe is held against.
