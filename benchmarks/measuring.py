@@ -24,6 +24,15 @@ def installed(module: str) -> bool:
     return importlib.util.find_spec(module) is not None
 
 
+def _settle() -> None:
+    """Waits for the last turn's threads to stop spinning. NumPy's hold a core for over 100 ms."""
+    for _ in range(50):
+        used = time.process_time()
+        time.sleep(0.02)
+        if time.process_time() - used < 0.002:
+            return
+
+
 def race(
     works: Mapping[_K, Callable[[], object]],
     device: torch.device,
@@ -33,6 +42,7 @@ def race(
     """The median seconds of each, run by turns. Short work is repeated to fill 30 ms a turn."""
     repeats, times = dict.fromkeys(works, 1), {name: [] for name in works}
     for name, work in works.items() if warm else ():
+        _settle()
         if seconds(work, device) < 0.3:
             repeats[name] = math.ceil(0.03 / seconds(work, device))
     for _ in range(rounds):
@@ -42,7 +52,7 @@ def race(
                 for _ in range(count):
                     work()
 
-            time.sleep(0.03)  # The last turn's threads stop spinning.
+            _settle()
             times[name].append(seconds(repeated, device) / repeats[name])
     return {name: statistics.median(each) for name, each in times.items()}
 
