@@ -99,5 +99,5 @@ def demo(device: torch.device) -> None:
     ours, exact = in_turns([search, lambda: _exact(queries, rows)], device, 3)
     print(f"\nRecall@{_K} of {asked:,} unseen queries: {recall:.3f}, where {_RECALL} was asked for")
     print(
-        f"{asked / ours:,.0f} queries a second, {exact / ours:.1f} times the speed of exact search"
+        f"{asked / ours:,.0f} queries a second, {exact / ours:.2f} times the speed of exact search"
     )
