@@ -65,6 +65,31 @@ def test_rescore(kernels, metric, dtype, dim, shared):
 
 
 @pytest.mark.parametrize(
+    ("metric", "dtype", "count", "dim"),
+    [
+        ("l2", torch.float32, 70, 131),
+        ("cosine", torch.float16, 70, 200),
+        ("ip", torch.uint8, 70, 128),
+        ("l2", torch.float32, 300, 8000),
+    ],
+)
+def test_rescoring_a_batch_that_shares_rows_changes_no_bit(metric, dtype, count, dim):
+    """The CPU takes such a batch row by row, and wide queries in several parts."""
+    vectors, queries = (torch.rand(41, dim) * 200).to(dtype), torch.randn(count, dim)
+    vectors[2], queries[1, 5], queries[2, 5] = 0, math.nan, math.inf
+    slots = torch.rand(count, 41).argsort(1)[:, :12].int()
+    slots[(slots % 7 == 3) | (torch.arange(count)[:, None] == 4)] = -1
+    stored = vectors, torch.randperm(41)
+    together = run("rescore", queries, *stored, slots, metric, 9)
+    apart = [
+        run("rescore", some, *stored, theirs, metric, 9)
+        for some, theirs in zip(queries.split(10), slots.split(10), strict=True)
+    ]
+    assert all(map(torch.equal, together, map(torch.cat, zip(*apart, strict=True))))
+    assert (together[1][:, 0] < 0).nonzero().flatten().tolist() == [1, 2, 4]
+
+
+@pytest.mark.parametrize(
     ("kind", "width", "k", "shared"),
     [
         ("bits", 1, 3, False),

@@ -125,6 +125,22 @@ void test_rotate_and_rescore(const Kernels& kernels) {
   }
 }
 
+void test_rescore_by_row(const Kernels& kernels) {
+  const int64_t rows = 23, count = 65, dim = 133;
+  const auto bytes = whole<uint8_t>(count * dim);
+  const vector<float> floats(bytes.begin(), bytes.end());
+  vector<int64_t> ids(rows, 7), nearest(count);
+  vector<float> distances(count);
+  vector<int32_t> slots;
+  for (int32_t q = 0; q < count; ++q) slots.insert(slots.end(), {INT32_MIN, int32_t(q % rows), -1});
+  const Rescore job{{floats.data(), Type::f32}, {bytes.data(), Type::u8}, ids.data(), slots.data(), count, rows, dim, 3, 1, false,
+                    Metric::l2, distances.data(), nearest.data(), kThreads};
+  kernels.rescore(job);
+  for (int64_t q = 0; q < count; ++q) CHECK(distances[q] == float(std::sqrt(squares(&floats[q * dim], &floats[q % rows * dim], dim))));
+  slots.back() = rows;
+  CHECK(refuses([&] { kernels.rescore(job); }));
+}
+
 void test_probe(const Kernels& kernels, int64_t width, int64_t count) {
   const int64_t cells = 3, blocks = 7, rows = blocks * kBlock, keep = 40;
   vector<float> means = normal<float>(cells * width), points = normal<float>(rows * width), queries = normal<float>(count * width);
@@ -200,6 +216,7 @@ int main() {
     test_transforms<float>(*kernels, Type::f32);
     test_transforms<double>(*kernels, Type::f64);
     test_rotate_and_rescore(*kernels);
+    test_rescore_by_row(*kernels);
     for (int64_t width : {16, 80, 1040})
       for (int64_t count : {1, 5, 31}) test_probe(*kernels, width, count);
     for (Code kind : {Code::bits, Code::counts, Code::symbols})

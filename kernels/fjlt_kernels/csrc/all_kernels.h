@@ -4,6 +4,7 @@
 #include "hadamard.h"
 #include "project.h"
 #include "rotate.h"
+#include "distance.h"
 #include "rescore.h"
 #include "quantise.h"
 #include "tile.h"
