@@ -88,7 +88,8 @@ class _Trial(NamedTuple):
 def _trials(
     queries: Tensor, rows: Embed, slots: Tensor, axes: Tensor, widths: list[int]
 ) -> Iterator[_Trial]:
-    neighbours, parts = _nearest(queries, rows, slots[:_MOST_SEARCHED]), []
+    searched, sample = slots[:_MOST_SEARCHED], rows(slots[_QUERIES : _QUERIES + _OTHERS])
+    neighbours, parts = _nearest(queries, rows, searched), []
     for batch in batches(len(queries), 4 * _NEAR * queries.shape[1]):
         some = rows(neighbours[batch].flatten()).unflatten(0, (-1, neighbours.shape[1]))
         parts.append(
@@ -96,8 +97,9 @@ def _trials(
         )
     heads, squares, true = map(torch.cat, zip(*parts, strict=True))
     asked, near = _Points.of(queries, axes), _Points(heads, squares)
-    others = _Points.of(rows(slots[_QUERIES : _QUERIES + _OTHERS]), axes)
-    kth = true.kthvalue(_K, keepdim=True).values
+    others, kth = _Points.of(sample, axes), true.kthvalue(_K, keepdim=True).values
+    # Where data is dense, many rows past the neighbours pass too. The sample stands for them.
+    beyond = torch.cdist(queries.double(), sample.double()).square() > 1.001 * true.amax(1, True)
 
     for width in widths:
         apart, parallel = _gaps(asked, near, width - 1)
@@ -107,16 +109,12 @@ def _trials(
         keys, tails = apart - cosine * parallel, asked.tails(width - 1)[:, None].square()
         errors = ((keys - true) / tails)[:, : 2 * _K].nan_to_num(0, 0, 0)
         noise = max(0.01, round(float(errors.var(1).median().sqrt()), 2))
-        rescored = keys <= keys.kthvalue(_K, keepdim=True).values + 3 * noise * tails
+        limits = keys.kthvalue(_K, keepdim=True).values + 3 * noise * tails
         far, far_parallel = _gaps(asked, others, width - 1)
-        exactly = (far - far_parallel <= kth).sum() * len(slots) / len(others.squares)
-        yield _Trial(
-            width,
-            cosine,
-            noise,
-            float(rescored.sum()) / len(queries),
-            float(exactly) / len(queries),
-        )
+        strays = ((far - cosine * far_parallel <= limits) & beyond).sum()
+        rescored = int((keys <= limits).sum()) + int(strays) * len(searched) / len(sample)
+        exactly = int((far - far_parallel <= kth).sum()) * len(slots) / len(sample)
+        yield _Trial(width, cosine, noise, rescored / len(queries), exactly / len(queries))
 
 
 def _cheapest(trials: Iterator[_Trial], rows: int, dim: int) -> _Trial | None:
@@ -124,7 +122,7 @@ def _cheapest(trials: Iterator[_Trial], rows: int, dim: int) -> _Trial | None:
     scanned, rescoring = 20 * math.sqrt(rows), 48 * dim + 3000
 
     def cost(trial: _Trial) -> float:
-        # A sample that is nearly used up says too little, and exact search must not get slower.
+        # Many candidates become far more at a high recall, and exact search must not get slower.
         if trial.rescored > _NEAR / 2 or trial.rescored_exactly * rescoring > rows * (
             dim - trial.width
         ):

@@ -55,12 +55,15 @@ def test_recall_on_every_backend(place, monkeypatch):
 
 
 @pytest.mark.parametrize(("metric", "crops"), [("l2", (32, 6)), ("cosine", (16, 5))])
-def test_real_data_is_narrowed_and_keeps_its_recall_through_changes(metric, crops, tmp_path):
+def test_narrowed_real_data_keeps_its_recall_through_changes(metric, crops, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        axes, "_cheapest", lambda trials, *_: next(t for t in trials if t.width == 96)
+    )
     queries, rows = patches(*crops).tensor_split([1000])
     index = ft.Index(rows.shape[1], metric, seed=0)
     index.add(rows)
     assert main_segment(index).spill is not None
-    assert main_segment(index).space.width < 256 or metric == "cosine"
+    assert main_segment(index).space.width == 96
     assert bytes_held(index._state) <= 1.4 * rows.nbytes
 
     gone = index.search(queries, 1).ids.unique()
@@ -82,6 +85,18 @@ def test_data_that_axes_cannot_bound_keeps_its_full_width(noise):
     index.add(rows + (noise or 1) * torch.randn_like(rows))
     assert main_segment(index).space.axes is None
     assert bytes_held(index._state) <= 1.4 * rows.nbytes
+
+
+def test_width_follows_the_densest_part_of_the_data():
+    """Most rows suit a narrow table. In a tight cluster, it would tell no row from another."""
+    rows, widths = clustered(12_000, 256), []
+    tight = rows[0] + 0.3 * torch.randn(1000, 256)
+    for data in (rows, torch.cat([rows[1000:], tight])):
+        index = ft.Index(256, seed=0)
+        index.add(data)
+        widths.append(main_segment(index).space.width)
+    assert widths[0] <= 32
+    assert widths[1] == 256
 
 
 def test_a_query_that_is_not_finite_finds_nothing():
