@@ -200,8 +200,8 @@ def probe(
 
     horizons = lists.horizons[:, None]
     touching = (table.radii[cells] + horizons.clamp(min=0).sqrt() / plan.slack).square() * 1.01
-    rest = within_budget(near, horizons, plan.budget, plan.decay) & (near <= touching)
-    rest &= ~first & (near < inf)
+    rest = within_budget(near, horizons - lists.tails[:, None], plan.budget, plan.decay)
+    rest &= (near <= touching) & ~first & (near < inf)
     # Under true bounds, few rows of any later cell pass. A cell that fills its list lowers the floor.
     limited = plan.rank or limits is not None
     few = limited and plan.margin >= 1 and plan.stretch == 1 and not plan.tail

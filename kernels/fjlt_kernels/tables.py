@@ -73,7 +73,8 @@ class Plan(NamedTuple):
     stretch: float
     # Let h be the limit on keys after the first cells. The j-th nearest centre's cell is probed if
     # j * exp(decay * (its distance - the nearest's) / h) is at most `budget`, so that a query whose
-    # neighbours are close, or whose cells are far apart, stops early.
+    # neighbours are close, or whose cells are far apart, stops early. This h leaves out what `tail`
+    # adds, so that calibration can tell the gain of more candidates from that of more cells.
     budget: float
     decay: float
     slack: float  # a cell is skipped if its ball lies beyond h / slack²

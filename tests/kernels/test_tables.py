@@ -147,6 +147,17 @@ def test_probe_adds_the_querys_tail_to_its_limit(kernels):
     )
 
 
+def test_the_tail_buys_no_cells(kernels):
+    rows, queries = clustered(kernels.size(3000, 200), 16), clustered(9, 16, seed=1)
+    centres, table, _ = built(kernels, rows, 8)
+    plans = (Plan(3, 64, 1, 1, 0.3, 1.0, 8.0, 3.0, 1.0, tail) for tail in (0.0, 50.0))
+    few, same = (
+        run("probe", kernels.put(queries), centres, table, plan, None)[2] for plan in plans
+    )
+    assert few.max() < 6
+    assert torch.equal(few, same)
+
+
 def test_probe_sums_do_not_overflow_on_parallel_vectors(kernels):
     rows = torch.ones(40, 1024) * torch.linspace(-1, 1, 40)[:, None]
     rows[0] = 0

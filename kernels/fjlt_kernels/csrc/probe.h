@@ -106,7 +106,7 @@ class Prober {
     if (job_.decay == 0 && job_.budget >= cells_) return kLargest;
     const Shortlist& list = lists_[q];
     float* bounds = bounds_ + q * stride_;
-    const float rate = job_.decay / greater(list.horizon, 1e-30f);
+    const float rate = job_.decay / greater(list.horizon - list.tail, 1e-30f);
     // Bounds are all low by much the same amount, so they serve, measured from the lowest. Where
     // that amount is large for the horizon, as in a tight cluster far out, true distances must.
     float low = list.lowest_bound, span = lesser(std::log(job_.budget) / rate, kLargest);
