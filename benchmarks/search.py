@@ -22,7 +22,7 @@ from benchmarks.measuring import Truth, header, load, race, row, timed, times
 from fjlt_torch._index.base import bytes_held
 
 RECALLS = (0.95, 0.99, 0.999)
-_SETS = ("fashion", "wordnet", "sift")
+_SETS = ("fashion", "wordnet", "sift", "patches")
 OURS = "fjlt-torch"
 _CPU = torch.device("cpu")
 
@@ -134,7 +134,7 @@ def _one_set(name: str, device: torch.device) -> dict[tuple[int, float], dict[st
 def _plot(speeds: dict[str, dict[tuple[int, float], dict[str, float]]], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure((3.6 * len(speeds), 6.2), layout="constrained")
+    figure = Figure((3.2 * len(speeds), 6.2), layout="constrained")
     axes = figure.subplots(2, len(speeds), squeeze=False)
     names = sorted(
         {peer for each in speeds.values() for speed in each.values() for peer in speed} - {OURS}
