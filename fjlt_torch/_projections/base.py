@@ -93,10 +93,13 @@ class Projection(nn.Module, abc.ABC):
         """Makes a few rows dense at a time."""
         if x.dim() != 2:
             raise ValueError(f"sparse input must be a matrix, not of shape {tuple(x.shape)}")
-        x = x.to_sparse_coo().coalesce() if x.layout != torch.sparse_csr else x
-        x = x.to_sparse_csr()
-        starts, columns, values = x.crow_indices().long(), x.col_indices().long(), x.values()
-        rows = torch.repeat_interleave(starts.diff())
+        if x.dense_dim():
+            raise ValueError(
+                "sparse input must be sparse in both dimensions; call to_dense() first"
+            )
+        x = x.to_sparse_coo().coalesce()
+        (rows, columns), values = x.indices(), x.values()
+        starts = torch.searchsorted(rows.contiguous(), torch.arange(len(x) + 1, device=x.device))
         parts = []
         for batch in batches(len(x), 8 * x.shape[1]):
             first, end, _ = batch.indices(len(x))

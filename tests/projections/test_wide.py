@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import fjlt_torch as ft
+from support import python
 
 
 def test_a_wide_row(place):
@@ -32,3 +33,13 @@ def test_sparse_rows_are_never_all_dense(place, monkeypatch):
     )
     torch.testing.assert_close(layer(x.to_sparse_csr()), expected)
     assert max(seen) <= 16
+
+
+def test_coo_input_raises_no_warning_about_another_layout():
+    code = "import torch, fjlt_torch as ft; ft.FJLT(8, 4)(torch.eye(8).to_sparse())"
+    assert "Warning" not in python("-c", code).stderr
+
+
+def test_half_sparse_input_is_refused():
+    with pytest.raises(ValueError, match="sparse in both dimensions"):
+        ft.FJLT(8, 4)(torch.eye(8).to_sparse(1))
