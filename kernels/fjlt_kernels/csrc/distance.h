@@ -13,9 +13,13 @@ struct Sums {
   }
 };
 
+struct Totals {
+  double first, second;
+};
+
 // `held` is padded with zeros to a whole vector. Memory at `next` is fetched on the way.
 template <Metric M>
-FJLT_INLINE std::pair<double, double> totals(const double* held, const float* row, int64_t dim, const char* next, int next_size) {
+FJLT_INLINE Totals totals(const double* held, const float* row, int64_t dim, const char* next, int next_size) {
   constexpr int kWidth = kLanes<double>;
   Sums<M> sums[4];
   int64_t i = 0;
