@@ -39,9 +39,9 @@ neon: $(VENV)/.test
 triton-matrix: $(VENV)/.test
 	$(RUN) tests/kernels/triton_matrix.py --jobs 2
 
-# The oldest supported torch, with the Triton that it pins.
+# The oldest supported torch, with the Triton that it pins. That needs Debian's lld-19 to compile for AMD.
 oldest:
-	$(MAKE) VENV=.venv-oldest TORCH=torch==2.8.0 PINS="numpy==2.2.6" test
+	TRITON_HIP_LLD_PATH=/usr/bin/ld.lld-19 $(MAKE) VENV=.venv-oldest TORCH=torch==2.8.0 PINS="numpy==2.2.6" test
 
 packaging: $(VENV)/.test
 	$(RUN) tests/project/packaging_check.py --torch "$(TORCH)"
