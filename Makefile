@@ -6,6 +6,9 @@ DEVICE ?= cpu
 RUN := $(VENV)/bin/python
 NATIVE := setup.py pyproject.toml $(wildcard kernels/fjlt_kernels/csrc/*)
 
+# Installs skip byte-compiling, so each module must be cached when it is first imported.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench data notebooks sanitize neon triton-matrix oldest packaging
 
 demo: $(VENV)/.library

@@ -1,6 +1,7 @@
 """Fixtures that run a test on every backend. Without a GPU, Triton runs in its interpreter."""
 
 import contextlib
+import functools
 import importlib.util
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -55,6 +56,25 @@ def kernels(request, monkeypatch):
     with _placed(request.param) as found:
         yield found
         assert found.launches or found.backend != "triton", "no Triton kernel was launched"
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _quicker_interpreter():
+    """Triton's interpreter patches its language at every inner call. Once a launch is enough."""
+    with pytest.MonkeyPatch.context() as patch:
+        if importlib.util.find_spec("triton") is not None:
+            from triton.runtime import interpreter
+
+            once = functools.cache(interpreter._patch_lang)
+            launch = interpreter.GridExecutor.__call__
+
+            def afresh(*arguments, **options):
+                once.cache_clear()
+                return launch(*arguments, **options)
+
+            patch.setattr(interpreter, "_patch_lang", once)
+            patch.setattr(interpreter.GridExecutor, "__call__", afresh)
+        yield
 
 
 @pytest.fixture(autouse=True)
