@@ -79,6 +79,21 @@ def _wordnet() -> Split:
     return _hold_out(model.encode(glosses(), batch_size=128, normalize_embeddings=True))
 
 
+def _vocabulary() -> Split:
+    """A language model's output layer, searched by inner product: queries unlike the rows."""
+    import torch
+    from transformers import AutoModel, AutoTokenizer
+
+    name = "distilbert/distilgpt2"
+    model, tokenizer = AutoModel.from_pretrained(name), AutoTokenizer.from_pretrained(name)
+    texts = glosses()
+    chosen = np.random.default_rng(0).permutation(len(texts))[: QUERIES // 5]
+    with torch.no_grad():
+        inputs = (tokenizer(texts[i], return_tensors="pt") for i in chosen)
+        states = torch.cat([model(**tokens).last_hidden_state[0] for tokens in inputs])
+    return Split(model.wte.weight.detach().numpy(), _shuffled(states.numpy())[:QUERIES])
+
+
 def _photographs() -> Iterator[Array]:
     """Each wallpaper once, in grey, at most 2,560 pixels wide."""
     import cv2
@@ -125,6 +140,7 @@ def _patches() -> Split:
 _BUILDERS: dict[str, Callable[[], Split]] = {
     "fashion": _fashion,
     "wordnet": _wordnet,
+    "vocabulary": _vocabulary,
     "sift": _sift,
     "orb": _orb,
     "patches": _patches,
