@@ -8,7 +8,7 @@ from typing import Any
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-SOURCE = Path("kernels/fjlt_kernels/csrc")
+SOURCE = Path("kernels/fjlt_kernels/cpu/csrc")
 
 
 class ParallelBuild(build_ext):
@@ -29,9 +29,10 @@ setup(
     cmdclass={"build_ext": ParallelBuild},
     ext_modules=[
         Extension(
-            "fjlt_kernels._native",
-            sources=sorted(path.as_posix() for path in SOURCE.glob("*.cpp")),
-            depends=sorted(path.as_posix() for path in SOURCE.glob("*.h")),
+            "fjlt_kernels.cpu._native",
+            sources=sorted(path.as_posix() for path in SOURCE.rglob("*.cpp")),
+            depends=sorted(path.as_posix() for path in SOURCE.rglob("*.h")),
+            include_dirs=[SOURCE.as_posix()],
             language="c++",
             extra_compile_args=[
                 "-std=c++17",

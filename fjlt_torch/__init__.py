@@ -1,8 +1,9 @@
 """The Fast Johnson-Lindenstrauss Transform and batched nearest-neighbour search for PyTorch."""
 
 from fjlt_kernels import backend, use_backend
-from fjlt_torch import distributed, intrinsic, linalg, proximity
+from fjlt_torch import _old_names, distributed, intrinsic, linalg, proximity  # noqa: F401
 from fjlt_torch._index.index import Index
+from fjlt_torch._index.knn import knn
 from fjlt_torch._load import load
 from fjlt_torch._ops import hadamard
 from fjlt_torch._papers.cube import CubeIndex
@@ -11,6 +12,7 @@ from fjlt_torch._papers.trace import TraceIndex
 from fjlt_torch._projections.dense import DenseProjection
 from fjlt_torch._projections.distortion import distortion
 from fjlt_torch._projections.kac import KacProjection
+from fjlt_torch._projections.rotation import Rotation
 from fjlt_torch._projections.sizing import jl_dim
 from fjlt_torch._projections.structured import FJLT, SRHT
 
@@ -23,6 +25,7 @@ __all__ = [
     "Index",
     "KacProjection",
     "PoissonIndex",
+    "Rotation",
     "TraceIndex",
     "backend",
     "distortion",
@@ -30,6 +33,7 @@ __all__ = [
     "hadamard",
     "intrinsic",
     "jl_dim",
+    "knn",
     "linalg",
     "load",
     "proximity",

@@ -5,21 +5,21 @@ from __future__ import annotations
 import math
 import numbers
 import operator
-import warnings
 from collections.abc import Collection
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from fjlt_kernels._staged import batches
+from fjlt_kernels import batches
 
 Device = torch.device | str | int | None
 FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
 
 def integer(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int:
+    if type(value) is int and least <= value <= most:
+        return value
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     number = operator.index(value)
@@ -32,6 +32,8 @@ def integer(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int
 
 def real(name: str, value: Any, low: float, high: float, ends: str = "()") -> float:
     """`value` as a float in the interval whose brackets are `ends`."""
+    if type(value) is float and low < value < high:
+        return value
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -48,9 +50,16 @@ def slack(eps: Any) -> float:
     return real("eps", eps, 0, math.inf, "[)")
 
 
+class WrongKind(TypeError, ValueError):
+    """A value that is not among the choices, nor of their type."""
+
+
 def choice(name: str, value: Any, allowed: Collection[Any]) -> None:
     if not any(value == option for option in allowed):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
+        error = (
+            ValueError if any(isinstance(value, type(option)) for option in allowed) else WrongKind
+        )
+        raise error(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
 
 
 def floating(name: str, x: Any) -> None:
@@ -75,44 +84,6 @@ def resolve_device(device: Device) -> torch.device:
     return torch.empty(0, device=device).device
 
 
-def tensor(name: str, data: Any, device: torch.device | None = None) -> Tensor:
-    """A dense tensor of real numbers from a tensor, array or list. It may share memory with `data`.
-
-    Arrays and lists are put on `device`; a tensor must be there already.
-    """
-    if not isinstance(data, Tensor):
-        data = _from_array(name, data).to(device)
-    elif device is not None:
-        same_device(name, data, device, "the index")
-    if data.is_complex() or data.layout != torch.strided:
-        raise TypeError(f"{name} must be dense and real, not {data.layout} {data.dtype}")
-    return data
-
-
-def _from_array(name: str, data: Any) -> Tensor:
-    if isinstance(data, list | tuple) and data and all(isinstance(row, Tensor) for row in data):
-        if len({row.shape for row in data}) > 1:
-            raise ValueError(f"{name} has rows of different lengths")
-        return torch.stack(data)
-    try:
-        array = np.asarray(data)
-    except ValueError as error:
-        raise ValueError(f"{name} is not a rectangular array: {error}") from error
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers of at most 64 bits, not {array.dtype}")
-    dtype = array.dtype.newbyteorder("=")
-    if dtype.kind == "u" and dtype.itemsize > 1:
-        if array.size and array.max() >= 2**63:
-            raise ValueError(f"{name} holds {array.max()}, past the limit of 2**63 - 1")
-        dtype = np.dtype(np.int64)
-    array = np.require(array, np.float64 if dtype.itemsize > 8 else dtype, ["C", "A"])
-    if array.flags.writeable:
-        return torch.from_numpy(array)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # Nor written.
-        return torch.from_numpy(array)
-
-
 def finite_rows(name: str, rows: Tensor, remedy: str = "") -> None:
     """Raises with the first row of a matrix that holds a NaN or an infinity."""
     if not rows.is_floating_point() or rows.is_meta or rows.sum().isfinite():
@@ -122,14 +93,3 @@ def finite_rows(name: str, rows: Tensor, remedy: str = "") -> None:
         if len(bad):
             row = batch.start + int(bad[0])
             raise ValueError(f"row {row} of {name} holds NaN or infinity{remedy}")
-
-
-def matrix(name: str, data: Any, least_rows: int = 1) -> Tensor:
-    """A finite floating-point matrix, detached."""
-    rows = tensor(name, data).detach()
-    if rows.dim() != 2 or rows.shape[1] == 0:
-        raise ValueError(f"{name} must have shape (rows, columns), not {tuple(rows.shape)}")
-    if len(rows) < least_rows:
-        raise ValueError(f"{name} must have at least {least_rows} rows, not {len(rows)}")
-    finite_rows(name, rows)
-    return rows if rows.dtype in FLOATS else rows.float()

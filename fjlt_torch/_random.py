@@ -13,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from fjlt_kernels import rotation_shape
 from fjlt_torch import _checks
 
 
@@ -66,3 +67,9 @@ class Draws:
             drawn = np.concatenate([drawn, self.integers(population, 2 * count).numpy()])
             drawn = drawn[np.sort(np.unique(drawn, return_index=True)[1])]
         return torch.from_numpy(drawn[:count].copy())
+
+
+def rotation_signs(width: int, draws: Draws) -> Tensor:
+    """The bits that fix a rotation of this width."""
+    shape = rotation_shape(width)
+    return draws.bytes(math.prod(shape)).view(shape)

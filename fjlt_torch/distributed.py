@@ -13,13 +13,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fjlt_kernels._staged import batches, nearest_by_id
-from fjlt_torch import _checks
+from fjlt_kernels import Neighbours, batches, nearest_by_id
+from fjlt_torch import _arrays, _checks
 from fjlt_torch._collective import Ranks
-from fjlt_torch._index import saving
-from fjlt_torch._index.base import MOST_K, Neighbours, load_file
+from fjlt_torch._index.base import MOST_K, load_file
 from fjlt_torch._index.index import Index
-from fjlt_torch._index.saving import Contents, FilePath
+from fjlt_torch._index.storage import files
+from fjlt_torch._index.storage.contents import Contents, with_header
+from fjlt_torch._index.storage.files import FilePath
 
 __all__ = ["ShardedIndex"]
 
@@ -77,7 +78,7 @@ class ShardedIndex(nn.Module):
         if ids is not None:
             self._unchecked.append(shard.add(vectors, ids).cpu())
             return self._unchecked[-1].to(shard.device, copy=True)
-        vectors = _checks.tensor("vectors", vectors, shard.device)
+        vectors = _arrays.tensor("vectors", vectors, shard.device)
         first = max(self._next_id, shard._state.store.next_id)
         first += (ranks.rank - first) % ranks.size
         count = math.prod(vectors.shape[:-1]) if vectors.numel() else 0
@@ -126,7 +127,7 @@ class ShardedIndex(nn.Module):
         shard, ranks, own = self._shard, self._ranks, {}
 
         def prepare() -> list[Any]:
-            own["given"] = _checks.tensor("queries", queries, shard.device)
+            own["given"] = _arrays.tensor("queries", queries, shard.device)
             own["rows"] = shard._queries(own["given"])
             return [
                 len(own["rows"]),
@@ -158,7 +159,7 @@ class ShardedIndex(nn.Module):
         shard, own = self._shard, []
 
         def prepare() -> int:
-            own.append(shard._queries(_checks.tensor("queries", queries, shard.device)))
+            own.append(shard._queries(_arrays.tensor("queries", queries, shard.device)))
             return len(own[0])
 
         counts = self._begin("calibrate", prepare)
@@ -188,7 +189,7 @@ class ShardedIndex(nn.Module):
                     "rows": rows,
                     "next_id": self._next_id,
                 }
-                saving.write(folder / _MANIFEST, saving.with_header({}, facts))
+                files.write(folder / _MANIFEST, with_header({}, facts))
                 for old in folder.iterdir():
                     if _SHARD.fullmatch(old.name) and old.name not in names:
                         old.unlink()
@@ -210,7 +211,9 @@ class ShardedIndex(nn.Module):
         return index
 
     def _read(self, folder: Path) -> None:
-        saved = Contents.parse(saving.read(folder / _MANIFEST, False), os.fspath(folder))
+        saved = Contents.parse(
+            files.read(folder / _MANIFEST, torch.device("cpu")).tensors, os.fspath(folder)
+        )
         names, rows = saved.fact("files", list), saved.fact("rows", list)
         saved.require(names and all(_SHARD.fullmatch(str(name)) for name in names), "files")
         saved.require(len(rows) == len(names) and all(type(count) is int for count in rows), "rows")

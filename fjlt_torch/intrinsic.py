@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fjlt_kernels._staged import batches, widest
-from fjlt_torch import _checks
+from fjlt_kernels import batches, widest
+from fjlt_torch import _arrays, _checks
 from fjlt_torch._index.sets import SetIndex
 from fjlt_torch._projections.sizing import jl_dim
 from fjlt_torch._random import Draws
@@ -49,7 +49,7 @@ def doubling_dimension(points: Any) -> float:
     It covers sampled balls of up to 1,024 points greedily, at scales from those to the whole set.
     So it reads about 1.6 on a line and 3.3 on a plane, and never more than 10.
     """
-    points = _checks.matrix("points", points, least_rows=2)
+    points = _arrays.matrix("points", points, least_rows=2)
     wide, most = widest(points.device), 1.0
     kept = Draws(0).sample(len(points), len(points)).to(points.device)
     centres = points[kept[:_BALLS]].to(wide)
@@ -97,7 +97,7 @@ def gaussian_width(points: Any) -> float:
     >>> round(gaussian_width([[0, 0], [6, 8]]))  # 10·√(2/π)
     8
     """
-    low, high = _extremes(_checks.matrix("points", points))
+    low, high = _extremes(_arrays.matrix("points", points))
     return float(high.maximum(-low).mean())
 
 
@@ -117,7 +117,7 @@ def _diameter(points: Tensor) -> float:
 def gamma_dimension(points: Any) -> float:
     """(γ₂ / diameter)². Talagrand's γ₂ is the Gaussian width up to a constant, and is taken as that
     of the differences, which gives a round ball about its own dimension."""
-    points = _checks.matrix("points", points, least_rows=2)
+    points = _arrays.matrix("points", points, least_rows=2)
     return (_difference_width(points) / _diameter(points)) ** 2
 
 
@@ -127,7 +127,7 @@ def aspect_ratio(points: Any) -> float:
     >>> aspect_ratio([[0], [1], [1], [10]])
     10.0
     """
-    points = _checks.matrix("points", points, least_rows=2)
+    points = _arrays.matrix("points", points, least_rows=2)
     return _diameter(points) / float(closest_pair(points.unique(dim=0))[0])
 
 
@@ -152,7 +152,7 @@ def resolution_dim(points: Any, eps: float, resolution: float, *, delta: float =
     That holds with chance `1 - delta` under a Gaussian projection. The constant is that of Gordon's
     theorem, and the result is never above `jl_dim`.
     """
-    points = _checks.matrix("points", points, least_rows=2)
+    points = _arrays.matrix("points", points, least_rows=2)
     every_pair = jl_dim(len(points), eps, delta=delta)
     width = _difference_width(points) / _checks.real("resolution", resolution, 0, math.inf)
     root = (width + math.sqrt(2 * math.log(2 / delta)) + 0.5) / eps

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fjlt_kernels._staged import batches
-from fjlt_torch import _checks
+from fjlt_kernels import batches, full_precision
+from fjlt_torch import _arrays, _checks
 from fjlt_torch._projections.sizing import least
 from fjlt_torch._projections.structured import FJLT
 
@@ -21,7 +21,7 @@ _MOST_ITERATIONS = 100
 
 
 def _matrix(name: str, data: Any) -> Tensor:
-    matrix = _checks.matrix(name, data)
+    matrix = _arrays.matrix(name, data)
     return matrix.to(torch.promote_types(matrix.dtype, torch.float32))
 
 
@@ -112,7 +112,7 @@ def lstsq(A: Any, B: Any, *, eps: float | None = None, seed: int | None = None) 
     sketch preconditions an iteration that reaches full precision. If `A` is rank-deficient to
     working precision, X is the solution of least norm. X is float32 or float64, with no gradient.
     """
-    A, given = _matrix("A", A), _checks.tensor("B", B)
+    A, given = _matrix("A", A), _arrays.tensor("B", B)
     if given.dim() not in (1, 2) or len(given) != len(A):
         raise ValueError(
             f"B has shape {tuple(given.shape)}, but A has {len(A)} rows; give one for each"
@@ -134,7 +134,7 @@ def lstsq(A: Any, B: Any, *, eps: float | None = None, seed: int | None = None) 
         small = torch.cat([_sketch_columns(layer, matrix).T for matrix in (A, B)]).T
     else:
         small, iterate = torch.cat([A, B], 1), False
-    with torch.autocast(A.device.type, enabled=False):
+    with full_precision(A.device):
         triangle = torch.linalg.qr(small, mode="r").R[:columns]
         P, U = _invert(triangle[:, :columns])
         X = P @ (triangle[:, columns:] if U is None else U.T @ triangle[:, columns:])
@@ -193,7 +193,7 @@ def svd_lowrank(
     most = (
         10 if power_iterations is None else _checks.integer("power_iterations", power_iterations, 0)
     )
-    with torch.autocast(A.device.type, enabled=False):
+    with full_precision(A.device):
         if rank + extra >= min(A.shape):
             U, S, Vh = torch.linalg.svd(A, full_matrices=False)
             return U[:, :rank], S[:rank], Vh[:rank]

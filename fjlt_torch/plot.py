@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fjlt_torch import _checks
+from fjlt_torch import _arrays
 from fjlt_torch._index.index import Index
 from fjlt_torch._papers import base
 from fjlt_torch._projections.distortion import errors
@@ -63,7 +63,7 @@ def recall_against_speed(
     ax: Axes | None = None,
 ) -> Axes:
     """Searches at each of `recalls`, and plots the speed against the recall that was delivered."""
-    queries = _checks.tensor("queries", queries, index.device)
+    queries = _arrays.tensor("queries", queries, index.device)
     kth = index.search(queries, k, eps=0).distances[..., -1:]
     searches = [partial(index.search, queries, k, recall=recall) for recall in recalls]
     delivered = [float((search().distances <= kth).float().mean()) for search in searches]

@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fjlt_kernels import run
-from fjlt_kernels._staged import batches, widest
-from fjlt_torch import _checks
+import fjlt_kernels as kernels
+from fjlt_kernels import batches, widest
+from fjlt_torch import _arrays, _checks
 from fjlt_torch._index import inputs
-from fjlt_torch._index.clustering import as_centres, cell_means, lloyd, spread_out
-from fjlt_torch._index.index import Index
+from fjlt_torch._index.index import exact_index
+from fjlt_torch._index.ivf.kmeans import as_centres, list_sums, lloyd, spread_out
+from fjlt_torch._index.ivf.preconditioner import fit_rotation
 from fjlt_torch._index.progress import Progress
-from fjlt_torch._index.space import Space
+from fjlt_torch._index.storage.store import Extent
 from fjlt_torch._random import Draws, resolve_seed
 from fjlt_torch.linalg import svd_lowrank
 
@@ -40,7 +41,7 @@ def _gaps(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _nearest_others(rows: Tensor, who: Tensor, eps: float) -> tuple[Tensor, Tensor]:
-    index = Index(rows.shape[1], seed=0, device=rows.device)
+    index = exact_index(rows.shape[1], "l2", rows.device)
     index.add(rows)
     distances, ids = index.search(rows if len(who) == len(rows) else rows[who], 2, eps=eps)
     other = (ids[:, :1] == who[:, None]).long()
@@ -53,7 +54,7 @@ def closest_pair(points: Any, *, eps: float = 0.0) -> tuple[Tensor, Tensor, Tens
     >>> closest_pair([[0, 0], [5, 5], [9, 0], [5, 6]])
     (tensor(1.), tensor(1), tensor(3))
     """
-    points, eps = _checks.matrix("points", points, least_rows=2), _checks.slack(eps)
+    points, eps = _arrays.matrix("points", points, least_rows=2), _checks.slack(eps)
     rows = _as_float32(points)[0]
     everyone = torch.arange(len(rows), device=rows.device)
     distances = torch.full_like(rows[:, 0], math.inf)
@@ -68,7 +69,8 @@ def closest_pair(points: Any, *, eps: float = 0.0) -> tuple[Tensor, Tensor, Tens
             [(rows[part] - centre) @ basis for part in batches(*rows.shape)]
         ).float()
         floors, partners = _nearest_others(shadows, everyone, 0.0)
-        distances = run("rescore", rows, rows, everyone, partners.int()[:, None], "l2", 1)[0][:, 0]
+        stored = kernels.Rows(vectors=rows, ids=everyone, metric="l2")
+        distances = kernels.rescore(rows, stored, partners.int()[:, None], 1).distances[:, 0]
         floors = floors * (1 - 1e-5) - 1e-6 * shadows.abs().sum(1)  # for rounding
         unsure = everyone[floors.clamp(min=0) * (1 + eps) < distances.min()]
     if len(unsure):
@@ -92,8 +94,8 @@ def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Te
 
     Queries of shape `(..., dim)` give results of shape `(...)`.
     """
-    points, eps = _checks.matrix("points", points), _checks.slack(eps)
-    given = _checks.tensor("queries", queries, points.device).detach()
+    points, eps = _arrays.matrix("points", points), _checks.slack(eps)
+    given = _arrays.tensor("queries", queries, points.device).detach()
     asked = inputs.shaped("queries", given, points.shape[1])
     _checks.finite_rows("queries", asked)
     wide = widest(points.device)
@@ -116,7 +118,7 @@ def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Te
     while len(pending) and first < len(points):
         # Rows go from the outermost inwards. ‖q - x‖² - ‖q‖² is the product of (q, 1) and (-2x, ‖x‖²).
         end = min(len(points), 4 * first + 1024, first + 2**27 // points.shape[1] + 1)
-        index = Index(points.shape[1] + 1, "ip", seed=0, device=points.device)
+        index = exact_index(points.shape[1] + 1, "ip", points.device)
         index.add(
             lifted(points[order[first:end]], -2, (radii[first:end] / unit) ** 2), order[first:end]
         )
@@ -142,22 +144,26 @@ def kmeans(points: Any, n_clusters: int, *, seed: int | None = None) -> tuple[Te
     The centres are fitted to a sample of 256 points each, or 2,560 in all. A label is the
     number of the point's nearest centre.
     """
-    points, count = _checks.matrix("points", points), _checks.integer("n_clusters", n_clusters)
+    points, count = _arrays.matrix("points", points), _checks.integer("n_clusters", n_clusters)
     if count > len(points):
         raise ValueError(f"n_clusters is {count}, but there are only {len(points)} points")
-    (rows, offset), draws = _as_float32(points), Draws(resolve_seed(seed))
-    space = Space.fit(rows, torch.arange(len(rows), device=rows.device), "l2", None, draws)
-
+    rows, offset = _as_float32(points)
+    seed = resolve_seed(seed)
+    draws = Draws(seed, 0)
     chosen = draws.sample(len(rows), _SAMPLE_A_CLUSTER * max(10, count)).to(rows.device)
-    sample = torch.cat(
-        [space.rows(rows[chosen[part]]) for part in batches(len(chosen), space.width)]
-    )
-    with Progress("clustering", _ROUNDS * len(sample)) as progress:
+    originals = rows[chosen]
+    rotation = fit_rotation(originals[:255], Extent.of(originals).peak, "l2", seed)
+    sample = kernels.precondition(originals, rotation)
+    with (
+        kernels.full_precision(rows.device),
+        Progress("clustering", _ROUNDS * len(sample)) as progress,
+    ):
         fitted = lloyd(sample, spread_out(sample, count, draws), _ROUNDS, draws, progress)
-    cells = run("assign", sample, fitted)[0]
-    del sample
-    means, sizes = cell_means(rows[chosen], cells, count)
-    means = means.where(sizes[:, None] > 0, rows[chosen[:count]])
-    centres, parts = as_centres(space.rows(means)), batches(len(rows), 16 * space.width)
-    labels = torch.cat([run("assign", space.rows(rows[part]), centres)[0] for part in parts])
-    return means + offset, labels.long()
+    sums, sizes = list_sums(originals, kernels.assign(sample, fitted)[0], count)
+    means = (sums / sizes[:, None]).where(sizes[:, None] > 0, originals[:count])
+    centres = as_centres(kernels.precondition(means, rotation))
+    parts = (
+        kernels.precondition(rows[part], rotation)
+        for part in batches(len(rows), 16 * rotation.width)
+    )
+    return means + offset, torch.cat([kernels.assign(part, centres)[0] for part in parts]).long()

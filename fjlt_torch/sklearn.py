@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from fjlt_kernels._staged import batches
-from fjlt_torch import _checks
+from fjlt_kernels import batches
+from fjlt_torch import _arrays, _checks
 from fjlt_torch._projections.sizing import chance_per_pair
 from fjlt_torch._projections.structured import FJLT
 
@@ -73,7 +73,7 @@ class FJLTProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         for part in batches(X.shape[0], 4 * X.shape[1]):
             rows = X[part] if isinstance(X, np.ndarray) else X[part].toarray()
             out[part] = (
-                rows if self._layer is None else self._layer(_checks.tensor("X", rows)).numpy()
+                rows if self._layer is None else self._layer(_arrays.tensor("X", rows)).numpy()
             )
         return out
 

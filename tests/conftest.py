@@ -25,7 +25,7 @@ def _placed(name):
         if backend == "triton":
             if importlib.util.find_spec("triton") is None:
                 pytest.skip("Triton is not installed")
-            from fjlt_kernels._triton.launch import record
+            from fjlt_kernels.triton.launch import record
 
             launches = stack.enter_context(record())
         if instructions:

@@ -1,125 +1,147 @@
-"""Compares every kernel with the reference on the user's device, and times it against a peer."""
+"""Compares every kernel with the reference on the user's device, and times whole searches."""
 
 from __future__ import annotations
 
 import platform
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+import fjlt_kernels as kernels
 import fjlt_torch as ft
-from fjlt_kernels import KERNELS, run
-from fjlt_kernels.tables import BLOCK, TOO_FAR, Plan
-from fjlt_torch._index.base import map_tensors
-from fjlt_torch._index.bits import one_cell
+from fjlt_kernels import BLOCK, KERNELS, TOO_FAR, ZERO, SearchParams
 from fjlt_torch._index.inputs import unpack_bits
+from fjlt_torch._index.ivf.build import Settings, build_ivf
+from fjlt_torch._index.ivf.lists import code_table
+from fjlt_torch._index.ivf.preconditioner import in_panels
+from fjlt_torch._index.storage.store import Store
+from fjlt_torch._index.trees import map_tensors
 from fjlt_torch._timing import in_turns
+
+_SEARCHED = (100_000, 128)  # on a GPU; a CPU takes a fifth of the rows
 
 
 class _Case(NamedTuple):
     work: str
-    arguments: tuple[Any, ...]
+    run: Callable[[], Any]
     peer: str
     run_peer: Callable[[], object]
     compared: Callable[[Any], Tensor] = lambda result: result
     tolerance: float = 1e-4  # as a share of the largest value
 
 
+def _normal(device: torch.device) -> Callable[..., Tensor]:
+    generator = torch.Generator().manual_seed(0)
+    return lambda *shape: torch.randn(shape, generator=generator).to(device)
+
+
 def _cases(device: torch.device) -> dict[str, _Case]:
     scale = 1 if device.type == "cpu" else 8
-    generator = torch.Generator().manual_seed(0)
-
-    def normal(*shape: int) -> Tensor:
-        return torch.randn(shape, generator=generator).to(device)
-
-    wide, dense = normal(1000 * scale, 4096), normal(4096, 512)
+    normal = _normal(device)
+    wide = normal(1000 * scale, 4096)
+    dense = normal(4096, 512)
     drawn = tuple(ft.FJLT(4096, 512, seed=0, device=device).buffers())[:3]
-    points = normal(8500 * scale, 16) @ normal(16, 128)
-    queries, rows = points[: 500 * scale], points[500 * scale :]
+    signs = next(ft.Rotation(4096, seed=0, device=device).buffers())
+    queries, vectors = (normal(8500 * scale, 16) @ normal(16, 128)).tensor_split([500 * scale])
     # Built by the reference on the CPU, so that no kernel under test has a part in its own input.
     with ft.use_backend("reference"):
-        index = ft.Index(128, sketch_dim=128, seed=0, device="cpu")
-        index.add(rows.cpu())
-        store, forest = map_tensors(index._ready(), lambda tensor: tensor.to(device))
-        space, centres, table = (
-            getattr(forest.segments[0], n) for n in ("space", "centres", "table")
-        )
-        turned = space.queries(points)
-    plan = Plan(10, 336, 72, 4, 1.0, 1.0, torch.inf, 0.0, 1.0)
-    stored = store.vectors, store.ids
-    slots = torch.randint(len(rows), (len(queries), 32), generator=generator).to(device).int()
-    packed = torch.randint(256, (len(rows), 32), generator=generator).to(device, torch.uint8)
-    bits, searched = 2.0 * unpack_bits(packed) - 1, f"{len(queries)} x {len(rows)}"
-    whole, basis = turned[: len(rows)], normal(4, 128, BLOCK) / 16
-    basis[-1, :, -1] = 0
+        store = Store.of(vectors.cpu(), torch.arange(len(vectors)), len(vectors))
+        built = build_ivf(store, Settings(metric="l2", sketch_dim=128, seed=0))
+        rows, table = map_tensors((store.as_rows("l2"), built.table), lambda t: t.to(device))
+        turned = kernels.precondition(vectors, table.for_rows)
+    centres = table.lists.centres
+    projection = table.for_rows._replace(
+        signs=None, basis=in_panels(normal(128, 64) / 16), width=64
+    )
+    exact = SearchParams(rank=10, first_rows=72)
+    slots = (normal(len(queries), 32).abs() * 1e6).int() % len(vectors)
+    packed = (normal(len(vectors), 32) * 1e4).long().to(torch.uint8)
+    bits = 2.0 * unpack_bits(packed) - 1
+    limits = slots.new_full((len(queries),), TOO_FAR)
+    pairs = f"{len(queries)} x {len(vectors)}"
 
-    def best_of_candidates(found: tuple[Tensor, ...]) -> Tensor:
-        with ft.use_backend("reference"):
-            return run("rescore", queries, *stored, found[0], "l2", 10)[0]
+    def brute_force() -> Any:
+        return torch.cdist(queries, vectors).topk(10, largest=False)
 
-    def decoded(found: tuple[Tensor, Tensor]) -> Tensor:
-        return (found[0] - 64.0) * found[1][:, None, 1, :, None]
-
+    radius = float(brute_force().values.median())
     return {
-        "hadamard": _Case(f"{len(wide)} x 4096", (wide,), "copy", wide.clone),
+        "hadamard": _Case(
+            f"{len(wide)} x 4096", partial(kernels.hadamard, wide), "copy", wide.clone
+        ),
         "project": _Case(
             f"{len(wide)} x 4096 to 512",
-            (wide, *drawn, 4096, False),
+            partial(kernels.project, wide, *drawn, 4096, False),
             "dense product",
             lambda: wide @ dense,
         ),
         "rotate": _Case(
-            f"{len(rows)} x 128",
-            (rows, space.origin, space.signs, 1.0, 0.0, 128),
-            "copy",
-            rows.clone,
+            f"{len(wide)} x 4096", partial(kernels.rotate, wide, signs, False), "copy", wide.clone
         ),
-        "reduce": _Case(
-            f"{len(rows)} x 128 to 64",
-            (rows, space.origin * 0, basis, 1.0, 0.0, 0.5),
+        "precondition": _Case(
+            f"{len(vectors)} x 128 to 64",
+            partial(kernels.precondition, vectors, projection),
             "dense product",
-            lambda: rows @ dense[:128, :64],
+            lambda: vectors @ dense[:128, :64],
         ),
         "quantise": _Case(
-            f"{len(whole)} x 128",
-            (whole, centres.points, slots.new_zeros(len(whole) // BLOCK)),
+            f"{len(turned)} x 128",
+            partial(kernels.quantise, turned, slots.new_zeros(len(turned) // BLOCK * BLOCK)),
             "copy",
-            whole.clone,
-            decoded,
+            turned.clone,
+            lambda coded: (coded.codes.float() - ZERO) * coded.stats[:, None, 1, :, None],
             0.02,  # One step, where a value lies halfway.
         ),
         "assign": _Case(
             f"{len(turned)} x {len(centres.points)} x 128",
-            (turned, centres),
+            partial(kernels.assign, turned, centres),
             "cdist + argmin",
             lambda: torch.cdist(turned, centres.points).argmin(1),
             lambda found: found[1],
+            1e-3,
         ),
-        "probe": _Case(
-            f"{searched} x 128, exact",
-            (turned[: len(queries)], centres, table, plan, None),
+        "search": _Case(
+            f"{pairs} x 128, exact",
+            partial(kernels.search, queries, rows, table, exact, 10),
             "cdist + topk",
-            lambda: torch.cdist(queries, rows).topk(10, largest=False),
-            best_of_candidates,
+            brute_force,
+            lambda found: found[0].distances,
+        ),
+        "range_search": _Case(
+            f"{pairs} x 128",
+            partial(kernels.range_search, queries, rows, table, radius),
+            "cdist + nonzero",
+            lambda: (torch.cdist(queries, vectors) <= radius).nonzero(),
+            lambda ball: ball.offsets,
+        ),
+        "probe_features": _Case(
+            f"{len(queries)} x {len(centres.points)} x 128",
+            partial(kernels.probe_features, queries, rows, table, exact._replace(margin=0.01)),
+            "cdist",
+            lambda: torch.cdist(queries, centres.points),
+            lambda features: features.mean(0),
+            0.02,  # The reference has true keys, and the others estimates.
         ),
         "rescore": _Case(
             f"{len(queries)} x 32 x 128",
-            (queries, *stored, slots, "l2", 10),
+            partial(kernels.rescore, queries, rows, slots, 10),
             "gather + topk",
-            lambda: (rows[slots] - queries[:, None]).norm(dim=2).topk(10, largest=False),
-            lambda found: found[0],
+            lambda: (vectors[slots] - queries[:, None]).norm(dim=2).topk(10, largest=False),
+            lambda found: found.distances,
         ),
-        "code_probe": _Case(
-            f"{searched} x 256 bits",
-            (
+        "code_scan": _Case(
+            f"{pairs} x 256 bits",
+            partial(
+                kernels.code_scan,
                 packed[: len(queries)],
-                one_cell(packed),
-                slots.new_zeros((1, 1)),
-                slots.new_full((len(queries),), TOO_FAR),
-                *(10, "bits", False),
+                code_table(packed),
+                limits,
+                10,
+                "bits",
+                False,
             ),
             "product + topk",
             lambda: (bits[: len(queries)] @ bits.T).topk(10),
@@ -129,19 +151,76 @@ def _cases(device: torch.device) -> dict[str, _Case]:
     }
 
 
-def _row(kernel: str, case: _Case, device: torch.device) -> tuple[bool, str]:
+def _failure(error: Exception) -> str:
+    return f"FAILED: {' '.join(str(error).split())[:300]}"
+
+
+def _row(case: _Case, device: torch.device) -> tuple[bool, str]:
     with ft.use_backend("reference"):
-        expected = case.compared(run(kernel, *case.arguments)).double()
+        expected = case.compared(case.run()).double()
     try:
         with ft.use_backend(ft.backend(device)):  # Forced, so that a failure cannot fall back.
-            found = case.compared(run(kernel, *case.arguments)).double()
-            ours, peer = in_turns([lambda: run(kernel, *case.arguments), case.run_peer], device)
+            found = case.compared(case.run()).double()
+            ours, peer = in_turns([case.run, case.run_peer], device, 3)
     except RuntimeError as error:
-        return False, f"FAILED: {' '.join(str(error).split())[:300]} | | | |"
+        return False, f"{_failure(error)} | | | |"
     gap = float((found - expected).abs().max() / expected.abs().max())
     agrees = gap <= case.tolerance
     verdict = "ok" if agrees else "MISMATCH"
     return agrees, f"{verdict} | {gap:.0e} | {1e3 * ours:.3f} | {case.peer} | {peer / ours:.2f}x"
+
+
+def _searches(device: torch.device) -> bool:
+    """Prints whole searches beside the rival that every user has, and returns whether each kept its promise."""
+    on_cpu = device.type == "cpu"
+    count, dim = _SEARCHED
+    normal = _normal(device)
+    queries, rows = (
+        normal(10_000 + count // (5 if on_cpu else 1), 16) @ normal(16, dim)
+    ).tensor_split([10_000])
+    index = ft.Index(dim, seed=0, device=device)
+    index.add(rows)
+    rival = rows.to(
+        torch.float32 if on_cpu else torch.float16
+    )  # A CPU has no fast product in float16.
+    bias = -rival.square().sum(1) / 2
+
+    def brute_force(asked: Tensor, k: int) -> None:
+        for some in asked.to(rival.dtype).split(2048):
+            torch.addmm(bias, some, rival.T).topk(k)
+
+    print(
+        f"\n| search of {len(rows):,} x {dim} | queries | k | recall | ms | against {str(rival.dtype)[6:]} matmul + topk |"
+    )
+    print("|---|---|---|---|---|---|")
+    kept = True
+    for size, k, recall in [
+        (1, 10, 0.99),
+        (1000, 10, 0.99),
+        (1000, 10, 1.0),
+        (1000 if on_cpu else 10_000, 100, 0.99),
+    ]:
+        asked = queries[:size]
+        with ft.use_backend("reference"):
+            truth = ft.knn(queries[:1000], rows, k).distances[:, -1:]
+        got = float(
+            (index.search(queries[:1000], k, recall=recall).distances <= truth * (1 + 1e-6))
+            .float()
+            .mean()
+        )
+        ours, peer = in_turns(
+            [partial(index.search, asked, k, recall=recall), partial(brute_force, asked, k)],
+            device,
+            3,
+        )
+        holds = 1 - got <= 1.25 * (1 - recall)
+        kept &= holds
+        promise = "eps=0" if recall == 1 else f"recall={recall}"
+        print(
+            f"| {promise} | {size:,} | {k} | {got:.4f}{'' if holds else ' MISSED'} | {1e3 * ours:.3f} | {peer / ours:.2f}x |",
+            flush=True,
+        )
+    return kept
 
 
 def _hardware(device: torch.device) -> str:
@@ -149,14 +228,14 @@ def _hardware(device: torch.device) -> str:
         major, minor = torch.cuda.get_device_capability(device)
         return f"{torch.cuda.get_device_name(device)}, capability {major}.{minor}"
     if ft.backend(device) == "cpu":
-        from fjlt_kernels._cpu import instruction_set
-
-        return f"{platform.machine()}, {instruction_set()}, {torch.get_num_threads()} threads"
+        return (
+            f"{platform.machine()}, {kernels.instruction_set()}, {torch.get_num_threads()} threads"
+        )
     return platform.machine()
 
 
 def check(device: torch.device) -> bool:
-    """Prints a Markdown table, and returns whether every kernel agreed."""
+    """Prints Markdown tables, and returns whether every kernel agreed and every promise was kept."""
     backend = ft.backend(device)
     triton = sys.modules["triton"].__version__ if backend == "triton" else "not in use"
     print(f"fjlt-torch {ft.__version__}, torch {torch.__version__}, Triton {triton}, ", end="")
@@ -166,9 +245,10 @@ def check(device: torch.device) -> bool:
         print("No fast backend serves this device, so the reference is compared with itself.\n")
     print("| kernel | work | result | error | ms | peer | speed against peer |")
     print("|---|---|---|---|---|---|---|")
-    cases, passed = _cases(device), True
+    cases = _cases(device)
+    passed = True
     for kernel in KERNELS:
-        agrees, text = _row(kernel, cases[kernel], device)
+        agrees, text = _row(cases[kernel], device)
         print(f"| {kernel} | {cases[kernel].work} | {text} |", flush=True)
         passed &= agrees
-    return passed
+    return passed and _searches(device)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import abc
 import contextlib
-import copy
-import dataclasses
+import math
 import os
 import threading
 import weakref
@@ -15,22 +14,23 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from fjlt_torch import _checks
-from fjlt_torch._index import inputs, saving
-from fjlt_torch._index.saving import Contents, FilePath
-from fjlt_torch._index.store import Store, allocate
+from fjlt_kernels import Neighbours
+from fjlt_torch import _arrays, _checks
+from fjlt_torch._index import inputs
+from fjlt_torch._index.storage import files
+from fjlt_torch._index.storage import store as storing
+from fjlt_torch._index.storage.contents import Contents, with_header
+from fjlt_torch._index.storage.safetensors import Checked
+from fjlt_torch._index.storage.state_dict import StatefulModule
+from fjlt_torch._index.storage.store import Extent, Store
+from fjlt_torch._index.streams import Handover
+from fjlt_torch._index.trees import bytes_held, map_tensors
 from fjlt_torch._random import resolve_seed
+from fjlt_torch._tracing import untraceable
 
 MOST_K = 2**16
 _B = TypeVar("_B", bound="BaseIndex")
 _instances: weakref.WeakSet[BaseIndex] = weakref.WeakSet()
-
-
-class Neighbours(NamedTuple):
-    """Distances, smallest first, and the ids of the rows at them."""
-
-    distances: Tensor
-    ids: Tensor
 
 
 class State(NamedTuple):
@@ -38,57 +38,37 @@ class State(NamedTuple):
 
     store: Store
     tables: Any = None  # whatever the subclass derives from the store
+    handover: Handover | None = None
 
 
 def _new_locks() -> None:
-    """After a fork, the thread that held a lock is not there to release it."""
+    """After a fork, the thread that held a lock is not there to release it, or to finish its change."""
     for index in _instances:
         index._lock = threading.RLock()
+        if index._changing and index.device.type == "cpu":
+            index._changing = 0
+            store = index._state.store
+            store.expiry.numpy()[store.expiry.numpy() > store.version] = storing.NEVER
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_locks)
 
 
-def map_tensors(value: Any, fn: Callable[[Tensor], Tensor]) -> Any:
-    """A copy of nested tuples and dataclasses with `fn` applied to each tensor."""
-    if isinstance(value, Tensor):
-        return fn(value)
-    if dataclasses.is_dataclass(value):
-        twin = copy.copy(value)
-        vars(twin).update({name: map_tensors(part, fn) for name, part in vars(value).items()})
-        return twin
-    if isinstance(value, tuple):
-        parts = [map_tensors(part, fn) for part in value]
-        return value._make(parts) if hasattr(value, "_make") else tuple(parts)
-    return value
-
-
-def bytes_held(value: Any) -> int:
-    """The memory under the tensors of nested tuples and dataclasses."""
-    sizes = []
-
-    def note(tensor: Tensor) -> Tensor:
-        sizes.append(tensor.untyped_storage().nbytes())
-        return tensor
-
-    map_tensors(value, note)
-    return sum(sizes)
-
-
-def _copied(tensor: Tensor, device: torch.device) -> Tensor:
-    return allocate(tuple(tensor.shape), tensor.dtype, device).copy_(tensor.detach())
-
-
-class BaseIndex(nn.Module, abc.ABC):
+class BaseIndex(StatefulModule, abc.ABC):
     _kinds: ClassVar[dict[str, type[BaseIndex]]] = {}
     _kind: ClassVar[str]
     _arguments: ClassVar[tuple[str, ...]]  # the constructor's, less seed and device
+    _unpickled: ClassVar[tuple[str, ...]] = ("_lock", "_state", "_mapped", "_changing", "_rounding")
+    _mapped: Checked | None = None  # the file that the tensors were mapped from
+    _changing = 0
+    _rounding: inputs.RoundingWatch | None = None
     dim: int
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         if kind is not None:
-            cls._kind, BaseIndex._kinds[kind] = kind, cls
+            cls._kind = kind
+            BaseIndex._kinds[kind] = cls
 
     def __init__(
         self, width: int, dtype: torch.dtype, seed: int | None, device: _checks.Device
@@ -97,25 +77,52 @@ class BaseIndex(nn.Module, abc.ABC):
         self.seed = resolve_seed(seed)
         vectors = torch.empty((0, width), dtype=dtype, device=device)
         self._state = State(Store.of(vectors, vectors.new_empty(0, dtype=torch.int64), 0))
-        self._new_lock()
+        self._begin_life()
 
-    def _new_lock(self) -> None:
+    def _begin_life(self) -> None:
+        """Sets up what belongs to this object, and to no copy of it."""
         self._lock = threading.RLock()
         _instances.add(self)
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
         # Buffers made in inference mode could not be added to outside it.
-        with self._lock, torch.inference_mode(False), torch.no_grad():
-            yield
+        mode = (
+            torch.inference_mode(False)
+            if torch.is_inference_mode_enabled()
+            else contextlib.nullcontext()
+        )
+        with self._lock, mode:
+            vars(self)["_changing"] = self._changing + 1
+            try:
+                yield
+            except BaseException:
+                self._state.store.undo()
+                raise
+            finally:
+                vars(self)["_changing"] = self._changing - 1
+
+    def _publish(self, store: Store, tables: Any) -> None:
+        handover = Handover.after_writing(store.device) if store.ids.is_cuda else None
+        vars(self)["_state"] = State(store=store, tables=tables, handover=handover)
+
+    def _current(self) -> State:
+        """The state, made safe to read on this stream."""
+        state = self._state
+        if state.handover is not None:
+            state.handover.before_reading(state)
+        return state
 
     @abc.abstractmethod
-    def _rows(self, vectors: Tensor) -> Tensor:
+    def _rows(self, vectors: Tensor) -> tuple[Tensor, Extent]:
         """Checked vectors as they are stored."""
 
     @abc.abstractmethod
     def _ready(self) -> State:
         """The current state, with its tables built."""
+
+    def _commit(self, store: Store) -> None:
+        self._publish(store, self._state.tables)
 
     @property
     def device(self) -> torch.device:
@@ -133,50 +140,71 @@ class BaseIndex(nn.Module, abc.ABC):
             wanted = _checks.integer("id", id, 0)
         except (TypeError, ValueError):
             return False
-        store = self._state.store
-        return bool(store.find(store.ids.new_tensor([wanted])) >= 0)
+        return self._current().store.find_one(wanted) >= 0
 
+    def _checked(self, vectors: Any, store: Store) -> tuple[Tensor, Extent]:
+        given = _arrays.tensor("vectors", vectors, store.device)
+        given = given.detach() if given.requires_grad else given
+        total = store.used + math.prod(given.shape[:-1])
+        if total > storing.MOST_ROWS:
+            raise ValueError(
+                f"the index would hold {total:,} rows, past the limit of {storing.MOST_ROWS:,}"
+            )
+        checked = self._rows(given)
+        if given.dtype is torch.float64 and checked[0].dtype is torch.float32:
+            self._rounding = self._rounding or inputs.RoundingWatch()
+            self._rounding.see(given.reshape(checked[0].shape))
+        return checked
+
+    @untraceable
     def add(self, vectors: Any, ids: Any = None) -> Tensor:
         """Stores copies of `vectors` and returns their ids. On any error, nothing is added.
 
-        `vectors` is a tensor on the index's device, an array or a list, of shape `(..., dim)`.
-        `ids` are distinct non-negative integers that the index does not hold. By default they
-        count up from one past the largest that it has ever held.
+        `vectors` has shape `(..., dim)`. It is a tensor on the index's device, a list, or an array or
+        column of NumPy, SciPy, pandas, polars or Arrow. `ids` are distinct non-negative integers that
+        the index does not hold. By default they count up from one past the largest that it has ever held.
         """
         with self._writing():
-            rows, store = (
-                self._rows(_checks.tensor("vectors", vectors, self.device)),
-                self._state.store,
-            )
+            store = self._current().store
+            rows, extent = self._checked(vectors, store)
+            count = rows.shape[0]
             if ids is None:
-                if store.next_id + len(rows) > 2**63:
+                largest = store.next_id + count - 1
+                if largest >= 2**63:
                     raise ValueError("automatic ids would pass 2**63 - 1; give ids of your own")
-                ids = torch.arange(len(rows), device=store.device) + min(store.next_id, 2**63 - 1)
+                ids = inputs.id_tensor("ids", range(store.next_id, largest + 1), store.device)
             else:
-                ids = inputs.new_ids(ids, len(rows), store.device)
-                taken = ids[store.find(ids) >= 0]
-                if len(taken):
-                    raise ValueError(
-                        f"id {int(taken[0])} is already in the index; nothing was added"
-                    )
-            self._state = self._state._replace(store=store.with_rows(rows, ids))
+                ids, largest = inputs.new_ids(ids, count, store.device)
+                if count == 1:
+                    taken = [largest] if store.find_one(largest) >= 0 else []
+                else:
+                    taken = ids[store.find(ids) >= 0][:1].tolist()
+                if taken:
+                    raise ValueError(f"id {taken[0]} is already in the index; nothing was added")
+            self._commit(store.with_rows(rows, ids, largest, extent))
         return ids
 
     def forward(self, *args: Any, **options: Any) -> Neighbours:
         """The same as `search`."""
         return self.search(*args, **options)  # type: ignore[operator]
 
+    def _moved(self, state: State, move: Callable[[Tensor], Tensor]) -> tuple[Store, Any]:
+        return map_tensors(state.store, move), None
+
     def _apply(self: _B, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _B:
-        """Follows a change of device, and ignores one of dtype, which would break the bounds."""
+        """The rows follow a change of device, and ignore one of dtype, which would break the bounds."""
         with self._writing():
             device = fn(torch.empty(0, dtype=torch.uint8, device=self.device)).device
-            if device != self.device:
+
+            def move(tensor: Tensor) -> Tensor:
                 # Nothing to copy lets an empty index leave the meta device.
-                self._state = map_tensors(
-                    self._state,
-                    lambda t: t.to(device) if t.numel() else torch.empty_like(t, device=device),
+                return (
+                    tensor.to(device) if tensor.numel() else torch.empty_like(tensor, device=device)
                 )
-        return self
+
+            if device != self.device:
+                self._publish(*self._moved(self._current(), move))
+        return nn.Module._apply(self, fn, recurse)
 
     def _settings(self) -> dict[str, Any]:
         values = {name: getattr(self, name) for name in self._arguments}
@@ -200,35 +228,50 @@ class BaseIndex(nn.Module, abc.ABC):
         """What is saved beside the rows. By default, tables are drawn again from the seed."""
         return {}, {}
 
-    def _restore_tables(self, saved: Contents, store: Store) -> Any:
+    def _restore_tables(self, saved: Contents, store: Store, seed: int) -> Any:
         return None
 
-    def _export(self, state: State) -> dict[str, Tensor]:
+    def _stored_dtypes(self) -> tuple[torch.dtype, ...]:
+        return (self._state.store.vectors.dtype,)
+
+    def _export(self, state: State | None = None) -> dict[str, Tensor]:
+        if self._mapped is not None:
+            self._mapped.verify()  # Or else damage to the file would get a checksum of its own.
+        state = state or self._current()
         vectors, ids = state.store.live_rows()
         tensors, facts = self._export_tables(state)
-        facts |= {"kind": self._kind, "settings": self._settings()}
-        facts |= {"seed": self.seed, "next_id": state.store.next_id}
-        return saving.with_header({"vectors": vectors, "ids": ids, **tensors}, facts)
+        facts |= {"kind": self._kind, "settings": self._settings(), "seed": self.seed}
+        facts |= {"next_id": state.store.next_id, **state.store.extent._asdict()}
+        return with_header({"vectors": vectors, "ids": ids, **tensors}, facts)
 
     def _restore(self, saved: Contents) -> None:
         """Takes ownership of tensors that are on one device."""
-        if (saved.fact("kind", str), saved.fact("settings", dict)) != (
-            self._kind,
-            self._settings(),
-        ):
+        settings = dict.fromkeys(self._arguments) | saved.fact("settings", dict)
+        if (saved.fact("kind", str), settings) != (self._kind, self._settings()):
             raise ValueError(
                 f"{saved.source} holds {saved.facts['kind']}({saved.facts['settings']}), but this "
                 f"is {self._kind}({self._settings()})"
             )
-        like = self._state.store.vectors
-        vectors = saved.tensor("vectors", like.dtype, None, like.shape[1])
-        store = Store.of(
-            vectors, saved.tensor("ids", torch.int64, len(vectors)), saved.count("next_id")
+        vectors = saved.tensor(
+            "vectors", self._stored_dtypes(), None, self._state.store.vectors.shape[1]
         )
-        for ids, _ in store.runs:
-            saved.require(ids[0] >= 0 and int(ids[-1]) < store.next_id and ids.diff().all(), "ids")
-        seed, tables = saved.count("seed", 2**63 - 1), self._restore_tables(saved, store)
-        self.seed, self._state = seed, State(store, tables)
+        ids = saved.tensor("ids", torch.int64, len(vectors))
+        extent = (
+            Extent(saved.real("peak"), saved.fact("has_zero_row", bool))
+            if saved.format >= 3
+            else None
+        )
+        store = Store.of(vectors, ids, saved.count("next_id"), extent)
+        for ordered, _ in store.runs:
+            saved.require(
+                ordered[0] >= 0 and int(ordered[-1]) < store.next_id and ordered.diff().all(), "ids"
+            )
+        seed = saved.count("seed", 2**63 - 1)
+        tables = self._restore_tables(saved, store, seed)
+        with self._writing():
+            self.seed = seed
+            self._mapped = None
+            self._publish(store, tables)
 
     @staticmethod
     def _from_tensors(tensors: Mapping[str, Tensor], source: str, lazy: bool = False) -> BaseIndex:
@@ -244,66 +287,53 @@ class BaseIndex(nn.Module, abc.ABC):
         index._restore(saved)
         return index
 
-    def save(self, path: FilePath) -> None:
-        """Writes one file for `fjlt_torch.load`. If it fails, any file at `path` is left as it was."""
-        saving.write(path, self._export(self._state_to_save()))
+    @untraceable
+    def save(self, path: files.File) -> None:
+        """Writes one file for `fjlt_torch.load`, to a path or a binary file object.
+
+        If it fails, any file at the path is left as it was.
+        """
+        if not files.is_file_object(path, "write"):
+            files.as_path(path)
+        files.write(path, self._export(self._state_to_save()))
 
     def _state_to_save(self) -> State:
-        return self._state
-
-    def _save_to_state_dict(
-        self, destination: dict[str, Any], prefix: str, keep_vars: bool
-    ) -> None:
-        for name, tensor in self._export(self._state).items():
-            # A view of a buffer would take the buffer's spare room along into torch.save.
-            whole = tensor.untyped_storage().nbytes() == tensor.nbytes
-            destination[prefix + name] = tensor if whole else tensor.clone()
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        missing, errors = rest[-3], rest[-1]
-        if prefix + "header" not in state:
-            missing.append(prefix + "header")
-            return
-        with self._writing():
-            own = {
-                key[len(prefix) :]: value for key, value in state.items() if key.startswith(prefix)
-            }
-            device = (
-                own.get("ids", own["header"]).device if self.device.type == "meta" else self.device
-            )
-            try:
-                self._restore(
-                    Contents.parse(
-                        {n: _copied(t, device) for n, t in own.items()}, "the state_dict"
-                    )
-                )
-            except ValueError as error:
-                errors.append(str(error))
+        return self._current()
 
     def __getstate__(self) -> dict[str, Any]:
         attributes = {
-            name: value for name, value in vars(self).items() if name not in ("_lock", "_state")
+            name: value for name, value in vars(self).items() if name not in self._unpickled
         }
-        return {**attributes, "_stored": self.state_dict()}
+        # A view of a buffer would take the buffer's spare room along.
+        stored = {
+            name: tensor
+            if tensor.untyped_storage().nbytes() == tensor.nbytes and not self._mapped
+            else tensor.clone()
+            for name, tensor in self._export().items()
+        }
+        return {**attributes, "_stored": stored}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         stored = state.pop("_stored")
         super().__setstate__(state)
-        self._new_lock()
-        with self._writing():
+        self._begin_life()
+        with torch.inference_mode(False):
             # The buffers have no spare room, so neither this index nor its source writes to them.
-            self._state = self._from_tensors(stored, "the pickle")._state
+            twin = self._from_tensors(stored, "the pickle")
+        self._state = twin._state
+        for name in self._arguments:
+            setattr(self, name, getattr(twin, name))
 
 
-def load_file(path: FilePath, device: _checks.Device, mmap: bool) -> BaseIndex:
+def load_file(path: files.File, device: _checks.Device, mmap: bool) -> BaseIndex:
     target = _checks.resolve_device("cpu" if device is None else device)
     if mmap and target.type != "cpu":
         raise ValueError(
             f"mmap=True keeps the index in the file, so device must be the CPU, not {target}"
         )
     with torch.inference_mode(False):
-        tensors = saving.read(path, mmap)
-        if not mmap:
-            tensors = {name: _copied(tensor, target) for name, tensor in tensors.items()}
-        return BaseIndex._from_tensors(tensors, os.fspath(path), mmap)
+        found = files.read(path, target, mmap)
+        index = BaseIndex._from_tensors(found.tensors, found.source, mmap)
+    index._mapped = found if mmap else None
+    return index

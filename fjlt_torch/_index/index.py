@@ -1,33 +1,55 @@
-"""The general-purpose index."""
+"""The general-purpose index: it checks its arguments, and leaves the rest to the planner."""
 
 from __future__ import annotations
 
+import json
 import math
+import secrets
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.nn.functional import pad
 
-from fjlt_kernels import backend
-from fjlt_kernels._reference.distances import distance
-from fjlt_torch import _checks
-from fjlt_torch._index import inputs, restricted, stored
-from fjlt_torch._index.base import MOST_K, BaseIndex, Neighbours, State
-from fjlt_torch._index.bits import BitSegment
-from fjlt_torch._index.calibration import calibrate
-from fjlt_torch._index.dense import DenseSegment
-from fjlt_torch._index.forest import Forest
-from fjlt_torch._index.saving import Contents
-from fjlt_torch._index.segment import Effort, Found, Segment
-from fjlt_torch._index.store import Store
+import fjlt_kernels as kernels
+from fjlt_kernels import Ball, Neighbours
+from fjlt_torch import _arrays, _checks, _tracing
+from fjlt_torch._index import filters, inputs, operators
+from fjlt_torch._index.base import MOST_K, BaseIndex, State
+from fjlt_torch._index.ivf.build import Settings
+from fjlt_torch._index.ivf.segments import Segments
+from fjlt_torch._index.planner import Planner, Promise
+from fjlt_torch._index.progress import Progress
+from fjlt_torch._index.recall.calibration import calibrate
+from fjlt_torch._index.storage import tables
+from fjlt_torch._index.storage.contents import Contents
+from fjlt_torch._index.storage.store import Extent, Store
+from fjlt_torch._index.trees import bytes_held, map_tensors
 from fjlt_torch._random import Draws
+from fjlt_torch._tracing import untraceable
 
 MOST_DIM = 2**16
 MOST_BITS = 2**15
-_MOST_SAMPLE = 2**14
-_DTYPES = (torch.float32, torch.float16, torch.bfloat16, torch.uint8)
+_MOST_SAMPLE = 2**13
+_DTYPES = (torch.float32, torch.float16, torch.bfloat16, torch.uint8, torch.int8)
+
+
+class Stats(NamedTuple):
+    """What an index holds."""
+
+    rows: int
+    cells: int  # inverted lists; 0 before a build, and for an index that is small enough to scan
+    code_width: int  # bytes of a row in the lists
+    new_rows: int  # added since the build, and so scanned by every search
+    removed_rows: int  # whose memory is yet to be given back
+    vector_bytes: int
+    id_bytes: int
+    table_bytes: int
+    total_bytes: int
 
 
 class Index(BaseIndex, kind="Index"):
@@ -39,19 +61,21 @@ class Index(BaseIndex, kind="Index"):
     >>> index.search([3, 0], k=2)
     Neighbours(distances=tensor([2., 3.]), ids=tensor([2, 0]))
 
-    There is no training step: the first search after many changes builds the tables.
+    There is no training step: the first search builds the tables, and writes keep them up to date.
 
     Args:
         dim: The width of the vectors; for `"hamming"`, their bits.
         metric: `"l2"`, `"cosine"` (1 - cos), `"ip"` (minus the dot product) or `"hamming"`.
         sketch_dim: Builds the tables on a random projection to this width, to make them smaller.
-            By default the index chooses a width from the data.
-        dtype: That of the stored vectors: float32 (the default), float16, bfloat16 or uint8.
-        seed: Fixes the rotation and the cells. `None` takes one from torch's global generator.
+            By default the index chooses a width from the data. `"ip"` always keeps the full width.
+        dtype: That of the stored vectors: float32 (the default), float16, bfloat16, uint8 or int8.
+        seed: Fixes the rotation and the lists. `None` takes one from torch's global generator.
         device: Where the index lives.
     """
 
     _arguments = ("dim", "metric", "sketch_dim", "dtype")
+    _unpickled = (*BaseIndex._unpickled, "_name")
+    _calibrates = True  # False for the library's own indexes, which are only searched exactly.
 
     def __init__(
         self,
@@ -67,20 +91,43 @@ class Index(BaseIndex, kind="Index"):
         bits = metric == "hamming"
         dim = _checks.integer("dim", dim, most=MOST_BITS if bits else MOST_DIM)
         allowed = (torch.uint8,) if bits else _DTYPES
-        dtype = allowed[0] if dtype is None else dtype
+        dtype = allowed[0] if dtype is None or (bits and dtype is torch.int8) else dtype
         _checks.choice("dtype", dtype, allowed)
         if sketch_dim is not None:
             sketch_dim = _checks.integer("sketch_dim", sketch_dim)
             if bits and sketch_dim < dim:
                 raise ValueError("a Hamming index counts every bit, so it takes no sketch_dim")
         super().__init__(-(-dim // 8) if bits else dim, dtype, seed, device)
-        self.dim, self.metric, self.sketch_dim, self.dtype = dim, metric, sketch_dim, dtype
-        self._state = self._state._replace(tables=Forest())
+        self.dim = dim
+        self.metric = metric
+        self.sketch_dim = sketch_dim
+        self.dtype = dtype
+        self._publish(self._state.store, Segments())
 
-    def _rows(self, vectors: Tensor) -> Tensor:
+    def _begin_life(self) -> None:
+        super()._begin_life()
+        self._name = secrets.token_hex(8)  # by which a traced graph finds this index
+        operators.live_indexes[self._name] = self
+
+    def _table_settings(self) -> Settings:
+        return Settings(metric=self.metric, sketch_dim=self.sketch_dim, seed=self.seed)
+
+    def _stored_dtypes(self) -> tuple[torch.dtype, ...]:
+        return (self.dtype, torch.uint8) if self.dtype is torch.float32 else (self.dtype,)
+
+    def _rows(self, vectors: Tensor) -> tuple[Tensor, Extent]:
         if self.metric == "hamming":
-            return inputs.bit_rows("vectors", vectors, self.dim)
-        return inputs.storable(vectors, self.dim, self.dtype)
+            return inputs.bit_rows("vectors", vectors, self.dim), Extent()
+        rows, extent = inputs.storable(vectors, self.dim, self.dtype)
+        store = self._state.store
+        # While all rows are whole numbers that fit a byte, bytes are kept. Rescoring then reads a quarter.
+        if (
+            self.dtype is torch.float32
+            and extent.peak <= 255
+            and (not store.used or store.vectors.dtype is torch.uint8)
+        ):
+            rows = inputs.as_bytes_if_whole(rows)
+        return rows, extent
 
     def _queries(self, queries: Tensor) -> Tensor:
         if self.metric == "hamming":
@@ -90,95 +137,160 @@ class Index(BaseIndex, kind="Index"):
         )
         return rows.float().contiguous()
 
-    def _slots_of(self, ids: Any, store: Store) -> Tensor:
-        ids = inputs.id_tensor("ids", ids, store.device)
+    def _slots_of(self, ids: Tensor, store: Store) -> Tensor:
         slots = store.find(ids)
         if (slots < 0).any():
-            raise KeyError(f"id {int(ids[slots < 0][0])} is not in the index")
+            raise inputs.unknown_id(int(ids[slots < 0][0]))
         return slots
 
-    def _commit(self, store: Store) -> None:
-        forest = self._state.tables
-        if 4 * store.live < 3 * store.count:
-            store, forest = Store.of(*store.live_rows(), store.next_id), forest.cleared()
-        self._state = State(store, forest)
+    def _built(self, store: Store, sample: Tensor | None) -> Segments:
+        if (
+            kernels.backend(store.device) == "reference"
+        ):  # It measures every row, and needs no table.
+            return Segments(sample=sample)
+        with torch.no_grad():
+            return Segments.built(store, self._table_settings(), sample, self._calibrates)
 
+    def _commit(self, store: Store) -> None:
+        """If the index is being searched, the writer refits it, and readers keep the old tables till then."""
+        segments = self._state.tables
+        searched = segments.memo.searched
+        if 4 * store.live < 3 * store.used and store.used - store.live >= min(64, store.used):
+            store = Store.of(*store.live_rows(), store.next_id)
+            segments = Segments(sample=segments.sample)
+        if searched and segments.is_stale(store):
+            old = self._state.tables.memo
+            old.searched = False
+            try:
+                segments = self._built(store, segments.sample)
+                segments.memo.searched = old.searched
+            finally:
+                old.searched = True
+        self._publish(store, segments)
+
+    @untraceable
     def remove(self, ids: Any) -> None:
         """Removes rows. An id that is not there raises `KeyError`, and nothing is removed."""
         with self._writing():
-            store = self._state.store
-            self._commit(store.without(self._slots_of(ids, store).unique()))
+            store = self._current().store
+            one = inputs.only_id(ids)
+            if one is None:
+                slots = self._slots_of(inputs.id_tensor("ids", ids, store.device), store)
+                self._commit(store.without(slots.unique()))
+            elif (slot := store.find_one(one)) >= 0:
+                self._commit(store.without(slot))
+            else:
+                raise inputs.unknown_id(one)
 
+    @untraceable
     def upsert(self, vectors: Any, ids: Any) -> Tensor:
         """Adds `vectors` under `ids`, in place of any rows that have them, and returns the ids."""
         with self._writing():
-            rows, store = (
-                self._rows(_checks.tensor("vectors", vectors, self.device)),
-                self._state.store,
-            )
-            ids = inputs.new_ids(ids, len(rows), store.device)
-            slots = store.find(ids)
-            self._commit(store.without(slots[slots >= 0]).with_rows(rows, ids))
+            store = self._current().store
+            rows, extent = self._checked(vectors, store)
+            ids, largest = inputs.new_ids(ids, len(rows), store.device)
+            if len(rows) != 1:
+                slots = store.find(ids)
+                store = store.without(slots[slots >= 0])
+            elif (slot := store.find_one(largest)) >= 0:
+                store = store.without(slot)
+            self._commit(store.with_rows(rows, ids, largest, extent))
         return ids
 
+    @untraceable
     def get(self, ids: Any) -> Tensor:
         """Copies of the stored vectors, of shape `(*ids.shape, dim)`; Hamming rows come packed."""
-        store = self._state.store
-        slots = self._slots_of(ids, store)
-        return store.vectors.index_select(0, slots.flatten()).view(
-            *slots.shape, store.vectors.shape[1]
+        store = self._current().store
+        slots = self._slots_of(inputs.id_tensor("ids", ids, store.device), store)
+        rows = store.vectors.index_select(0, slots.flatten()).to(self.dtype)
+        return rows.view(*slots.shape, store.vectors.shape[1])
+
+    @property
+    def ids(self) -> Tensor:
+        """The ids that the index holds, ascending."""
+        store = self._current().store
+        return store.ids[store.live_slots()].sort().values
+
+    def stats(self) -> Stats:
+        """Counts of rows and lists, and the bytes of each part."""
+        store, segments, _ = self._state
+        table = segments.main.table if segments.main else None
+        sizes = {
+            "vector_bytes": bytes_held(store.vectors),
+            "id_bytes": bytes_held((store.ids, store.expiry, store.runs)),
+            "table_bytes": bytes_held(segments),
+        }
+        return Stats(
+            rows=store.live,
+            cells=len(table.lists.sizes) if table else 0,
+            code_width=table.codes.numel() // len(table.slots) if table else 0,
+            new_rows=store.used - segments.covered,
+            removed_rows=store.used - store.live,
+            total_bytes=sum(sizes.values()),
+            **sizes,
         )
 
+    @untraceable
     def calibrate(self, queries: Any) -> None:
-        """Makes `recall=` hold for queries like these, rather than like the stored rows.
+        """Fits the search to queries like these, so that they go faster. Give a few thousand.
 
-        Give a few thousand. With too few to show a recall, the index searches exactly. `None` goes
-        back to the stored rows.
+        `recall=` holds for any queries, with this call or without it. `None` forgets the sample.
         """
-        with self._writing():
+        with self._writing(), torch.no_grad():
+            store, segments, _ = self._current()
             sample = None
             if queries is not None:
-                sample = self._queries(_checks.tensor("queries", queries, self.device))
+                sample = self._queries(_arrays.tensor("queries", queries, self.device))
                 _checks.finite_rows("queries", sample)
                 if len(sample) == 0:
                     raise ValueError("calibrate needs at least one query")
                 sample = sample[Draws(self.seed).sample(len(sample), _MOST_SAMPLE).to(self.device)]
-            forest = replace(self._state.tables, sample=sample, efforts={})
-            self._state = self._state._replace(tables=forest)
+            if (
+                segments.main is None
+                or segments.is_stale(store)
+                or kernels.backend(store.device) == "reference"
+            ):
+                self._publish(store, Segments(sample=sample))
+                return
+            model = calibrate(store, segments.main, self._table_settings(), sample)
+            memo = replace(segments.memo, plans={})
+            self._publish(store, replace(segments, model=model, sample=sample, memo=memo))
 
     def _ready(self) -> State:
-        state = self._state
-        if state.tables.reflects(state.store):
-            return state
-        with self._writing():
-            store, forest = state = self._state
+        state = self._current()
+        # While another thread builds, old tables still serve, if there are any.
+        if state.tables.is_stale(state.store) and self._lock.acquire(
+            blocking=state.tables.main is None
+        ):
+            try:
+                with self._writing():
+                    store, segments, _ = self._current()
+                    if segments.is_stale(store) and kernels.backend(store.device) != "reference":
+                        self._publish(store, self._built(store, segments.sample))
+                    state = self._state
+            finally:
+                self._lock.release()
+        state.tables.memo.searched = True
+        return state
 
-            def fit(slots: Tensor) -> Segment:
-                draws = Draws(self.seed, len(slots))
-                if self.metric == "hamming":
-                    return BitSegment.fit(store, slots, draws)
-                return DenseSegment.fit(store, slots, self.metric, self.sketch_dim, draws)
+    def _planner(self) -> Planner:
+        store, segments, _ = self._ready()
+        return Planner(store=store, segments=segments, settings=self._table_settings())
 
-            if not forest.reflects(store):
-                self._state = state = State(store, forest.updated(store, fit))
-            return state
+    @untraceable
+    def build(self) -> Index:
+        """Does now what the first search would: builds the tables and calibrates. Returns the index.
 
-    def _effort(self, store: Store, forest: Forest, k: int, recall: float) -> Effort | None:
-        key = (backend(store.device), k, recall)
-        if key not in forest.efforts:
-            with self._writing():
-                if key not in forest.efforts:
-                    forest.efforts[key] = calibrate(
-                        forest.segments[0], store, forest.sample, k, recall
-                    )
-        return forest.efforts[key]
+        A build that takes over two seconds shows its progress, on a terminal or in Jupyter.
+        """
+        self._ready()
+        return self
 
-    def _promise(self, recall: Any, eps: Any, delta: Any) -> tuple[float, float, float]:
-        """Checked (recall, eps, delta), where a recall of 1 leaves the promise to eps."""
+    def _promise(self, recall: Any, eps: Any, delta: Any, default: float = 0.99) -> Promise:
         delta = _checks.real("delta", delta, 0, 1)
         if eps is None:
-            return (
-                0.99 if recall is None else _checks.real("recall", recall, 0, 1, "(]"),
+            return Promise(
+                default if recall is None else _checks.real("recall", recall, 0, 1, "(]"),
                 0.0,
                 delta,
             )
@@ -188,31 +300,98 @@ class Index(BaseIndex, kind="Index"):
             raise ValueError(
                 "inner products change sign, so a factor means nothing: 'ip' takes only eps=0"
             )
-        return 1.0, float(eps), delta
+        return Promise(1.0, float(eps), delta)
+
+    def _filters(self, allow: Any, exclude: Any) -> tuple[Tensor | None, Tensor | None]:
+        return (
+            None if allow is None else filters.as_tensor("allow", allow, self.device, len(self)),
+            None
+            if exclude is None
+            else filters.as_tensor("exclude", exclude, self.device, len(self)),
+        )
 
     def _find(
-        self, queries: Tensor, state: State, k: int, promise: tuple[float, float, float], allow: Any
-    ) -> Found:
-        (store, forest), (recall, eps, delta) = state, promise
-        if allow is not None:
-            # Calibration says nothing about a subset, so a filter is searched with certainty.
-            if restricted.is_per_query(allow):
-                return restricted.allowed_for_each(queries, store, allow, self.metric, k)
-            slots = restricted.allowed_slots(allow, store)
-            if 16 * len(slots) <= store.live or len(slots) * len(queries) <= store.live:
-                return store.nearest(queries, slots[None], self.metric, k)
-            forest = forest.only(torch.zeros_like(store.alive).index_fill_(0, slots.long(), True))
-        elif not store.live:
-            return store.nearest(queries, store.live_slots()[None], self.metric, k)
-        elif recall < 1:
-            effort = self._effort(store, forest, k, recall)
-            if effort is not None:
-                return forest.approximate(queries, store, k, effort)
-            if store.live <= (4096 // max(1, len(queries)) if queries.is_cpu else 2**15):
-                # Measuring every row is exact too, and never waits for the device.
-                slots = torch.cat([segment.slots for segment in forest.segments])
-                return store.nearest(queries, slots[None], self.metric, k)
-        return forest.certain(queries, store, k, None, eps, delta)
+        self, planner: Planner, given: Tensor, k: int, promise: Promise, allow: Any, exclude: Any
+    ) -> Neighbours:
+        most = max(1, min(k, planner.store.live))
+        if allow is not None or exclude is not None:
+            allow, exclude = self._filters(allow, exclude)
+        found = planner.search(self._queries(given), most, promise, allow, exclude)
+        if most < k:
+            found = Neighbours(
+                pad(found.distances, (0, k - most), value=math.inf),
+                pad(found.ids, (0, k - most), value=-1),
+            )
+        if given.dim() == 2 or given.shape == (0,):
+            return found
+        return Neighbours(
+            found.distances.view(*given.shape[:-1], k), found.ids.view(*given.shape[:-1], k)
+        )
+
+    @staticmethod
+    def _vectors_of(store: Store, ids: Tensor) -> Tensor:
+        if not store.live:
+            return store.vectors.new_zeros(
+                (*ids.shape, store.vectors.shape[1]), dtype=torch.float32
+            )
+        return store.vectors[store.find(ids).clamp(min=0)].float()
+
+    def _answer(
+        self,
+        queries: Tensor,
+        allow: Any,
+        exclude: Any,
+        k: int,
+        recall: float,
+        eps: float,
+        delta: float,
+        with_vectors: bool,
+    ) -> operators.Results:
+        """What the registered operators run."""
+        given = _arrays.tensor("queries", queries, self.device)
+        planner = self._planner()
+        distances, ids = self._find(planner, given, k, Promise(recall, eps, delta), allow, exclude)
+        return (
+            distances,
+            ids,
+            self._vectors_of(planner.store, ids)
+            if with_vectors
+            else distances.new_empty((*ids.shape, 0)),
+        )
+
+    def _frozen(self) -> tuple[Tensor, Tensor, str]:
+        """The rows and the settings, for an exported program."""
+        with torch.utils._python_dispatch._disable_current_modes(), torch._C.DisableTorchFunction():
+            vectors, ids = self._current().store.live_rows()
+            return vectors.clone(), ids.clone(), json.dumps(self._settings() | {"seed": self.seed})
+
+    _frozen._dynamo_marked_constant = True  # type: ignore[attr-defined]  # A compiler calls it, and keeps the result.
+
+    def _search_by_operator(
+        self, queries: Any, k: int, promise: Promise, allow: Any, exclude: Any
+    ) -> Neighbours:
+        symbolic = isinstance(queries, torch.fx.Proxy)
+        if not isinstance(queries, Tensor) and not symbolic:
+            queries = _arrays.tensor("queries", queries, self.device)
+        if not symbolic and queries.dim() == 1 and queries.shape[0] == 0:
+            queries = queries.reshape(0, self.dim)
+        allow, exclude = (
+            part
+            if part is None or isinstance(part, Tensor | torch.fx.Proxy)
+            else filters.as_tensor(name, part, self.device)
+            for name, part in (("allow", allow), ("exclude", exclude))
+        )
+        needs = symbolic or queries.requires_grad or _tracing.is_transformed()
+        needs = needs and self.metric != "hamming"
+        arguments = (queries.detach() if needs else queries, allow, exclude, k, *promise, needs)
+        if torch.compiler.is_exporting():
+            found = torch.ops.fjlt_torch.search_rows(*arguments, *self._frozen(), self.metric)
+        else:
+            found = torch.ops.fjlt_torch.search(*arguments, self._name, self.metric)
+        distances, ids, vectors = found[0], found[1], found[2]
+        if needs:
+            distances = operators.with_gradients(queries, vectors, distances, ids, self.metric)
+        return Neighbours(distances, ids)
 
     def search(
         self,
@@ -223,6 +402,7 @@ class Index(BaseIndex, kind="Index"):
         eps: float | None = None,
         delta: float = 1e-3,
         allow: Any = None,
+        exclude: Any = None,
     ) -> Neighbours:
         """The `k` nearest rows to each query, with true distances, smallest first and ties by id.
 
@@ -231,65 +411,102 @@ class Index(BaseIndex, kind="Index"):
         the queries require gradients, the distances carry them.
 
         Args:
-            queries: A tensor on the index's device, an array or a list.
+            queries: In any form that `add` takes.
             k: How many neighbours.
-            recall: The mean recall@k to deliver, 0.99 by default, for queries that resemble the
-                stored rows or the sample given to `calibrate`.
+            recall: The mean recall@k to deliver, for any kind of queries. The default is 0.99, or
+                with `allow` an exact search.
             eps: In place of `recall`: every query's j-th result is within `1 + eps` of its true
                 j-th distance. 0 is exact.
             delta: The chance a query of breaking `eps`, where `sketch_dim < dim` and `eps > 0`.
-            allow: The only ids to return: one collection, or a list with one for each query.
+            allow: The only ids to return: one collection of ids or one bool mask indexed by id, or
+                one such for each query. Unknown ids are ignored.
+            exclude: Ids not to return, in the same forms.
         """
-        k, promise = _checks.integer("k", k, most=MOST_K), self._promise(recall, eps, delta)
-        given = _checks.tensor("queries", queries, self.device)
-        rows, state = self._queries(given), self._ready()
-        most = max(1, min(k, state.store.live))
-        distances, ids = self._find(rows, state, most, promise, allow)
-        if given.requires_grad and torch.is_grad_enabled() and state.store.live:
-            distances = self._with_gradients(given.reshape(rows.shape), state.store, distances, ids)
-        if most < k:
-            distances, ids = (
-                pad(distances, (0, k - most), value=math.inf),
-                pad(ids, (0, k - most), value=-1),
-            )
-        if given.dim() != 2 and given.shape != (0,):
-            distances, ids = distances.view(*given.shape[:-1], k), ids.view(*given.shape[:-1], k)
-        return Neighbours(distances, ids)
+        k = _checks.integer("k", k, most=MOST_K)
+        promise = self._promise(recall, eps, delta, 0.99 if allow is None else 1.0)
+        if _tracing.is_watched() or isinstance(queries, torch.fx.Proxy):
+            return self._search_by_operator(queries, k, promise, allow, exclude)
+        given = _arrays.tensor("queries", queries, self.device)
+        if (given.requires_grad and torch.is_grad_enabled()) or forward_ad._current_level >= 0:
+            return self._search_by_operator(given, k, promise, allow, exclude)
+        return self._find(self._planner(), given, k, promise, allow, exclude)
 
-    def _with_gradients(
-        self, queries: Tensor, store: Store, distances: Tensor, ids: Tensor
-    ) -> Tensor:
-        present = ids >= 0
-        rows = store.vectors[store.find(ids).clamp(min=0)]
-        again = distance(queries.where(present[:, :1], 0)[:, None], rows, self.metric).where(
-            present, 0
-        )
-        return distances + (again - again.detach())
-
-    def search_radius(self, queries: Any, radius: float) -> restricted.Ball:
+    @untraceable
+    def search_radius(
+        self, queries: Any, radius: float, *, allow: Any = None, exclude: Any = None
+    ) -> Ball:
         """Every row at distance `radius` or less from each query, exactly, laid out as CSR.
 
         >>> index = Index(1)
         >>> _ = index.add([[0], [1], [5]])
         >>> index.search_radius([[0], [3], [9]], 2)
         Ball(offsets=tensor([0, 2, 4, 4]), distances=tensor([0., 1., 2., 2.]), ids=tensor([0, 1, 1, 2]))
+
+        `allow` and `exclude` are as in `search`.
         """
         radius = _checks.real(
             "radius", radius, -math.inf if self.metric == "ip" else 0, math.inf, "[]"
         )
-        given = _checks.tensor("queries", queries, self.device)
-        rows, (store, forest) = self._queries(given), self._ready()
-        offsets, distances, ids = restricted.within(rows, store, forest, radius)
+        with np.errstate(over="ignore"):
+            radius = float(np.float32(radius))
+        given = _arrays.tensor("queries", queries, self.device)
+        rows = self._queries(given)
+        planner = self._planner()
+        offsets, distances, ids = planner.within(rows, radius, *self._filters(allow, exclude))
         if given.requires_grad and torch.is_grad_enabled() and len(ids):
             owners = given.reshape(rows.shape).repeat_interleave(offsets.diff(), 0)
-            distances = self._with_gradients(owners, store, distances[:, None], ids[:, None])[:, 0]
-        return restricted.Ball(offsets, distances, ids)
+            vectors = self._vectors_of(planner.store, ids[:, None])
+            distances = operators.with_gradients(
+                owners, vectors, distances[:, None], ids[:, None], self.metric
+            )[:, 0]
+        return Ball(offsets, distances, ids)
+
+    @untraceable
+    def knn_graph(
+        self, k: int, *, recall: float | None = None, eps: float | None = None
+    ) -> Neighbours:
+        """Each row's `k` nearest other rows, in the order of `ids`. The promises are those of `search`.
+
+        >>> index = Index(1)
+        >>> _ = index.add([[0], [1], [5]])
+        >>> index.knn_graph(1).ids.tolist()
+        [[1], [0], [1]]
+        """
+        k = _checks.integer("k", k, most=MOST_K)
+        promise = self._promise(recall, eps, 1e-3)
+        planner = self._planner()
+        store = planner.store
+        slots = store.live_slots()
+        ids, order = store.ids[slots].sort()
+        graph = Neighbours(
+            ids.new_empty((len(ids), k), dtype=torch.float32), ids.new_empty((len(ids), k))
+        )
+        with Progress("finding neighbours", len(ids)) as progress:
+            for batch in kernels.batches(len(ids), 512 + store.vectors.shape[1] // 2):
+                rows = store.vectors.index_select(0, slots[order[batch]])
+                found = self._find(planner, rows, k, promise, None, ids[batch, None])
+                graph.distances[batch], graph.ids[batch] = found
+                progress.advance(len(rows))
+        return graph
+
+    def _moved(self, state: State, move: Callable[[Tensor], Tensor]) -> tuple[Store, Any]:
+        segments = replace(state.tables, memo=type(state.tables.memo)())
+        return map_tensors((state.store, segments), move)
 
     def _state_to_save(self) -> State:
         return self._ready()
 
     def _export_tables(self, state: State) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        return stored.export(state.tables.compacted(state.store))
+        return tables.export(state.tables.compacted(state.store))
 
-    def _restore_tables(self, saved: Contents, store: Store) -> Forest:
-        return stored.restore(saved, store, self.metric, self.sketch_dim)
+    def _restore_tables(self, saved: Contents, store: Store, seed: int) -> Segments:
+        return tables.restore(saved, store, self._table_settings()._replace(seed=seed))
+
+
+def exact_index(
+    dim: int, metric: str, device: torch.device, dtype: torch.dtype | None = None
+) -> Index:
+    """An index for the library's own exact searches, which spends no time on calibration."""
+    index = Index(dim, metric, dtype=dtype, seed=0, device=device)
+    index._calibrates = False
+    return index

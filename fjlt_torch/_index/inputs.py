@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fjlt_kernels._staged import batches
-from fjlt_torch import _checks
+from fjlt_kernels import batches
+from fjlt_torch import _arrays, _checks
+from fjlt_torch._index.storage.store import Extent, allocate, copy_rows
 
 
 def shaped(name: str, data: Tensor, width: int, unit: str = "vectors of width") -> Tensor:
@@ -24,33 +28,85 @@ def shaped(name: str, data: Tensor, width: int, unit: str = "vectors of width") 
     return data if data.dim() == 2 else data.reshape(-1, width)
 
 
-def whole_numbers(name: str, rows: Tensor, bound: int, remedy: str) -> Tensor:
-    """`rows` as uint8, or float32 past 256, if all are whole numbers from 0 to below `bound`."""
-    dtype = torch.uint8 if bound <= 256 else torch.float32
-    if rows.dtype == torch.bool or (rows.dtype == torch.uint8 and bound >= 256):
+def whole_numbers(name: str, rows: Tensor, bound: int, remedy: str, least: int = 0) -> Tensor:
+    """`rows` as bytes, or float32 past 256, if all are whole numbers from `least` to below `bound`."""
+    dtype = torch.int8 if least < 0 else torch.uint8 if bound <= 256 else torch.float32
+    if rows.dtype == torch.bool or (rows.dtype == dtype and bound - least == 256):
         return rows.to(dtype)
     for batch in batches(*rows.shape):
         some = rows[batch].float()
-        bad = ((some < 0) | (some >= bound) | (rows[batch] != some.round())).any(1).nonzero()
+        bad = ((some < least) | (some >= bound) | (rows[batch] != some.round())).any(1).nonzero()
         if len(bad):
             raise ValueError(
                 f"row {batch.start + int(bad[0])} of {name} holds a value that is not a whole "
-                f"number from 0 to {bound - 1}; {remedy}"
+                f"number from {least} to {bound - 1}; {remedy}"
             )
     return rows.to(dtype)
 
 
-def storable(data: Tensor, dim: int, dtype: torch.dtype) -> Tensor:
+def storable(data: Tensor, dim: int, dtype: torch.dtype) -> tuple[Tensor, Extent]:
     """Vectors as finite rows of the stored dtype."""
-    rows = shaped("vectors", data, dim)
-    _checks.finite_rows("vectors", rows, "; nothing was added")
-    if dtype == torch.uint8:
-        return whole_numbers("vectors", rows, 256, "store them with a floating-point dtype")
-    if rows.dtype == dtype:
+    given = rows = shaped("vectors", data, dim)
+    if not dtype.is_floating_point:
+        _checks.finite_rows("vectors", given, "; nothing was added")
+        limits = torch.iinfo(dtype)
+        rows = whole_numbers(
+            "vectors", given, limits.max + 1, "store them with a floating-point dtype", limits.min
+        )
+    elif given.dtype is not dtype and not (given.dtype is torch.uint8 and dtype is torch.float32):
+        rows = copy_rows(allocate(tuple(given.shape), dtype, given.device), given)
+    extent = Extent.of(rows)
+    if not math.isfinite(extent.peak):
+        _checks.finite_rows("vectors", given, "; nothing was added")
+        _checks.finite_rows(
+            "vectors", rows, f" once it is stored as {dtype}; scale the vectors down"
+        )
+    return rows, extent
+
+
+def as_bytes_if_whole(rows: Tensor) -> Tensor:
+    """`rows` as uint8 if that loses nothing, given that none of their numbers is above 255 in size."""
+    if rows.dtype is torch.uint8 or rows.is_meta:
         return rows
-    rows = rows.to(dtype)
-    _checks.finite_rows("vectors", rows, f" once it is stored as {dtype}; scale the vectors down")
-    return rows
+    if rows.shape[0] == 1 and rows.is_cpu:
+        array = rows.numpy()
+        narrow = np.abs(array).astype(np.uint8)
+        return torch.from_numpy(narrow) if (narrow == array).all() else rows
+    parts = []
+    for batch in (slice(0, 1), *batches(len(rows), 8 * rows.shape[1])):
+        parts.append(rows[batch].abs().to(torch.uint8))
+        if not torch.equal(parts[-1].float(), rows[batch]):
+            return rows
+    return torch.cat(parts[1:])
+
+
+class RoundingWatch:
+    """Warns, once, of float64 rows that float32 cannot tell apart."""
+
+    def __init__(self) -> None:
+        self._recent: Tensor | None = None
+        self._warned = False
+
+    def see(self, rows: Tensor) -> None:
+        if self._warned or rows.is_meta or not len(rows):
+            return
+        rows = rows[: max(2, 2**18 // rows.shape[1])]
+        rows = rows if self._recent is None else torch.cat([self._recent.to(rows.device), rows])
+        self._recent = rows[-4:].clone()
+        # Rows that are near each other are near in any sum of their coordinates.
+        weights = torch.arange(rows.shape[1], dtype=rows.dtype, device=rows.device).cos()
+        rows = rows[(rows * weights).sum(1).argsort()]
+        gaps = rows.diff(dim=0).norm(dim=1)
+        errors = (rows - rows.float()).norm(dim=1)
+        # Differences at float64's own last digits are no sign of anything.
+        meant = gaps > 2.0**-44 * rows[1:].norm(dim=1)
+        if (meant & (gaps < 4 * (errors[1:] + errors[:-1]))).any():
+            self._warned = True
+            warnings.warn(
+                "vectors are float64, and some differ by less than float32 can tell, which is how they are "
+                "stored; if they share a large offset, subtract their mean from them and from the queries",
+                stacklevel=5,
+            )
 
 
 def pack_bits(bits: Tensor) -> Tensor:
@@ -66,9 +122,11 @@ def unpack_bits(packed: Tensor) -> Tensor:
 
 
 def bit_rows(name: str, data: Tensor, bits: int) -> Tensor:
-    """Packed rows, with their spare bits cleared, from bool or packed uint8."""
+    """Packed rows, with their spare bits cleared, from bool or packed bytes."""
     if data.dtype == torch.bool:
         return pack_bits(shaped(name, data, bits, "bool rows of width"))
+    if data.dtype == torch.int8:
+        data = data.view(torch.uint8)
     if data.dtype != torch.uint8 and data.numel():
         raise TypeError(
             f"{name} have dtype {data.dtype}, but Hamming rows must be bool, or uint8 packed as "
@@ -83,23 +141,45 @@ def bit_rows(name: str, data: Tensor, bits: int) -> Tensor:
 
 def id_tensor(name: str, data: Any, device: torch.device) -> Tensor:
     """Integers of any shape as int64 on `device`."""
-    if isinstance(data, range) and data and max(abs(data.start), abs(data.stop)) < 2**63:
-        return torch.arange(len(data), device=device) * data.step + data.start
-    ids = _checks.tensor(name, list(data) if isinstance(data, set | frozenset | range) else data)
+    if isinstance(data, range):
+        if max(abs(data.start), abs(data.stop)) < 2**62 and len(data):
+            return torch.arange(data.start, data.stop, data.step, device=device)
+        data = list(data)
+    ids = _arrays.tensor(name, data)
     if ids.numel() and (ids.is_floating_point() or ids.dtype == torch.bool):
         raise TypeError(f"{name} must be integers that fit int64, not {ids.dtype}")
     return ids.to(device, torch.int64)
 
 
-def new_ids(data: Any, count: int, device: torch.device) -> Tensor:
-    """One distinct, non-negative id for each of `count` rows."""
+def only_id(data: Any) -> int | None:
+    """The id, if `data` is plainly just one. Streams give one at a time, and tensors are slow to make."""
+    if type(data) is list and len(data) == 1:
+        data = data[0]
+    if isinstance(data, Tensor) and data.dtype is torch.int64 and data.numel() == 1:
+        return int(data)
+    return int(data) if type(data) in (int, np.int64) and abs(data) < 2**63 else None
+
+
+def new_ids(data: Any, count: int, device: torch.device) -> tuple[Tensor, int]:
+    """One distinct, non-negative id for each of `count` rows, and the largest."""
+    if count == 1 and (one := only_id(data)) is not None and one >= 0:
+        return torch.full((1,), one, dtype=torch.int64, device=device), one
     ids = id_tensor("ids", data, device).flatten().clone()
     if len(ids) != count:
         raise ValueError(f"there are {len(ids)} ids for {count} vectors; give one for each")
+    if not count:
+        return ids, -1
     ordered = ids.sort().values
-    if count and ordered[0] < 0:
+    if ordered[0] < 0:
         raise ValueError(f"ids must not be negative, but {int(ordered[0])} is")
-    repeated = ordered[1:][ordered.diff() == 0] if count else ordered
+    repeated = ordered[1:][ordered.diff() == 0]
     if len(repeated):
         raise ValueError(f"id {int(repeated[0])} appears more than once in ids")
-    return ids
+    return ids, int(ordered[-1])
+
+
+def unknown_id(id: int) -> KeyError:
+    remedy = "; it is the padding of a search that found too few rows, so keep only ids >= 0" * (
+        id == -1
+    )
+    return KeyError(f"id {id} is not in the index{remedy}")

@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fjlt_kernels._staged import batches, nearest_by_id
-from fjlt_torch import _checks
+from fjlt_kernels import Neighbours, batches, nearest_by_id
+from fjlt_torch import _arrays, _checks
 from fjlt_torch._index import inputs
-from fjlt_torch._index.base import MOST_K, Neighbours
+from fjlt_torch._index.base import MOST_K
 from fjlt_torch._index.index import Index
-from fjlt_torch._index.saving import FilePath
+from fjlt_torch._index.storage.files import File
+from fjlt_torch._tracing import untraceable
 
 _PLACE_BITS = 23  # A point's id is its set's id, followed by this many bits of its place there.
 _MOST_ID = 2 ** (63 - _PLACE_BITS) - 1
@@ -47,7 +48,7 @@ class SetIndex(nn.Module):
         return index
 
     def _live_ids(self) -> Tensor:
-        store = self._points._state.store
+        store = self._points._current().store
         return store.ids[store.live_slots()]
 
     def __len__(self) -> int:
@@ -59,10 +60,11 @@ class SetIndex(nn.Module):
     def __contains__(self, id: Any) -> bool:
         return hasattr(id, "__index__") and int(id) << _PLACE_BITS in self._points
 
+    @untraceable
     def add(self, sets: Any, ids: Any = None) -> Tensor:
         """Stores a sequence of sets, each of shape `(points, dim)`, and returns their ids."""
         points, device = self._points, self._points.device
-        members = [_checks.tensor("sets", members, device) for members in sets]
+        members = [_arrays.tensor("sets", members, device) for members in sets]
         for i, some in enumerate(members):
             if some.dim() != 2 or not 0 < len(some) <= 2**_PLACE_BITS:
                 raise ValueError(
@@ -70,14 +72,14 @@ class SetIndex(nn.Module):
                 )
             inputs.shaped(f"the points of set {i}", some, members[0].shape[1])
         with points._writing():
-            store = points._state.store
+            store = points._current().store
             if ids is None:
                 first = (store.next_id - 1 >> _PLACE_BITS) + 1
                 ids = range(first, first + len(members))
-            ids = inputs.new_ids(ids, len(members), device)
+            ids, largest = inputs.new_ids(ids, len(members), device)
             if len(ids) == 0:
                 return ids
-            _checks.integer("the largest id", int(ids.max()), 0, _MOST_ID)
+            _checks.integer("the largest id", largest, 0, _MOST_ID)
             if len(taken := ids[store.find(ids << _PLACE_BITS) >= 0]):
                 raise ValueError(f"id {int(taken[0])} is already in the index; nothing was added")
             sizes = ids.new_tensor([len(some) for some in members])
@@ -85,6 +87,7 @@ class SetIndex(nn.Module):
             points.add(torch.cat(members), starts + torch.arange(len(starts), device=device))
         return ids
 
+    @untraceable
     def remove(self, ids: Any) -> None:
         """Removes whole sets. An id that is not there raises `KeyError`, and nothing is removed."""
         ids = inputs.id_tensor("ids", ids, self._points.device).flatten()
@@ -94,6 +97,7 @@ class SetIndex(nn.Module):
                 raise KeyError(f"id {int(missing[0])} is not in the index")
             self._points.remove(held[torch.isin(held >> _PLACE_BITS, ids)])
 
+    @untraceable
     def search(
         self, queries: Any, k: int, *, recall: float | None = None, eps: float | None = None
     ) -> Neighbours:
@@ -101,26 +105,27 @@ class SetIndex(nn.Module):
         except that `recall` is that of the points from which the sets are read."""
         points, k = self._points, _checks.integer("k", k, most=MOST_K)
         promise = points._promise(recall, 0 if recall is None and eps is None else eps, 1e-3)
-        given = _checks.tensor("queries", queries, points.device)
-        rows, state = points._queries(given), points._ready()
+        given = _arrays.tensor("queries", queries, points.device)
+        rows = points._queries(given)
+        planner = points._planner()
         distances = torch.full((len(rows), k), math.inf, dtype=torch.float32, device=rows.device)
         ids = torch.full_like(distances, -1, dtype=torch.int64)
-        pending, asked = torch.arange(len(rows), device=rows.device), k
+        pending = torch.arange(len(rows), device=rows.device)
+        asked = k
         while len(pending):
-            asked, unfinished = max(1, min(4 * asked, state.store.live)), []
+            asked = max(1, min(4 * asked, planner.store.live))
+            unfinished = []
             for who in (pending[part] for part in batches(len(pending), 4 * asked)):
-                near, found = points._find(rows[who], state, asked, promise, None)
-                owners, order = (found >> _PLACE_BITS).sort(dim=1, stable=True)
-                owners[:, 1:].masked_fill_(owners.diff() == 0, -1)
-                distances[who], ids[who] = nearest_by_id(near.gather(1, order), owners, k)
+                near, found = planner.search(rows[who], asked, promise)
+                distances[who], ids[who] = nearest_by_id(near, found >> _PLACE_BITS, k)
                 unfinished.append(who[(ids[who, -1] < 0) & (found[:, -1] >= 0)])
-            pending = torch.cat(unfinished)[: None if asked < state.store.live else 0]
+            pending = torch.cat(unfinished)[: None if asked < planner.store.live else 0]
         shape = (*given.shape[:-1], k)
         return Neighbours(distances.view(shape), ids.view(shape))
 
     forward = search
 
-    def save(self, path: FilePath) -> None:
+    def save(self, path: File) -> None:
         """Writes one file for `fjlt_torch.load`."""
         self._points.save(path)
 

@@ -13,15 +13,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fjlt_kernels import run
-from fjlt_kernels._staged import batches
-from fjlt_kernels.tables import CODE_BLOCK, CodeTable
-from fjlt_torch import _checks
+import fjlt_kernels as kernels
+from fjlt_kernels import CODE_BLOCK, CodeTable, Neighbours, Rows, batches
+from fjlt_torch import _arrays, _checks
 from fjlt_torch._index import inputs
-from fjlt_torch._index.base import MOST_K, BaseIndex, Neighbours, State, bytes_held
-from fjlt_torch._index.bits import one_cell
-from fjlt_torch._index.index import MOST_DIM, Index
-from fjlt_torch._index.store import Store, distinct
+from fjlt_torch._index.base import MOST_K, BaseIndex, State
+from fjlt_torch._index.index import MOST_DIM, Index, exact_index
+from fjlt_torch._index.ivf.lists import code_table
+from fjlt_torch._index.storage.store import Extent, Store
+from fjlt_torch._index.trees import bytes_held
+from fjlt_torch._tracing import untraceable
 
 NO_STEP, FAILURE, SUCCESS, EXCEPTION, EARLY_EXIT = -1, 0, 1, 2, 3
 # A row can be misjudged at the level that holds its distance, and at the next. Each level further
@@ -30,7 +31,6 @@ RISKY_LEVELS = 3
 _CHANCE_EACH = 0.05  # One copy fails at most this often. A smaller delta takes more copies.
 _KEPT_BYTES, _KEPT_TABLES = 1000 << 20, 4  # Tables are kept until both are passed.
 _T = TypeVar("_T")
-_P = TypeVar("_P", bound="PaperIndex")
 
 
 class Steps(NamedTuple):
@@ -53,7 +53,7 @@ class Built:
     """
 
     def __init__(self, store: Store, plan: Any) -> None:
-        self.store, self.plan, self.rows = store, plan, store.vectors[: store.count]
+        self.store, self.plan, self.rows = store, plan, store.vectors[: store.used]
         self._tables: dict[Hashable, tuple[Any, int]] = {}
         self._order = self._places = store.live_slots()
         self._kept: dict[Hashable, Any] = {}
@@ -82,24 +82,23 @@ class Built:
 
     def as_index(self, dim: int, metric: str) -> Index:
         """An `Index` of the same rows, for preprocessing."""
-        index = Index(dim, metric, dtype=self.rows.dtype, seed=0, device=self.rows.device)
+        index = exact_index(dim, metric, self.rows.device, self.rows.dtype)
         index._state = index._state._replace(store=self.store)
         return index
 
     def arrange(self, index: Index) -> None:
         """Lays codes out cell by cell, before any are made. A scan drops a block of rows only when
         all are far, so it pays to keep near rows together. No answer depends on the order."""
-        segment = index._ready().tables.segments[0]
-        if index.metric == "hamming":
-            order = segment.by_id[segment.table.labels[segment.table.labels >= 0]]
-        else:
-            order = segment.slots[segment.slots >= 0]
-        self._order, self._places = order, order.argsort()
+        main = index._ready().tables.main
+        if main is not None:
+            order = main.table.slots[: len(main.table.slots) - len(main.table.lists.homes)]
+            self._order = order[order >= 0]
+            self._places = self._order.argsort()
 
     def codes(self, encode: Callable[[Tensor], Tensor], work: int) -> CodeTable:
         """Every row's code, where `encode` needs `work` numbers a row."""
         parts = [encode(self.rows[self._order[part]]) for part in batches(len(self.rows), work)]
-        table = one_cell(torch.cat(parts))
+        table = code_table(torch.cat(parts))
         table.labels[: len(self._order)] = self._order
         return table
 
@@ -115,8 +114,9 @@ def look_up(
 
     They are TOO_FAR and -1 where no row is within the limit.
     """
-    only_cell = table.labels.new_zeros((1, 1))
-    return run("code_probe", codes.contiguous(), table, only_cell, limits.int(), k, kind, True)
+    return kernels.code_scan(
+        codes.contiguous(), table, limits.int().contiguous(), k, kind, exchangeable=True
+    )
 
 
 def octave(radii: Tensor) -> Tensor:
@@ -176,46 +176,41 @@ class PaperIndex(BaseIndex):
                 "eps, or use Index"
             )
 
-    def _rows(self, vectors: Tensor) -> Tensor:
+    def _rows(self, vectors: Tensor) -> tuple[Tensor, Extent]:
         self._admit(len(self) + vectors.numel() // self.dim)
         return self._stored(vectors)
 
-    def _stored(self, vectors: Tensor) -> Tensor:
-        return inputs.storable(vectors, self.dim, torch.float32)
+    def _stored(self, vectors: Tensor) -> tuple[Tensor, Extent]:
+        rows, extent = inputs.storable(vectors, self.dim, torch.float32)
+        return rows.float(), extent
 
     def _queries(self, queries: Tensor) -> Tensor:
         return inputs.shaped("queries", queries, self.dim).float()
 
     def _ready(self) -> State:
         with self._writing():
-            store, built = self._state
+            store, built, _ = self._current()
             if built is None or built.store is not store:
-                self._state = State(store, Built(store, self._plan(max(2, store.count))))
+                self._publish(store, Built(store, self._plan(max(2, store.used))))
             return self._state
-
-    def _apply(self: _P, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _P:
-        with self._writing():
-            before = self.device
-            if super()._apply(fn, recurse).device != before:
-                self._state = State(self._state.store)
-        return self
 
     def _nearest(self, built: Built, queries: Tensor, slots: Tensor, k: int = 1) -> Neighbours:
         """True distances, with slots in place of ids. Walks compute them only here."""
-        slots = distinct(slots.int().contiguous())
         numbers = built.kept("slots", lambda: built.store.live_slots().long())
-        return Neighbours(*run("rescore", queries, built.rows, numbers, slots, self._measure, k))
+        rows = Rows(vectors=built.rows, ids=numbers, metric=self._measure)
+        return kernels.rescore(queries.contiguous(), rows, slots.int().contiguous(), k)
 
     def _walks(
         self, queries: Any
     ) -> tuple[Built, Tensor, Tensor, list[list[Steps]], tuple[int, ...]]:
-        given = _checks.tensor("queries", queries, self.device).detach()
+        given = _arrays.tensor("queries", queries, self.device).detach()
         rows, built = self._queries(given), self._ready().tables
-        fit = rows.isfinite().all(1) & (built.store.count > 0)
+        fit = rows.isfinite().all(1) & (built.store.used > 0)
         rows = rows[fit].contiguous()
         walks = [self._walk(built, rows, copy) for copy in range(self._copies if len(rows) else 0)]
         return built, rows, fit, walks, given.shape[:-1] if given.shape != (0,) else given.shape
 
+    @untraceable
     def search(self, queries: Any, k: int = 1) -> Neighbours:
         """With chance `1 - delta` a query, the first result is within `1 + eps` of the nearest.
 
@@ -229,15 +224,18 @@ class PaperIndex(BaseIndex):
         if walks:
             ends = [step.handle for walk in walks for step in (walk[0], walk[-1])]
             found = self._nearest(built, rows, torch.stack(ends, 1))
-            most = min(k, built.store.count)
+            most = min(k, built.store.used)
             if most > 1:
                 others = self._others(built, rows, found.distances[:, 0], most)
                 # Codes cannot rank rows that are very far, so the first rows stand by.
                 spare = torch.arange(most, device=fit.device).where(others[:, -1:] < 0, -1)
                 found = self._nearest(built, rows, torch.cat([found.ids, others, spare], 1), most)
-            distances[fit], ids[fit] = built.store.nearest(rows, found.ids.int(), self._measure, k)
+            distances[fit], ids[fit] = kernels.rescore(
+                rows, built.store.as_rows(self._measure), found.ids.int(), k
+            )
         return Neighbours(distances.view(*shape, k), ids.view(*shape, k))
 
+    @untraceable
     def explain(self, queries: Any) -> Steps:
         """The radius, handle and outcome of each step, of shape `(..., steps)`.
 

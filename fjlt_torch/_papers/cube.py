@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fjlt_kernels import run
-from fjlt_kernels._staged import batches, widest
+import fjlt_kernels as kernels
+from fjlt_kernels import Rows, batches, widest
 from fjlt_torch import _checks
 from fjlt_torch._papers import base, tails
 from fjlt_torch._papers.base import Built, PaperIndex, Steps, groups, octave
@@ -94,8 +94,10 @@ class CubeIndex(PaperIndex, kind="CubeIndex"):
         distances = built.rows.new_empty((count, count))
         order = torch.empty_like(distances, dtype=torch.int32)
         for part in batches(count, count):
-            rest = built.rows, everyone.long(), everyone[None], self.metric, count
-            distances[part], order[part] = run("rescore", built.rows[part], *rest)
+            rows = Rows(vectors=built.rows, ids=everyone.long(), metric=self.metric)
+            distances[part], order[part] = kernels.rescore(
+                built.rows[part], rows, everyone[None], count
+            )
         return distances, order
 
     def _cube(self, built: Built, copy: int, level: int) -> tuple[Cuts, Tensor]:
@@ -125,7 +127,7 @@ class CubeIndex(PaperIndex, kind="CubeIndex"):
         """The k rows of each query's ball that are nearest to it in the cube."""
         cuts, places = self._cube(built, copy, level)
         numbers = torch.arange(len(places), device=places.device)
-        return run("rescore", cuts(queries), places, numbers, ball.contiguous(), "l1", k)[1]
+        return kernels.rescore(cuts(queries), Rows(places, numbers, "l1"), ball.contiguous(), k).ids
 
     def _walk(self, built: Built, queries: Tensor, copy: int) -> list[Steps]:
         """§3.1. The radius of a step is that of its ball, and it succeeds if the ball shrinks."""

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from fjlt_kernels._staged import batches, widest
+from fjlt_kernels import batches, widest
 from fjlt_torch._random import Draws
 
 

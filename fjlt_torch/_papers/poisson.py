@@ -8,9 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fjlt_kernels._reference.scans import code_distance
-from fjlt_kernels._staged import batches, widest
-from fjlt_kernels.tables import TOO_FAR, CodeTable, padded_width
+from fjlt_kernels import TOO_FAR, CodeTable, batches, code_distance, padded_width, widest
 from fjlt_torch import _checks
 from fjlt_torch._papers import base, tails
 from fjlt_torch._papers.base import Built, PaperIndex, Steps, groups, octave

@@ -10,13 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fjlt_kernels._reference.scans import code_distance
-from fjlt_kernels._staged import widest
-from fjlt_kernels.tables import TOO_FAR, CodeTable
+from fjlt_kernels import TOO_FAR, CodeTable, code_distance, widest
 from fjlt_torch import _checks
 from fjlt_torch._index import inputs
-from fjlt_torch._index.base import map_tensors
 from fjlt_torch._index.index import MOST_BITS
+from fjlt_torch._index.storage.store import Extent
+from fjlt_torch._index.trees import map_tensors
 from fjlt_torch._papers import base, tails
 from fjlt_torch._papers.base import Built, PaperIndex, Steps, groups, octave
 from fjlt_torch._papers.field_tests import BitTests, FieldTests, field_for, mismatch_rate
@@ -96,8 +95,8 @@ class TraceIndex(PaperIndex, kind="TraceIndex"):
         rows = inputs.whole_numbers(name, rows, self.alphabet, "raise alphabet, or round them")
         return inputs.pack_bits(rows) if self.alphabet == 2 else rows
 
-    def _stored(self, vectors: Tensor) -> Tensor:
-        return self._symbols("vectors", vectors)
+    def _stored(self, vectors: Tensor) -> tuple[Tensor, Extent]:
+        return self._symbols("vectors", vectors), Extent()
 
     def _queries(self, queries: Tensor) -> Tensor:
         return self._symbols("queries", queries)

@@ -5,32 +5,32 @@ from __future__ import annotations
 import abc
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from fjlt_kernels._staged import batches
-from fjlt_torch import _checks
+from fjlt_kernels import batches
+from fjlt_torch import _arrays, _checks
 from fjlt_torch._ops import WIDEST
+from fjlt_torch._projections import parts
 from fjlt_torch._projections.distortion import distortion
+from fjlt_torch._projections.frozen import Drawn, FrozenDraw, Layout
 from fjlt_torch._projections.sizing import chance_per_pair, gaussian_dim
 from fjlt_torch._random import Draws, resolve_seed
 
 MOST_DRAWN = 2**28  # numbers in one of a layer's tensors
 _P = TypeVar("_P", bound="Projection")
-Layout = dict[str, tuple[tuple[int, ...], torch.dtype]]
 
 
-class Projection(nn.Module, abc.ABC):
+class Projection(FrozenDraw):
     """A fixed random linear map, scaled so that `‖layer(x)‖_p ≈ ‖x‖₂`.
 
     The drawn tensors are buffers. They follow the layer to a device, but keep their dtypes under
     `.half()` and the like, so that the map stays the same; the output has the input's dtype.
     """
 
-    _seed: Tensor
     _shown: tuple[str, ...] = ()  # what the repr adds
 
     def __init__(
@@ -45,12 +45,12 @@ class Projection(nn.Module, abc.ABC):
         _checks.choice("dtype", self._dtype, _checks.FLOATS)
 
     @abc.abstractmethod
-    def _draw(self, draws: Draws) -> dict[str, Tensor]:
-        """The buffers' values."""
-
-    @abc.abstractmethod
-    def _map(self, x: Tensor, adjoint: bool) -> Tensor:
+    def _map(self, x: Tensor, drawn: Drawn, adjoint: bool) -> Tensor:
         """The map or its transpose, on checked input."""
+
+    def _map_parts(self, matrices: list[Tensor], drawn: Drawn) -> Tensor:
+        """The map of the joined matrices. Only a layer whose own work is as large joins them."""
+        return self._map(torch.cat(matrices, 1), drawn, False)
 
     def _allocate(self, layout: Layout, seed: int | None, device: _checks.Device) -> None:
         for name, (shape, _) in layout.items():
@@ -60,18 +60,7 @@ class Projection(nn.Module, abc.ABC):
                     f"{math.prod(shape):,} numbers in its {name[1:]}, past the limit of "
                     f"{MOST_DRAWN:,}; use FJLT at its default density, or fewer features"
                 )
-        self.seed = resolve_seed(seed)
-        for name, (shape, dtype) in {**layout, "_seed": ((), torch.int64)}.items():
-            with torch.inference_mode(False):  # So that a later backward pass may use them.
-                self.register_buffer(name, torch.empty(shape, dtype=dtype, device=device))
-        self.reset_parameters()
-
-    def reset_parameters(self) -> None:
-        """Draws the map from `seed`. Call it after `to_empty` on a layer that was made on `meta`."""
-        if not self._seed.is_meta:
-            self._seed.fill_(self.seed)
-            for name, drawn in self._draw(Draws(self.seed)).items():
-                self.get_buffer(name).copy_(drawn)
+        self._register(layout, seed, device)
 
     def _scale(self) -> float:
         """The factor for outputs of unit variance (Lemma 1's 1/α_p, with α₂ = √k)."""
@@ -79,6 +68,8 @@ class Projection(nn.Module, abc.ABC):
         return k**-0.5 if self.p == 2 else math.sqrt(math.pi / 2) / k
 
     def _checked(self, name: str, x: Tensor, adjoint: bool) -> Tensor:
+        if isinstance(x, torch.fx.Proxy):
+            return self._as_one_node(x, adjoint)
         _checks.floating(name, x)
         width = self.out_features if adjoint else self.in_features
         if x.dim() == 0 or x.shape[-1] != width:
@@ -86,10 +77,28 @@ class Projection(nn.Module, abc.ABC):
                 f"{name} has shape {tuple(x.shape)}, but this {type(self).__name__} takes width "
                 f"{width} in the last dimension"
             )
-        _checks.same_device(name, x, self._buffers["_seed"].device, "the layer")  # type: ignore[union-attr]
-        return self._map(x, adjoint) if x.layout is torch.strided else self._sparse(x, adjoint)
+        drawn = self._drawn()
+        _checks.same_device(name, x, drawn["_seed"].device, "the layer")
+        return (
+            self._map(x, drawn, adjoint)
+            if x.layout is torch.strided
+            else self._sparse(x, drawn, adjoint)
+        )
 
-    def _sparse(self, x: Tensor, adjoint: bool) -> Tensor:
+    def _as_one_node(self, x: Any, adjoint: bool) -> Any:
+        """For `torch.fx`, to which the layer is a leaf, as `nn.Linear` is."""
+        tracer = (x if isinstance(x, torch.fx.Proxy) else next(iter(parts.values_of(x)))).tracer
+        if tracer.root is not self:
+            return tracer.create_proxy(
+                "call_method", "adjoint" if adjoint else "forward", (self, x), {}
+            )
+
+        def projection(x: Any) -> Tensor:
+            return self.adjoint(x) if adjoint else self.forward(x)
+
+        return tracer.create_proxy("call_function", projection, (x,), {})
+
+    def _sparse(self, x: Tensor, drawn: Drawn, adjoint: bool) -> Tensor:
         """Makes a few rows dense at a time."""
         if x.dim() != 2:
             raise ValueError(f"sparse input must be a matrix, not of shape {tuple(x.shape)}")
@@ -98,20 +107,33 @@ class Projection(nn.Module, abc.ABC):
                 "sparse input must be sparse in both dimensions; call to_dense() first"
             )
         x = x.to_sparse_coo().coalesce()
-        (rows, columns), values = x.indices(), x.values()
+        rows, columns = x.indices()
+        values = x.values()
         starts = torch.searchsorted(rows.contiguous(), torch.arange(len(x) + 1, device=x.device))
-        parts = []
+        results = []
         for batch in batches(len(x), 8 * x.shape[1]):
             first, end, _ = batch.indices(len(x))
             some = slice(int(starts[first]), int(starts[end]))
             dense = values.new_zeros((end - first, x.shape[1]))
             dense.index_put_((rows[some] - first, columns[some]), values[some], accumulate=True)
-            parts.append(self._map(dense, adjoint))
-        return torch.cat(parts)
+            results.append(self._map(dense, drawn, adjoint))
+        return torch.cat(results)
 
-    def forward(self, x: Tensor) -> Tensor:
-        """`x @ to_dense().T`, for `x` of shape `(..., in_features)` or a sparse matrix."""
-        return self._checked("x", x, False)
+    def forward(self, x: Tensor | Sequence[Tensor] | Mapping[str, Tensor]) -> Tensor:
+        """`x @ to_dense().T`, for `x` of shape `(..., in_features)` or a sparse matrix.
+
+        A list or a dict of tensors of shapes `(batch, ...)` stands for them flattened and joined in
+        order. `FJLT`, `SRHT` and `DenseProjection` do not make that copy.
+        """
+        if isinstance(x, Tensor) or not isinstance(x, list | tuple | Mapping):
+            return self._checked("x", x, False)  # type: ignore[arg-type]
+        if any(isinstance(part, torch.fx.Proxy) for part in parts.values_of(x)):
+            return self._as_one_node(x, False)
+        drawn = self._drawn()
+        matrices = parts.as_matrices(
+            x, self.in_features, drawn["_seed"].device, type(self).__name__
+        )
+        return self._map_parts(matrices, drawn).to(parts.common_dtype(matrices))
 
     def adjoint(self, y: Tensor) -> Tensor:
         """`y @ to_dense()`, for `y` of shape `(..., out_features)`."""
@@ -195,8 +217,9 @@ class Projection(nn.Module, abc.ABC):
         This is the remark after Ailon and Chazelle's Lemma 1. A draw need only pass half the time,
         so the default width is less than that of `for_points`. Each attempt measures every pair.
         """
-        points = _checks.matrix("points", points, least_rows=2)
-        eps, draws = _checks.real("eps", eps, 0, 1), Draws(resolve_seed(seed))
+        points = _arrays.matrix("points", points, least_rows=2)
+        eps = _checks.real("eps", eps, 0, 1)
+        draws = Draws(resolve_seed(seed))
         options = {"device": points.device, **options}
         best = math.inf
         for _ in range(_checks.integer("attempts", attempts)):
@@ -215,30 +238,9 @@ class Projection(nn.Module, abc.ABC):
         )
 
     def _apply(self: _P, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _P:
-        def keep_dtype(tensor: Tensor) -> Tensor:
-            changed = fn(tensor)
-            return changed if changed.dtype == tensor.dtype else tensor.to(changed.device)
-
         dtype = fn(self._seed.new_empty(0, dtype=self._dtype)).dtype
         self._dtype = dtype if dtype in _checks.FLOATS else self._dtype
-        return super()._apply(keep_dtype, recurse)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        dtypes = {name: buffer.dtype for name, buffer in self.named_buffers()}
-        for name in dtypes:
-            given = state.get(prefix + name)
-            if isinstance(given, Tensor) and given.shape != self.get_buffer(name).shape:
-                # Load none of it: half of one draw and half of another is neither.
-                rest[-1].append(
-                    f"size mismatch for {prefix}{name}: the checkpoint has {tuple(given.shape)}, "
-                    f"but {self!r} has {tuple(self.get_buffer(name).shape)}"
-                )
-                return
-        super()._load_from_state_dict(state, prefix, *rest)
-        for name, dtype in dtypes.items():
-            setattr(self, name, self.get_buffer(name).to(dtype).contiguous())
-        if not self._seed.is_meta:
-            self.seed = int(self._seed)
+        return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:
         names = ("in_features", "out_features", "p", *self._shown, "seed")

@@ -7,8 +7,10 @@ import math
 import torch
 from torch import Tensor
 
-from fjlt_torch import _checks
+from fjlt_torch import _checks, _ops
 from fjlt_torch._projections.base import Projection
+from fjlt_torch._projections.frozen import Drawn
+from fjlt_torch._projections.parts import common_dtype
 from fjlt_torch._random import Draws
 
 
@@ -50,8 +52,8 @@ class DenseProjection(Projection):
             {"_matrix": ((self.out_features, self.in_features), torch.float32)}, seed, device
         )
 
-    def _draw(self, draws: Draws) -> dict[str, Tensor]:
-        k, d = self._matrix.shape
+    def _draw(self, draws: Draws) -> Drawn:
+        k, d = self.out_features, self.in_features
         if self.entries == "orthogonal":
             q, r = torch.linalg.qr(draws.normal(d, k))
             return {
@@ -68,15 +70,18 @@ class DenseProjection(Projection):
             part.copy_(drawn * self._scale())
         return {"_matrix": matrix.view(k, d)}
 
-    def _map(self, x: Tensor, adjoint: bool) -> Tensor:
-        sums = torch.promote_types(x.dtype, torch.float32)
-        matrix = (self._matrix if adjoint else self._matrix.T).to(sums)
-        # Some BLAS builds round differently by stride and alignment, and equal input must agree.
-        x = x.clone(memory_format=torch.contiguous_format)
-        if x.is_meta:
-            return (x.to(sums) @ matrix).to(x.dtype)
-        with torch.autocast(x.device.type, enabled=False):
-            return (x.to(sums) @ matrix).to(x.dtype)
+    def _map(self, x: Tensor, drawn: Drawn, adjoint: bool) -> Tensor:
+        return _ops.dense(x, drawn["_matrix"], adjoint)
+
+    def _map_parts(self, matrices: list[Tensor], drawn: Drawn) -> Tensor:
+        sums = torch.promote_types(common_dtype(matrices), torch.float32)
+        panels = drawn["_matrix"].split([part.shape[1] for part in matrices], 1)
+        products = [
+            _ops.dense(part.to(sums), panel, False)
+            for part, panel in zip(matrices, panels, strict=True)
+            if part.shape[1]
+        ]
+        return sum(products[1:], products[0])
 
 
 def rotation_scale(width: int, p: int) -> float:

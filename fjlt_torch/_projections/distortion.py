@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from fjlt_kernels._staged import batches, widest
-from fjlt_torch import _checks
+from fjlt_kernels import batches, widest
+from fjlt_torch import _arrays, _checks
 from fjlt_torch._random import Draws
 
 MOST_PAIRS = 2**22
@@ -51,7 +51,7 @@ def errors(
         if not points.values().isfinite().all():
             raise ValueError("points holds NaN or infinity")
     else:
-        points = _checks.matrix("points", points, least_rows=2)
+        points = _arrays.matrix("points", points, least_rows=2)
     p, wide, width = getattr(projection, "p", 2), widest(points.device), points.shape[1]
     dtype = torch.promote_types(points.dtype, torch.float32)
     for first, second in _blocks(len(points), max(1, min(512, 2**23 // width)), most_pairs):

@@ -11,6 +11,7 @@ from torch import Tensor
 from fjlt_torch import _checks
 from fjlt_torch._projections.base import Projection
 from fjlt_torch._projections.dense import rotation_scale
+from fjlt_torch._projections.frozen import Drawn
 from fjlt_torch._random import Draws
 
 
@@ -42,7 +43,8 @@ class KacProjection(Projection):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(in_features, out_features, p, dtype)
-        d, pairs = self.in_features, self.in_features // 2
+        d = self.in_features
+        pairs = d // 2
         if self.out_features > d:
             raise ValueError(
                 f"out_features is {out_features}, but a rotation has only in_features={d}"
@@ -54,8 +56,8 @@ class KacProjection(Projection):
         layout = {"_partners": torch.int32, "_cosines": torch.float32, "_sines": torch.float32}
         self._allocate({name: (shape, kind) for name, kind in layout.items()}, seed, device)
 
-    def _draw(self, draws: Draws) -> dict[str, Tensor]:
-        rounds, d = self._partners.shape
+    def _draw(self, draws: Draws) -> Drawn:
+        rounds, d = self._layout["_partners"][0]
         partners = np.tile(np.arange(d, dtype=np.int32), (rounds, 1))
         cosines, sines = np.ones((rounds, d), np.float32), np.zeros((rounds, d), np.float32)
         for turn in range(rounds):
@@ -68,15 +70,17 @@ class KacProjection(Projection):
         drawn = {"_partners": partners, "_cosines": cosines, "_sines": sines}
         return {name: torch.from_numpy(array) for name, array in drawn.items()}
 
-    def _map(self, x: Tensor, adjoint: bool) -> Tensor:
+    def _map(self, x: Tensor, drawn: Drawn, adjoint: bool) -> Tensor:
         d, k = self.in_features, self.out_features
         # With coordinates first, fetching the partners moves whole rows of memory.
         v = x.reshape(-1, x.shape[-1]).to(torch.promote_types(x.dtype, torch.float32)).T
         v = v * (rotation_scale(d, self.p) * self._scale())
         v = (torch.nn.functional.pad(v, (0, 0, 0, d - k)) if adjoint else v).contiguous()
-        turns, sign = range(len(self._partners)), -1 if adjoint else 1
-        for turn in turns[::sign]:
-            turned = v.index_select(0, self._partners[turn]) * (sign * self._sines[turn, :, None])
-            v = torch.addcmul(turned, v, self._cosines[turn, :, None])
+        sign = -1 if adjoint else 1
+        for turn in range(self._layout["_partners"][0][0])[::sign]:
+            turned = v.index_select(0, drawn["_partners"][turn]) * (
+                sign * drawn["_sines"][turn, :, None]
+            )
+            v = torch.addcmul(turned, v, drawn["_cosines"][turn, :, None])
         v = v if adjoint else v[:k]
-        return v.T.to(x.dtype).reshape(*x.shape[:-1], len(v)).contiguous()
+        return v.T.to(x.dtype).reshape(*x.shape[:-1], d if adjoint else k).contiguous()

@@ -7,10 +7,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from fjlt_kernels.tables import padded_width
+from fjlt_kernels import padded_width
 from fjlt_torch import _checks, _ops
 from fjlt_torch._projections.base import Projection
+from fjlt_torch._projections.frozen import Drawn
+from fjlt_torch._projections.parts import in_blocks
 from fjlt_torch._projections.sizing import gaussian_dim
 from fjlt_torch._random import Draws
 
@@ -31,11 +34,31 @@ class _Structured(Projection):
         }
         self._allocate(layout, seed, device)
 
-    def _map(self, x: Tensor, adjoint: bool) -> Tensor:
-        drawn = self._buffers
+    def _map(self, x: Tensor, drawn: Drawn, adjoint: bool) -> Tensor:
         return _ops.project(
             x, drawn["_signs"], drawn["_columns"], drawn["_values"], self.in_features, adjoint
         )
+
+    def _map_parts(self, matrices: list[Tensor], drawn: Drawn) -> Tensor:
+        """H is the Kronecker product of a transform across blocks and one inside them. So each block
+        adds its own P·H·D, in which an entry's sign is the parity of its column & the block's start."""
+        padded = padded_width(self.in_features)
+        size = min(max(2**12, padded // 32), 2**20)
+        if size >= padded:
+            return super()._map_parts(matrices, drawn)
+        signs = pad(drawn["_signs"], (0, size // 8))
+        columns = drawn["_columns"]
+        total = None
+        for number, block in enumerate(in_blocks(matrices, size)):
+            bits = columns & (number * size)
+            for shift in (16, 8, 4, 2, 1):
+                bits = bits ^ (bits >> shift)
+            values = drawn["_values"] * (1 - 2 * (bits & 1))
+            own = signs[number * size // 8 : (number + 1) * size // 8]
+            share = _ops.project(block, own, columns, values, size, False)
+            total = share if total is None else total + share
+        assert total is not None
+        return total
 
 
 class FJLT(_Structured):
@@ -78,16 +101,17 @@ class FJLT(_Structured):
         _checks.choice("entries", entries, ("gaussian", "sign"))
         padded = padded_width(self.in_features)
         count = _entries(density, padded, _DEFAULT_ENTRIES[self.p])
-        self.entries, self.density = entries, count / padded
+        self.entries = entries
+        self.density = count / padded
         self._allocate_rows(count, seed, device)
 
-    def _draw(self, draws: Draws) -> dict[str, Tensor]:
+    def _draw(self, draws: Draws) -> Drawn:
         # Where the paper tosses a coin for each entry, a row takes one column from each of `count`
         # equal stretches. Rows of equal length suit the kernels, and vary less in norm.
-        k, count = self.get_buffer("_values").shape
+        k, count = self._layout["_values"][0]
         padded = padded_width(self.in_features)
         edges = torch.arange(count + 1, device="cpu") * padded // count
-        signs = draws.bytes(len(self.get_buffer("_signs")))
+        signs = draws.bytes(*self._layout["_signs"][0])
         columns = edges[:-1] + draws.integers(2**62, k, count) % edges.diff()
         values = draws.normal(k, count) if self.entries == "gaussian" else draws.signs(k, count)
         weights = torch.from_numpy((edges.diff().numpy() / padded) ** 0.5)
@@ -157,9 +181,9 @@ class SRHT(_Structured):
             )
         self._allocate_rows(1, seed, device)
 
-    def _draw(self, draws: Draws) -> dict[str, Tensor]:
+    def _draw(self, draws: Draws) -> Drawn:
         return {
-            "_signs": draws.bytes(len(self.get_buffer("_signs"))),
+            "_signs": draws.bytes(*self._layout["_signs"][0]),
             "_columns": draws.sample(padded_width(self.in_features), self.out_features)[:, None],
             "_values": torch.tensor(self._scale(), device="cpu"),
         }

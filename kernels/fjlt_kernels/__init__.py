@@ -1,9 +1,232 @@
 """Device code for fjlt-torch. This package is internal: programs should import `fjlt_torch`.
 
-`run` is the one entry. Each kernel has the same name and signature on the three backends, and is
-defined by its plain PyTorch version in `_reference`.
+This module is the only door to it. Each kernel is one typed function here, which runs the function
+of the same name in the `triton`, `cpu` or `reference` backend. The reference defines the result.
+Tensors must be contiguous, and on one device.
 """
+# mypy: disable-error-code="empty-body"
 
-from fjlt_kernels._dispatch import KERNELS, backend, run, use_backend
+from __future__ import annotations
 
-__all__ = ["KERNELS", "backend", "run", "use_backend"]
+from torch import Tensor
+
+from fjlt_kernels._dispatch import (
+    backend,
+    dispatched,
+    instruction_set,
+    prefer_huge_pages,
+    use_backend,
+)
+from fjlt_kernels._layouts import (
+    BLOCK,
+    CODE_BLOCK,
+    FEATURES,
+    IP_SIGMAS,
+    TOO_FAR,
+    ZERO,
+    Ball,
+    Centres,
+    Codes,
+    CodeTable,
+    Filter,
+    InvertedLists,
+    Neighbours,
+    Preconditioner,
+    Rows,
+    SearchParams,
+    Table,
+    padded_width,
+    rotation_shape,
+    rounding,
+)
+from fjlt_kernels._tensors import batches, full_precision, nearest_by_id, unpack_signs, widest
+from fjlt_kernels.reference.code_scan import code_distance
+from fjlt_kernels.reference.hadamard import paley_entries, paley_order
+from fjlt_kernels.reference.probe_rule import log_n_probe
+from fjlt_kernels.reference.rescore import distance
+from fjlt_kernels.reference.search import joined
+
+KERNELS = (
+    "hadamard",
+    "project",
+    "rotate",
+    "precondition",
+    "quantise",
+    "assign",
+    "search",
+    "range_search",
+    "probe_features",
+    "rescore",
+    "code_scan",
+)
+__all__ = [
+    "BLOCK",
+    "CODE_BLOCK",
+    "FEATURES",
+    "IP_SIGMAS",
+    "KERNELS",
+    "TOO_FAR",
+    "ZERO",
+    "Ball",
+    "Centres",
+    "CodeTable",
+    "Codes",
+    "Filter",
+    "InvertedLists",
+    "Neighbours",
+    "Preconditioner",
+    "Rows",
+    "SearchParams",
+    "Table",
+    "assign",
+    "backend",
+    "batches",
+    "code_distance",
+    "code_scan",
+    "distance",
+    "full_precision",
+    "hadamard",
+    "instruction_set",
+    "joined",
+    "log_n_probe",
+    "nearest_by_id",
+    "padded_width",
+    "paley_entries",
+    "paley_order",
+    "precondition",
+    "prefer_huge_pages",
+    "probe_features",
+    "project",
+    "quantise",
+    "range_search",
+    "rescore",
+    "rotate",
+    "rotation_shape",
+    "rounding",
+    "search",
+    "unpack_signs",
+    "use_backend",
+    "widest",
+]
+
+
+@dispatched
+def hadamard(x: Tensor, /) -> Tensor:
+    """The orthonormal Hadamard transform of each row. The width is 1, 12, 20 or 28 times a power of two."""
+
+
+@dispatched
+def project(
+    x: Tensor, /, signs: Tensor, columns: Tensor, values: Tensor, in_features: int, adjoint: bool
+) -> Tensor:
+    """P·H·D, or its transpose, applied to each row.
+
+    D is the bits of `signs`. H has entries ±1 and is as wide as the next power of two. Row i of P
+    holds `values[i]` at `columns[i]`, taken modulo that width.
+    """
+
+
+@dispatched
+def rotate(x: Tensor, /, signs: Tensor, adjoint: bool) -> Tensor:
+    """The rotation that `signs` fixes, or its inverse, applied to each row."""
+
+
+@dispatched
+def precondition(x: Tensor, /, preconditioner: Preconditioner) -> Tensor:
+    """The rows in a table's coordinates, as float32."""
+
+
+@dispatched
+def quantise(
+    rows: Tensor,
+    /,
+    slots: Tensor,
+    *,
+    centres: Tensor | None = None,
+    owners: Tensor | None = None,
+    inflation: float = 0.0,
+) -> Codes:
+    """The codes of as many blocks as `slots` fills, each around its owner's centre or the origin.
+
+    A position holds no row if its slot is -1, or if it is past the end of `rows`. Each error is
+    raised by `inflation` times the lengths of the residual and the centre.
+    """
+
+
+@dispatched
+def assign(
+    points: Tensor, /, centres: Centres, barred: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Each point's nearest centre but the one `barred` to it, as int32, and its squared distance."""
+
+
+@dispatched
+def search(
+    queries: Tensor,
+    /,
+    rows: Rows,
+    table: Table,
+    params: SearchParams,
+    k: int,
+    *,
+    filter: Filter | None = None,
+    known: Neighbours | None = None,
+    pending: range = range(0),
+) -> tuple[Neighbours, Tensor | None]:
+    """The k nearest among the table's rows, as far as `params` looks, and otherwise as `rescore`.
+
+    The second result marks the queries that ran out of `patience`, or is None if none did.
+    """
+
+
+@dispatched
+def range_search(
+    queries: Tensor, /, rows: Rows, table: Table, radius: float, *, filter: Filter | None = None
+) -> Ball:
+    """Every eligible row of the table within `radius`, a float32, of each query."""
+
+
+@dispatched
+def probe_features(
+    queries: Tensor,
+    /,
+    rows: Rows,
+    table: Table,
+    params: SearchParams,
+    *,
+    filter: Filter | None = None,
+) -> Tensor:
+    """What `search` would give `params.rule` for each query, of shape `(queries, FEATURES)`."""
+
+
+@dispatched
+def rescore(
+    queries: Tensor,
+    /,
+    rows: Rows,
+    slots: Tensor | None,
+    k: int,
+    *,
+    filter: Filter | None = None,
+    known: Neighbours | None = None,
+    pending: range = range(0),
+) -> Neighbours:
+    """The k nearest by true distance, with ties by id, and padded with `inf` and -1.
+
+    The candidates are the `known` neighbours, and the eligible rows among `slots` and the slots
+    `pending`. `slots` has a row for each query, or one for all, and -1 is padding. Sums are in
+    float64. A query that is not finite finds nothing.
+    """
+
+
+@dispatched
+def code_scan(
+    queries: Tensor, /, table: CodeTable, limits: Tensor, k: int, kind: str, exchangeable: bool
+) -> tuple[Tensor, Tensor]:
+    """The k nearest codes within each query's limit, as int32 distances and labels.
+
+    Ties go by label, and the padding is (TOO_FAR, -1). The `kind` of distance is "bits" that differ,
+    "symbols" (bytes) that differ, or "counts": the l1 distance of bytes modulo 256. `exchangeable`
+    tells a backend that the coordinates are in random order, so that it may drop a row on the
+    evidence of a prefix.
+    """

@@ -6,24 +6,15 @@ import contextlib
 import functools
 import importlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from types import ModuleType
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 
-KERNELS = (
-    "hadamard",
-    "project",
-    "rotate",
-    "reduce",
-    "quantise",
-    "assign",
-    "probe",
-    "rescore",
-    "code_probe",
-)
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 _BACKENDS = ("triton", "cpu", "reference")
 _forced: ContextVar[str | None] = ContextVar("backend", default=None)
 _failed: set[tuple[str, torch.device]] = set()
@@ -35,7 +26,7 @@ class LaunchError(RuntimeError):
 
 @functools.cache
 def _load(name: str) -> ModuleType:
-    return importlib.import_module(f"fjlt_kernels._{name}")
+    return importlib.import_module(f"fjlt_kernels.{name}")
 
 
 @functools.cache
@@ -55,13 +46,18 @@ def _automatic(device_type: str) -> str:
     return name
 
 
+@functools.lru_cache(64)
+def _kind_of(device: torch.device | str) -> str:
+    return torch.device(device).type
+
+
 def backend(device: torch.device | str = "cpu") -> str:
     """The backend that serves tensors on `device`: `"triton"`, `"cpu"` or `"reference"`.
 
     >>> backend("meta")
     'reference'
     """
-    kind = torch.device(device).type
+    kind = _kind_of(device)
     name = _forced.get()
     if name is None:
         return _automatic(kind)
@@ -96,21 +92,42 @@ def use_backend(name: str) -> Iterator[None]:
         _forced.reset(token)
 
 
-def run(kernel: str, first: torch.Tensor, *rest: Any) -> Any:
-    """Runs a kernel on the backend for the device of its first argument."""
-    automatic = _forced.get() is None
-    name = _automatic("cpu") if automatic and first.is_cpu else backend(first.device)
-    if name != "triton" or not automatic:
-        return getattr(_load(name), kernel)(first, *rest)
+def _with_fallback(kernel: str, first: torch.Tensor, *rest: Any, **named: Any) -> Any:
     if (kernel, first.device) not in _failed:
         try:
-            return getattr(_load(name), kernel)(first, *rest)
+            return getattr(_load("triton"), kernel)(first, *rest, **named)
         except LaunchError as error:
             _failed.add((kernel, first.device))
             warnings.warn(
                 f"fjlt-torch is using its slow reference version of {kernel} on {first.device}, "
                 f"because {error}",
                 RuntimeWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
-    return getattr(_load("reference"), kernel)(first, *rest)
+    return getattr(_load("reference"), kernel)(first, *rest, **named)
+
+
+def dispatched(declared: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Runs the function of this name in the backend for the device of its first argument."""
+    kernel = declared.__name__
+
+    @functools.wraps(declared)
+    def run(first: torch.Tensor, *rest: Any, **named: Any) -> Any:
+        automatic = _forced.get() is None
+        name = _automatic("cpu") if automatic and first.is_cpu else backend(first.device)
+        if automatic and name == "triton":
+            return _with_fallback(kernel, first, *rest, **named)
+        return getattr(_load(name), kernel)(first, *rest, **named)
+
+    return run  # type: ignore[return-value]
+
+
+def prefer_huge_pages(tensor: torch.Tensor) -> None:
+    """Asks for huge pages under a contiguous tensor that is yet to be written, where there are any."""
+    if tensor.nbytes >= 4 << 20 and backend(tensor.device) == "cpu":
+        _load("cpu").prefer_huge(memory=tensor.view(-1).view(torch.uint8))
+
+
+def instruction_set() -> str:
+    """The one that the `cpu` backend uses."""
+    return _load("cpu").instruction_set()

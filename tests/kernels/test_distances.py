@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from fjlt_kernels import run
-from fjlt_kernels.tables import CODE_BLOCK, TOO_FAR, CodeTable
+from fjlt_kernels import CODE_BLOCK, TOO_FAR, CodeTable
 from fjlt_torch._index.bits import in_blocks
 from fjlt_torch._index.clustering import lay_out
 from support import all_distances

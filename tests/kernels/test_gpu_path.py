@@ -9,7 +9,7 @@ import fjlt_torch as ft
 from fjlt_kernels import _dispatch
 from support import ROOT, all_distances, assert_within, clustered, python
 
-launch = pytest.importorskip("fjlt_kernels._triton.launch")
+launch = pytest.importorskip("fjlt_kernels.triton.launch")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
@@ -62,7 +62,7 @@ def test_the_probe_without_int8_products_agrees():
 
 
 def test_a_kernel_that_fails_falls_back_with_one_warning(monkeypatch):
-    from fjlt_kernels._triton.hadamard import hadamard_kernel
+    from fjlt_kernels.triton.hadamard import hadamard_kernel
 
     x = torch.tensor([1.0, 2, 3, 4], device="cuda" if torch.cuda.is_available() else "cpu")
     monkeypatch.setattr(type(hadamard_kernel), "__getitem__", lambda *_: 1 / 0)

@@ -7,7 +7,7 @@ import torch
 
 import fjlt_torch as ft
 from fjlt_kernels import run
-from fjlt_kernels.tables import BLOCK, SPAN, ZERO, Plan, Spill
+from fjlt_kernels import BLOCK, SPAN, ZERO, Plan, Spill
 from fjlt_torch._index.base import map_tensors
 from fjlt_torch._index.clustering import as_centres, lay_out
 from fjlt_torch._index.encoding import as_table

@@ -37,7 +37,7 @@ def test_hadamard(kernels, width, dtype):
 
 def test_hadamard_in_three_passes(kernels, monkeypatch):
     if kernels.backend == "triton":
-        monkeypatch.setitem(vars(sys.modules["fjlt_kernels._triton.hadamard"]), "TILE_BYTES", 1024)
+        monkeypatch.setitem(vars(sys.modules["fjlt_kernels.triton.hadamard"]), "TILE_BYTES", 1024)
     x = torch.randn(1, 2**14).half()
     exact = x.double() @ hadamard_entries(range(2**14), range(0, 2**14, 257)) / 2**7
     assert_rounded(run("hadamard", kernels.put(x))[:, ::257], exact, torch.float16)
@@ -103,7 +103,7 @@ def test_project_with_each_entry_in_its_own_stretch(
 
 def test_project_sums_several_blocks_in_one_program(kernels, monkeypatch):
     if kernels.backend == "triton":
-        monkeypatch.setitem(vars(sys.modules["fjlt_kernels._triton.project"]), "_BUSY", 4)
+        monkeypatch.setitem(vars(sys.modules["fjlt_kernels.triton.project"]), "_BUSY", 4)
     drawn, matrix = random_map(40_000, 4, 8)
     x = torch.randn(2, 40_000)
     result = run("project", kernels.put(x), *map(kernels.put, drawn), 40_000, False)

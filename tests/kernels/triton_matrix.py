@@ -22,7 +22,7 @@ from triton.runtime.jit import JITFunction, mangle_type
 
 import fjlt_torch as ft
 from fjlt_kernels import _triton, run, tables
-from fjlt_kernels._triton.launch import record
+from fjlt_kernels.triton.launch import record
 
 # The shared memory that one block may use, in KiB.
 CARDS = {75: 64, 80: 163, 86: 99, 90: 227, 100: 227, 120: 99, "gfx942": 64}

@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 
 import fjlt_torch as ft
-from fjlt_kernels._reference.scans import code_distance
+from fjlt_kernels import code_distance
 from fjlt_torch._index.inputs import pack_bits, unpack_bits
 from fjlt_torch._papers import base, tails, trace
 from fjlt_torch._papers.field_tests import BitTests, FieldTests

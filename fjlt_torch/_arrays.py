@@ -1,0 +1,102 @@
+"""Tensors from what people hold their data in: lists, NumPy, SciPy, pandas, polars and Arrow.
+
+None of those libraries is imported. Each is recognised by the methods that it has.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Set, ValuesView
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fjlt_torch import _checks
+
+
+def tensor(name: str, data: Any, device: torch.device | None = None) -> Tensor:
+    """A dense tensor of real numbers. It may share memory with `data`.
+
+    Arrays and lists are put on `device`; a tensor must be there already.
+    """
+    if not isinstance(data, Tensor):
+        data = _from_array(name, data).to(device)
+    elif device is not None:
+        _checks.same_device(name, data, device, "the index")
+    if data.dtype is torch.float32 and data.layout is torch.strided and not data.is_neg():
+        return data
+    if data.is_complex():
+        raise TypeError(f"{name} must be real, not {data.dtype}")
+    if data.layout is not torch.strided:
+        data = data.to_dense()
+    return data.float() if data.is_floating_point() and data.itemsize == 1 else data.resolve_neg()
+
+
+def matrix(name: str, data: Any, least_rows: int = 1) -> Tensor:
+    """A finite floating-point matrix, detached."""
+    rows = tensor(name, data).detach()
+    if rows.dim() != 2 or rows.shape[1] == 0:
+        raise ValueError(f"{name} must have shape (rows, columns), not {tuple(rows.shape)}")
+    if len(rows) < least_rows:
+        raise ValueError(f"{name} must have at least {least_rows} rows, not {len(rows)}")
+    _checks.finite_rows(name, rows)
+    return rows if rows.dtype in _checks.FLOATS else rows.float()
+
+
+class NullRow(ValueError, TypeError):
+    """A column has a missing value."""
+
+
+def _refuse_nulls(name: str, nulls: Any) -> None:
+    rows = np.asarray(nulls, dtype=bool).nonzero()[0]
+    if len(rows):
+        raise NullRow(f"row {rows[0]} of {name} is null; drop it or fill it in")
+
+
+def as_numpy(name: str, data: Any) -> np.ndarray:
+    """Where the rows are collections themselves, the result may hold them as objects."""
+    if hasattr(data, "toarray"):
+        return data.toarray()
+    if hasattr(data, "is_null"):
+        _refuse_nulls(name, data.is_null())
+    elif hasattr(data, "isna") and hasattr(data, "dtypes"):
+        dtypes = data.dtypes if data.ndim > 1 else [data.dtypes]
+        # In a plain column of floats, NaN is a number.
+        if any(not isinstance(dtype, np.dtype) or dtype.kind == "O" for dtype in dtypes):
+            _refuse_nulls(name, data.isna())
+    try:
+        return np.asarray(data)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from error
+
+
+def _from_array(name: str, data: Any) -> Tensor:
+    if isinstance(data, Set | ValuesView | Iterator):
+        data = list(data)
+    if isinstance(data, list | tuple) and data and all(isinstance(row, Tensor) for row in data):
+        if len({row.shape for row in data}) > 1:
+            raise ValueError(f"{name} has rows of different lengths")
+        return torch.stack(data)
+    array = as_numpy(name, data)
+    if array.dtype == object and array.ndim:
+        _refuse_nulls(name, np.frompyfunc(lambda value: value is None, 1, 1)(array))
+        array = as_numpy(name, array.tolist())
+    if array.dtype.name.startswith(("float8", "bfloat16")):
+        array = array.astype(np.float32)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers of at most 64 bits, not {array.dtype}")
+    dtype = array.dtype.newbyteorder("=")
+    if dtype.kind == "u" and dtype.itemsize > 1:
+        if array.size and array.max() >= 2**63:
+            raise ValueError(f"{name} holds {array.max()}, past the limit of 2**63 - 1")
+        dtype = np.dtype(np.int64)
+    array = np.require(array, np.float64 if dtype.itemsize > 8 else dtype, ["C", "A"])
+    if array.size and min(array.strides, default=0) < 0:  # Along an axis of length 1.
+        array = array.copy()
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # Nor written.
+        return torch.from_numpy(array)

@@ -1,0 +1,1 @@
+"""The inverted-file index: preconditioner, k-means, quantiser, inverted lists and segments."""

@@ -1,0 +1,163 @@
+"""PCA, which lets a table be narrower than its rows.
+
+A row becomes its *head*, the coordinates along the leading axes, and the length of its *tail*, the
+rest. Tails of lengths a and b are at least |a - b| apart, so no distance grows, and a bound in the
+narrow table is a true one. The width is chosen by trying each on a sample, against a model of cost.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, inf
+from torch.nn.functional import normalize, pad
+
+from fjlt_kernels import batches
+from fjlt_torch._index.ivf.preconditioner import in_panels
+from fjlt_torch._random import Draws
+
+Embed = Callable[[Tensor], Tensor]  # from slots to centred rows
+
+_FEWEST_ROWS = 8192
+_WIDTHS = (16, 32, 48, 64, 80, 96, 128, 160, 192, 224, 256, 320, 384, 512, 640, 768)
+_QUERIES, _NEAR, _K, _OTHERS, _TRAINING = 96, 64, 10, 2048, 4096
+_MOST_SEARCHED = 2**19
+# Keeps the basis a contraction once it is rounded to float32, which moves it by under 2**-19.
+_SHRINK = 1 - 2.0**-16
+
+
+class PCA(NamedTuple):
+    basis: Tensor  # as a `Preconditioner` takes it
+    cosine: float  # of the angle that is usual between the tails of neighbours
+    noise: float  # the error of a squared distance that assumes it, over the query's squared tail
+
+
+def _principal(sample: Tensor, count: int) -> Tensor:
+    """The leading axes of float32 rows, as float64 columns."""
+    span = None
+    if sample.shape[1] > 2 * count:
+        span = torch.linalg.qr((sample.T @ (sample @ sample[:count].T)).double()).Q
+        sample = sample @ span.float()
+    axes = torch.linalg.eigh((sample.T @ sample).double()).eigenvectors.flip(1)[:, :count]
+    return axes if span is None else span @ axes
+
+
+def _nearest(queries: Tensor, rows: Embed, slots: Tensor) -> Tensor:
+    """The slots of each query's neighbours, by brute force, less the nearest: it may be itself."""
+    scores = queries[:, :0]
+    found = slots.new_empty((len(queries), 0))
+    for batch in batches(len(slots), 4 * max(queries.shape)):
+        some = rows(slots[batch])
+        gaps = torch.addmm(some.square().sum(1), queries, some.T, alpha=-2)
+        gaps, at = gaps.topk(min(_NEAR + 1, len(some)), largest=False)
+        gaps = torch.cat([scores, gaps], 1)
+        names = torch.cat([found, slots[batch][at]], 1)
+        scores, kept = gaps.topk(min(_NEAR + 1, gaps.shape[1]), largest=False)
+        found = names.gather(1, kept)
+    return found[:, 1:]
+
+
+class _Points(NamedTuple):
+    heads: Tensor
+    squares: Tensor
+
+    @classmethod
+    def of(cls, rows: Tensor, axes: Tensor) -> _Points:
+        pairs = [(part.double() @ axes, part.double().square().sum(-1)) for part in rows.split(256)]
+        return cls(*map(torch.cat, zip(*pairs, strict=True)))
+
+    def tails(self, count: int) -> Tensor:
+        return (self.squares - _SHRINK**2 * self.heads[..., :count].square().sum(-1)).sqrt()
+
+
+def _gaps(asked: _Points, found: _Points, count: int) -> tuple[Tensor, Tensor]:
+    """Squared distances if the tails were orthogonal, and what parallel tails would take off."""
+    dots = (asked.heads[:, None, :count] @ found.heads[..., :count].mT)[:, 0]
+    squares = asked.squares[:, None] + found.squares - 2 * _SHRINK**2 * dots
+    return squares, 2 * asked.tails(count)[:, None] * found.tails(count)
+
+
+class _Trial(NamedTuple):
+    width: int
+    cosine: float
+    noise: float
+    rescored: float  # rows a query, at a stated recall
+    rescored_exactly: float
+
+
+def _trials(
+    queries: Tensor, rows: Embed, searched: Tensor, count: int, axes: Tensor, widths: list[int]
+) -> Iterator[_Trial]:
+    sample = rows(searched[_QUERIES : _QUERIES + _OTHERS])
+    neighbours, parts = _nearest(queries, rows, searched), []
+    for batch in batches(len(queries), 4 * _NEAR * queries.shape[1]):
+        some = rows(neighbours[batch].flatten()).unflatten(0, (-1, neighbours.shape[1]))
+        parts.append(
+            (*_Points.of(some, axes), (some - queries[batch, None]).double().square().sum(2))
+        )
+    heads, squares, true = map(torch.cat, zip(*parts, strict=True))
+    asked, near = _Points.of(queries, axes), _Points(heads, squares)
+    others, kth = _Points.of(sample, axes), true.kthvalue(_K, keepdim=True).values
+    # Where data is dense, many rows past the neighbours pass too. The sample stands for them.
+    beyond = torch.cdist(queries, sample).square() > 1.001 * true.amax(1, True)
+
+    for width in widths:
+        apart, parallel = _gaps(asked, near, width - 1)
+        cosines = ((apart - true) / parallel)[:, :_K].nan_to_num(0, 0, 0)
+        # Somewhat above the mean, which gives rows with long tails the benefit of the doubt.
+        cosine = min(1.0, max(0.2, round(float(cosines.mean() + cosines.std() / 2), 2)))
+        keys, tails = apart - cosine * parallel, asked.tails(width - 1)[:, None].square()
+        errors = ((keys - true) / tails)[:, : 2 * _K].nan_to_num(0, 0, 0)
+        noise = max(0.01, round(float(errors.var(1).median().sqrt()), 2))
+        limits = keys.kthvalue(_K, keepdim=True).values + 3 * noise * tails
+        far, far_parallel = _gaps(asked, others, width - 1)
+        strays = ((far - cosine * far_parallel <= limits) & beyond).sum()
+        rescored = int((keys <= limits).sum()) + int(strays) * len(searched) / len(sample)
+        exactly = int((far - far_parallel <= kth).sum()) * count / len(sample)
+        yield _Trial(
+            width=width,
+            cosine=cosine,
+            noise=noise,
+            rescored=rescored / len(queries),
+            rescored_exactly=exactly / len(queries),
+        )
+
+
+def _cheapest(trials: Iterator[_Trial], rows: int, dim: int) -> _Trial | None:
+    """Costs are in 8-bit multiply-adds. A float32 one is two, and a byte read at random is twelve."""
+    scanned, rescoring = 20 * math.sqrt(rows), 48 * dim + 3000
+
+    def cost(trial: _Trial) -> float:
+        # Many candidates become far more at a high recall, and exact search must not get slower.
+        if trial.rescored > _NEAR / 2 or trial.rescored_exactly * rescoring > rows * (
+            dim - trial.width
+        ):
+            return inf
+        # Candidates count twice, since a larger k has more of them for each row scanned.
+        return (scanned + 2 * dim) * trial.width + 2 * rescoring * trial.rescored
+
+    best = min(trials, key=cost)
+    return best if cost(best) < 0.9 * (scanned * dim + 2 * rescoring * (_K + 1)) else None
+
+
+def fit_pca(rows: Embed, slots: Tensor, dim: int, draws: Draws) -> PCA | None:
+    """Axes for the rows at `slots`, which are `dim` wide once embedded, or None if none would pay."""
+    widths = [width for width in _WIDTHS if width <= 0.8 * dim]
+    if len(slots) < _FEWEST_ROWS or not widths:
+        return None
+    shuffled = slots[draws.sample(len(slots), _MOST_SEARCHED).to(slots.device)]
+    training = rows(shuffled[-min(_TRAINING, len(slots) // 4) :])
+    # Rows count alike whatever their length, so that outliers have no pull.
+    axes = _principal(normalize(training, dim=1, out=training), widths[-1])
+    del training
+    trials = _trials(rows(shuffled[:_QUERIES]), rows, shuffled, len(slots), axes, widths)
+    best = _cheapest(trials, len(slots), dim)
+    if best is None:
+        return None
+    # One step serves all of a row's codes, so the variance is spread evenly over the head.
+    turn = torch.linalg.qr(draws.normal(best.width - 1, best.width - 1).to(axes.device)).Q
+    basis = pad(axes[:, : best.width - 1] @ turn * _SHRINK, (0, 1))
+    return PCA(basis=in_panels(basis), cosine=best.cosine, noise=best.noise)

@@ -1,0 +1,106 @@
+"""The coordinates that tables are built in, where rows are centred and their coordinates even.
+
+Cosine rows are normalised first, so that their l2 distances are in the metric's order. By inner
+product, centring the rows changes all of a query's distances alike, and the query is only normalised.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+import fjlt_kernels as kernels
+from fjlt_kernels import BLOCK, Preconditioner
+from fjlt_torch._random import Draws, rotation_signs
+
+_ROW_BITS = 24  # Rows are scaled to about 2**24, leaving float32 room for squares on either side.
+QUERY_SCALE = 2.0**20  # the length of a query, by inner product
+MOST_WHITENED = 1024  # coordinates
+
+
+class Coordinates(NamedTuple):
+    """The preconditioners of a table's rows, and of the queries that search it."""
+
+    for_rows: Preconditioner
+    for_queries: Preconditioner  # Keys from these are bounds.
+    for_estimates: Preconditioner  # Keys from these are quicker, and the likeliest values.
+
+    @classmethod
+    def of(
+        cls,
+        for_rows: Preconditioner,
+        metric: str,
+        cosine: float = 1.0,
+        query_basis: Tensor | None = None,
+    ) -> Coordinates:
+        """Shortening a query's tail a to cosine·a gives a row with tail b the term b² - 2·cosine·a·b.
+        That is the usual squared gap between such tails, but for a constant."""
+        for_queries = for_rows
+        if metric == "ip":
+            zeros = _zeros(len(for_rows.origin), for_rows.origin.device)
+            for_queries = for_rows._replace(
+                origin=zeros, scale=QUERY_SCALE, normalise=True, basis=query_basis
+            )
+        for_estimates = for_queries._replace(tail=for_rows.tail * cosine, precise=False)
+        return cls(for_rows=for_rows, for_queries=for_queries, for_estimates=for_estimates)
+
+
+@functools.lru_cache(64)
+def _zeros(width: int, device: torch.device) -> Tensor:
+    return torch.zeros(width, dtype=torch.float32, device=device)
+
+
+@functools.lru_cache(64)
+def _signs(seed: int, width: int, device: torch.device) -> Tensor:
+    return rotation_signs(width, Draws(seed)).to(device)
+
+
+def scale_for(peak: float, metric: str) -> float:
+    exponent = 0 if metric == "cosine" else math.frexp(peak)[1]
+    return 2.0 ** min(_ROW_BITS - exponent, 126)
+
+
+def rotation_around(origin: Tensor, scale: float, metric: str, seed: int) -> Preconditioner:
+    """The map of `ft.Rotation(len(origin), seed=seed)`, after centring."""
+    signs = _signs(seed, len(origin), origin.device)
+    return Preconditioner(
+        origin=origin, scale=scale, normalise=metric == "cosine", width=len(origin), signs=signs
+    )
+
+
+def unrotated(rotation: Preconditioner) -> Preconditioner:
+    assert rotation.signs is not None
+    return rotation._replace(signs=rotation.signs[:0])
+
+
+def fit_rotation(sample: Tensor, peak: float, metric: str, seed: int) -> Preconditioner:
+    """Centres on the sample's median, which outliers do not move. It reads nothing back."""
+    zeros = _zeros(BLOCK * math.ceil(sample.shape[1] / BLOCK), sample.device)
+    rotation = rotation_around(zeros, scale_for(peak, metric), metric, seed)
+    # Sorted, since `median` raises on CUDA when torch is asked to be deterministic.
+    ordered = kernels.precondition(sample, unrotated(rotation)).sort(0).values
+    return rotation._replace(origin=ordered[len(ordered) // 2].clone())
+
+
+def in_panels(matrix: Tensor) -> Tensor:
+    """A matrix in the layout of `Preconditioner.basis`."""
+    return matrix.float().unflatten(1, (-1, BLOCK)).transpose(0, 1).contiguous()
+
+
+def whitened(rotation: Preconditioner, sample: Tensor, draws: Draws) -> Coordinates:
+    """For inner products: rows times Σ^(-1/2), and queries times Σ^(1/2).
+
+    The products are the same, and rounding then errs in proportion to how much they vary among the
+    rows, whichever way the query points. The variances are clamped, which bounds float32's share.
+    """
+    rows = normalize(kernels.precondition(sample, unrotated(rotation)).double(), dim=1)
+    variances, axes = torch.linalg.eigh(rows.T @ rows)
+    roots = (variances / variances.mean().clamp(min=1e-30)).clamp(2**-8, 2**6).sqrt()
+    turn = torch.linalg.qr(draws.normal(len(axes), len(axes)).to(axes.device)).Q
+    for_rows = rotation._replace(signs=None, basis=in_panels(axes / roots @ turn), precise=True)
+    return Coordinates.of(for_rows, "ip", query_basis=in_panels(axes * roots @ turn))

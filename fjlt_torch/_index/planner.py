@@ -1,0 +1,234 @@
+"""Chooses how a search is served: by direct measurement, a flat scan, an IVF probe or a bounded search."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+import fjlt_kernels as kernels
+from fjlt_kernels import Ball, Filter, Neighbours, Rows, Table
+from fjlt_torch._index import filters
+from fjlt_torch._index.filters import Selection
+from fjlt_torch._index.ivf import flat, probing
+from fjlt_torch._index.ivf.build import IVF, Settings
+from fjlt_torch._index.ivf.lists import sizes_among
+from fjlt_torch._index.ivf.quantiser import flat_table
+from fjlt_torch._index.ivf.segments import Segments
+from fjlt_torch._index.recall.model import MOST_RECALL, usual_n_probe
+from fjlt_torch._index.storage.store import Store
+
+# Costs, in multiply-adds of a scan.
+_RESCORING = 40  # of one coordinate of a row that is fetched at random
+_ENCODING = 200  # of one coordinate into a flat table
+_EACH_ROW = 48  # beside a scanned row's coordinates
+_EACH_LIST = 64  # in rows, to start on a list
+
+
+class Promise(NamedTuple):
+    """A recall, or with a recall of 1 the factor 1 + eps, which may fail with chance delta."""
+
+    recall: float
+    eps: float = 0.0
+    delta: float = 1e-3
+
+
+class Planner(NamedTuple):
+    """One version of an index, ready to be searched."""
+
+    store: Store
+    segments: Segments
+    settings: Settings
+
+    def search(
+        self,
+        queries: Tensor,
+        k: int,
+        promise: Promise,
+        allow: Tensor | None = None,
+        exclude: Tensor | None = None,
+    ) -> Neighbours:
+        """The filters are as `filters.as_tensor` gives them."""
+        if allow is None and exclude is None:
+            return self._search(
+                queries,
+                self.store.as_rows(self.settings.metric),
+                self.segments.main,
+                k,
+                promise,
+                None,
+            )
+        parts = [
+            self._search_among(queries[some], k, promise, selection)
+            for some, selection in filters.selections(
+                allow, exclude, len(queries), self.store, self.store.live // _RESCORING + 4 * k
+            )
+        ]
+        return (
+            parts[0] if len(parts) == 1 else Neighbours(*map(torch.cat, zip(*parts, strict=True)))
+        )
+
+    def _rows(self, selection: Selection) -> Rows:
+        """A shared filter is tested as removals are."""
+        rows = self.store.as_rows(self.settings.metric)
+        if selection.shared is None:
+            return rows
+        return rows._replace(
+            expiry=pad(selection.shared, (0, len(rows.ids) - self.store.used)).int(), version=0
+        )
+
+    def _subset_is_cheaper(self, queries: int, eligible: int, k: int, recall: float) -> bool:
+        """Whether a flat table of the eligible rows would beat the main segment, which skips the others."""
+        main, model = self.segments.main, self.segments.model
+        if main is None or main.table.lists is None:
+            return True
+        dim = self.store.vectors.shape[1]
+        lists = len(main.table.lists.sizes)
+        n_probe = float(lists)
+        if model is not None and recall <= MOST_RECALL:
+            n_probe = min(
+                lists, usual_n_probe(model, k * self.store.live / max(1, eligible), recall)
+            )
+        width = main.table.for_rows.width if main.table.for_rows else dim
+        scanned = n_probe * (len(main.table.slots) / lists + _EACH_LIST) + lists
+        subset = eligible * min(
+            queries * dim * _RESCORING, queries * (dim + _EACH_ROW) + _ENCODING * dim
+        )
+        return subset < queries * scanned * (width + 2 * _EACH_ROW)
+
+    def _narrowed(self, eligible: Tensor) -> IVF | None:
+        main = self.segments.main
+        if main is None or main.table.lists is None:
+            return main
+        lists = main.table.lists._replace(sizes=sizes_among(main.table, eligible))
+        return main._replace(table=main.table._replace(lists=lists))
+
+    def _flat_coordinates(self, slots: Tensor) -> flat.Coordinates | None:
+        rotation = self.segments.main.rotation if self.segments.main else None
+        return flat.flat_coordinates(
+            self.store, slots, self.settings.metric, self.settings.seed, rotation
+        )
+
+    def _search_among(
+        self, queries: Tensor, k: int, promise: Promise, selection: Selection
+    ) -> Neighbours:
+        rows = self._rows(selection)
+        if selection.listed is not None:
+            return kernels.rescore(queries, rows, selection.listed, k, filter=selection.each)
+        if selection.shared is None:
+            return self._search(queries, rows, self.segments.main, k, promise, selection.each)
+        eligible = int(selection.shared.sum())
+        by_reference = kernels.backend(queries.device) == "reference"
+        if not by_reference and not self._subset_is_cheaper(
+            len(queries), eligible, k, promise.recall
+        ):
+            return self._search(
+                queries, rows, self._narrowed(selection.shared), k, promise, selection.each
+            )
+        slots = selection.shared.nonzero()[:, 0].int()
+        rows = rows._replace(expiry=None)
+        if by_reference or flat.is_direct(queries, eligible, k):
+            return kernels.rescore(queries, rows, slots[None], k, filter=selection.each)
+        exact = promise.recall > MOST_RECALL
+        return flat.search_slots(
+            queries,
+            self.store,
+            rows,
+            slots,
+            k,
+            self._flat_coordinates(slots),
+            exact,
+            selection.each,
+        )
+
+    def _search(
+        self,
+        queries: Tensor,
+        rows: Rows,
+        main: IVF | None,
+        k: int,
+        promise: Promise,
+        filter: Filter | None,
+    ) -> Neighbours:
+        store, segments = self.store, self.segments
+        if kernels.backend(queries.device) == "reference":
+            return kernels.rescore(queries, rows, None, k, filter=filter, pending=range(store.used))
+        fresh, pending = (
+            (None, range(0))
+            if store.used == segments.covered
+            else segments.fresh(store, self.settings, queries)
+        )
+        exact = promise.recall > MOST_RECALL
+        found = None
+        if main is not None:
+            if exact or segments.model is None:
+                found = probing.bounded(
+                    queries, store, rows, main, k, promise.eps, promise.delta, filter, pending
+                )
+            else:
+                ivf, params = segments.plan(
+                    k, promise.recall, filter is not None or main is not segments.main
+                )
+                if main is not segments.main:
+                    ivf = probing.estimating(main)
+                if filter is not None:
+                    params = params._replace(first_rows=flat.first_rows(params.rank, filter))
+                found = probing.probe(queries, store, rows, ivf, params, k, filter, None, pending)
+            pending = range(0)
+        if fresh is not None:
+            params = flat.flat_params(fresh, k, exact, probing.shrink_for(promise.eps, rows.metric))
+            return flat.in_parts(queries, rows, fresh, params, k, filter, found, pending)[0]
+        return found or kernels.rescore(queries, rows, None, k, filter=filter, pending=pending)
+
+    def within(
+        self, queries: Tensor, radius: float, allow: Tensor | None, exclude: Tensor | None
+    ) -> Ball:
+        """Every eligible row within the radius."""
+        balls = []
+        for some, selection in filters.selections(allow, exclude, len(queries), self.store, -1):
+            rows = self._rows(selection)
+            tables = self._tables_within(len(queries), selection.shared)
+            asked = queries[some]
+            lists = max((len(table.lists.sizes) for table in tables if table.lists), default=0)
+            for part in kernels.batches(len(asked), lists + 1024):
+                filter = selection.each and selection.each.of(part)
+                found = [
+                    kernels.range_search(asked[part], rows, table, radius, filter=filter)
+                    for table in tables
+                ]
+                balls.append(_merged(found, len(asked[part]), self.store))
+        return kernels.joined(balls)
+
+    def _tables_within(self, queries: int, eligible: Tensor | None) -> list[Table]:
+        store, segments, metric = self.store, self.segments, self.settings.metric
+        if eligible is not None and self._subset_is_cheaper(queries, int(eligible.sum()), 1, 1.0):
+            slots = eligible.nonzero()[:, 0].int()
+            return (
+                [flat_table(store, slots, metric, self._flat_coordinates(slots))]
+                if len(slots)
+                else []
+            )
+        main = segments.main if eligible is None else self._narrowed(eligible)
+        fresh = segments.fresh(store, self.settings, None)[0]
+        return [table for table in (main and main.table, fresh) if table is not None]
+
+
+def _merged(balls: list[Ball], queries: int, store: Store) -> Ball:
+    """The results of the same queries in several tables, as one."""
+    balls = [ball for ball in balls if len(ball.ids)]
+    if len(balls) == 1:
+        return balls[0]
+    if not balls:
+        return Ball(
+            store.ids.new_zeros(queries + 1),
+            store.ids.new_empty(0, dtype=torch.float32),
+            store.ids.new_empty(0),
+        )
+    offsets, distances, ids = zip(*balls, strict=True)
+    owners = torch.cat([torch.repeat_interleave(part.diff()) for part in offsets])
+    order = torch.cat(ids).argsort()
+    for keys in (torch.cat(distances), owners):
+        order = order[keys[order].argsort(stable=True)]
+    return Ball(torch.stack(offsets).sum(0), torch.cat(distances)[order], torch.cat(ids)[order])

@@ -1,0 +1,1 @@
+"""How far each query must look to keep a stated recall."""

@@ -1,0 +1,121 @@
+"""The queries that an index calibrates on. All are made from its own rows, and most are unlike them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from fjlt_torch._index.inputs import pack_bits, unpack_bits
+from fjlt_torch._index.ivf.build import IVF
+from fjlt_torch._index.storage.store import Store
+from fjlt_torch._random import Draws
+
+ORDINARY = 2560  # queries that are rows
+EACH = 256  # queries of each other kind
+
+
+class Kind(NamedTuple):
+    queries: Tensor
+    own_ids: Tensor | None = None  # where each query is a row, which it must not find
+    eligible: Tensor | None = None  # by slot
+    weight: float = 1.0  # in the fit
+
+
+def _lists_of_slots(store: Store, ivf: IVF) -> tuple[Tensor, Tensor]:
+    table = ivf.table
+    assert table.lists is not None
+    count = len(table.lists.sizes)
+    block = len(table.slots) // len(table.codes)
+    owners = torch.repeat_interleave(table.lists.offsets.diff() * block).int()
+    lists = owners.new_zeros((2, len(store.ids) + 1))  # Padding goes to the last place.
+    own = len(table.slots) - len(table.lists.homes)
+    lists[:, table.slots[:own]] = owners[:own]
+    lists[1, table.slots[own:]] = owners[own:] - count
+    return lists[0, :-1], lists[1, :-1]
+
+
+class Maker:
+    """Draws the kinds. Bits are treated as ±1, and cosine rows as unit vectors."""
+
+    def __init__(self, store: Store, ivf: IVF, metric: str, draws: Draws) -> None:
+        self.store = store
+        self.ivf = ivf
+        self.metric = metric
+        self.draws = draws
+        self.homes, self.seconds = _lists_of_slots(store, ivf)
+        self.held_out = ivf.held_out[store.expiry[ivf.held_out] > store.version]
+        sample = self._real(self.held_out[:255])
+        self.centre = sample.sort(0).values[len(sample) // 2] * (metric != "hamming")
+        # In float64, since the squares of large rows overflow.
+        lengths = (sample - self.centre).cpu().double().square().mean(1).sqrt()
+        self.spread = float(lengths.sort().values[len(lengths) // 2])
+
+    def _put(self, drawn: Tensor) -> Tensor:
+        return drawn.float().to(self.store.device)
+
+    def _real(self, slots: Tensor) -> Tensor:
+        rows = self.store.vectors.index_select(0, slots)
+        if self.metric == "hamming":
+            return 2.0 * unpack_bits(rows).float() - 1
+        rows = rows.float()
+        if self.metric == "cosine":
+            return normalize(rows / rows.abs().amax(1, keepdim=True).clamp(min=1e-38), dim=1)
+        return rows
+
+    def _rows(self) -> Tensor:
+        picks = self.draws.integers(len(self.held_out), EACH).to(self.store.device)
+        return self._real(self.held_out[picks]) - self.centre
+
+    def _noise(self) -> Tensor:
+        return self._put(self.draws.normal(EACH, len(self.centre)) * self.spread)
+
+    def _between(self, low: float, high: float) -> Tensor:
+        return self._put(low * (math.log(high / low) * self.draws.uniform(EACH, 1)).exp())
+
+    def _made(self, centred: Tensor) -> Kind:
+        if self.metric == "hamming":
+            return Kind(pack_bits(centred + 0.2 * self._noise() > 0))
+        # An inner product has an origin of its own, so there half are taken around that.
+        around = self.centre * (self._between(0.5, 2) > 1) if self.metric == "ip" else self.centre
+        return Kind((centred + around).nan_to_num())
+
+    def _own(self, slots: Tensor, eligible: Tensor | None = None, weight: float = 1.0) -> Kind:
+        rows = self.store.vectors.index_select(0, slots)
+        queries = rows if self.metric == "hamming" else rows.float()
+        return Kind(
+            queries=queries, own_ids=self.store.ids[slots], eligible=eligible, weight=weight
+        )
+
+    def _one_side(self) -> Tensor:
+        """The slots of the lists on one side of a random plane."""
+        assert self.ivf.table.lists is not None
+        points = self.ivf.table.lists.centres.points
+        points = unpack_bits(points).float() if self.metric == "hamming" else points
+        points = normalize(points - points.mean(0), dim=1)
+        along = (points * (points[0] - points[-1])).sum(1)
+        return (along >= along.sort().values[len(along) // 2])[self.homes]
+
+    def ordinary(self) -> Kind:
+        return self._own(self.held_out[:ORDINARY], weight=4.0)
+
+    def others(self) -> Iterator[Kind]:
+        yield self._made((self._rows() + self._rows()) / 2)
+        yield self._made((self._rows() + self._rows() + self._rows()) / 3)
+        yield self._made(self._rows() + self._noise() * self._between(0.3, 3))
+        yield self._made(self._noise() * self._between(0.1, 10))
+        blend = sum(self._rows() * self._put(self.draws.normal(EACH, 1)) for _ in range(9))
+        yield self._made(blend * self._between(0.1, 2))
+        yield self._made(self._rows() * self._between(1.5, 10))
+        yield self._made(self._rows() * self._between(0.1, 0.7))
+        # Filters: a thin one, and one that takes the queries' whole neighbourhood away.
+        slots = torch.arange(len(self.homes), device=self.store.device)
+        yield self._own(self.held_out[-EACH:], slots * 2654435761 % 2**32 < 2**32 // 10)
+        side = self._one_side()
+        outside = self.held_out[~side[self.held_out]][:EACH]
+        if len(outside):
+            yield self._own(outside, side)

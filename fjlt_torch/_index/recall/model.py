@@ -1,0 +1,92 @@
+"""What calibration leaves: from a k and a recall to the parameters of a search."""
+
+from __future__ import annotations
+
+import functools
+import math
+import statistics
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from fjlt_kernels import SearchParams
+from fjlt_torch._index.ivf import probing
+from fjlt_torch._index.ivf.build import IVF
+
+RANKS = (
+    1,
+    4,
+    10,
+    20,
+    50,
+    100,
+)  # A search uses the rule of the least of these that is at least its k.
+MISS_RATES = np.geomspace(1e-5, 0.5, 48)
+MOST_RECALL = 0.9999  # Past this, a search is exact.
+_BATCH = 1000  # queries, on which chance must not take the misses past...
+_TOLERANCE = 1.25  # ...this many times those asked for
+_NOISE_SHARE = 0.15  # of the misses allowed, those that go to rescoring fewer candidates
+
+SLOPE, OFFSET, FILTERED_OFFSET, USUAL, TAIL_SIGMAS, FILTERED_TAIL_SIGMAS = range(CURVES := 6)
+
+
+class RecallModel(NamedTuple):
+    """For each rank, a rule, and curves over the miss rates: what its weights are multiplied by; what
+    is added to it, without and with a filter; the log of an ordinary query's n_probe; and the room for
+    the tails' noise, without and with a filter."""
+
+    rules: Tensor  # (ranks, rows, FEATURES)
+    curves: (
+        np.ndarray
+    )  # (ranks, CURVES, rates), on the host, so that planning never waits for the device
+
+
+@functools.lru_cache(256)
+def _miss_rate(k: int, recall: float) -> float:
+    """The rate to aim at: the one asked for, or less where a batch's misses are few and so vary."""
+    allowed = 1 - recall
+    together = min(1.0, 1 / k + 2 * allowed + 0.01)  # A query that misses one tends to miss more.
+    spread = 2 * math.sqrt(together / _BATCH)
+    return min(allowed, (math.sqrt(spread**2 / 4 + _TOLERANCE * allowed) - spread / 2) ** 2)
+
+
+def level_of(k: float) -> int:
+    return next((level for level, rank in enumerate(RANKS) if rank >= k), len(RANKS) - 1)
+
+
+def _at(model: RecallModel, k: float, rate: float) -> list[float]:
+    values = [
+        float(np.interp(math.log(rate), np.log(MISS_RATES), curve))
+        for curve in model.curves[level_of(k)]
+    ]
+    for curve in (
+        OFFSET,
+        FILTERED_OFFSET,
+        USUAL,
+    ):  # Past the last rank, n_probe grows as the root of k.
+        values[curve] += max(0.0, math.log(k / RANKS[-1]) / 2)
+    return values
+
+
+def params_for(model: RecallModel, ivf: IVF, k: int, recall: float, filtered: bool) -> SearchParams:
+    rate = _miss_rate(k, recall)
+    # Rounding is random whatever the data, so its margin needs no calibration.
+    sigmas = statistics.NormalDist().inv_cdf(1 - _NOISE_SHARE * min(rate, 0.05))
+    tail_sigmas = _at(model, k, _NOISE_SHARE * rate)[
+        FILTERED_TAIL_SIGMAS if filtered else TAIL_SIGMAS
+    ]
+    values = _at(model, k, rate * (1 - _NOISE_SHARE / 2 if ivf.tail_noise else 1))
+    params = probing.noisy_params(ivf, max(k, RANKS[level_of(k)]), sigmas, tail_sigmas)
+    # The calibration has few queries of each strange kind, which show little of the rarest misses.
+    caution = 1.2 + 0.3 * max(0.0, math.log10(0.1 / rate))
+    return params._replace(
+        caution=caution,
+        rule=model.rules[level_of(k)],
+        slope=values[SLOPE],
+        log_n_probe=values[FILTERED_OFFSET if filtered else OFFSET],
+    )
+
+
+def usual_n_probe(model: RecallModel, k: float, recall: float) -> float:
+    return math.exp(_at(model, k, 1 - recall)[USUAL])

@@ -1,0 +1,1 @@
+"""The vectors and their ids, and how an index is stored."""

@@ -1,0 +1,296 @@
+"""A module whose buffers are one random draw, which must stay whole.
+
+Tools treat buffers as weights: they average them, cast them, or leave them uninitialised. So the
+module computes with a copy of its own, and looks at the buffers again whenever they have changed. If
+they hold another seed's draw, as after a broadcast or a load, it takes that. Anything else is damage,
+and it puts its own draw back.
+"""
+
+from __future__ import annotations
+
+import abc
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch._C import _functorch
+
+from fjlt_torch import _checks
+from fjlt_torch._random import Draws, resolve_seed
+
+Drawn = dict[str, Tensor]
+Layout = dict[str, tuple[tuple[int, ...], torch.dtype]]
+_F = TypeVar("_F", bound="FrozenDraw")
+
+_instances: weakref.WeakSet[FrozenDraw] = weakref.WeakSet()
+_by_address: weakref.WeakValueDictionary[int, FrozenDraw] = weakref.WeakValueDictionary()
+
+
+def _is_real(tensor: Any) -> bool:
+    plain = type(tensor) in (Tensor, nn.Parameter) and not _functorch.is_functorch_wrapped_tensor(
+        tensor
+    )
+    return plain and not torch._is_functional_tensor(tensor)
+
+
+def _agree(given: Drawn, drawn: Drawn, tolerance: float) -> bool:
+    """Whether the whole numbers are the same, and the others within this share."""
+
+    def agrees(a: Tensor, b: Tensor) -> bool:
+        a, b = a.detach().cpu(), b.cpu()
+        if a.shape != b.shape or not b.is_floating_point():
+            return a.shape == b.shape and bool((a == b).all())
+        return not b.numel() or torch.allclose(
+            a.float(), b, tolerance, tolerance * float(b.abs().max()) / 64
+        )
+
+    return all(agrees(given[name], drawn[name]) for name in drawn)
+
+
+class FrozenDraw(nn.Module, abc.ABC):
+    _seed: Tensor
+    _layout: Layout
+    _own_seed: int
+    _own: Drawn  # empty on the meta device
+    _seen: tuple[tuple[str, Tensor, int], ...]  # each buffer when it was last known to be whole
+
+    @abc.abstractmethod
+    def _draw(self, draws: Draws) -> Drawn:
+        """The buffers' values."""
+
+    def _register(self, layout: Layout, seed: int | None, device: _checks.Device) -> None:
+        self._layout = {**layout, "_seed": ((), torch.int64)}
+        self._own_seed = resolve_seed(seed)
+        self._own = {}
+        self._seen = ()
+        _instances.add(self)
+        with torch.inference_mode(False):  # So that a later backward pass may use them.
+            for name, (shape, dtype) in self._layout.items():
+                self.register_buffer(name, torch.empty(shape, dtype=dtype, device=device))
+        self.reset_parameters()
+
+    @property
+    def seed(self) -> int:
+        """The seed of the map. Setting it draws that seed's map."""
+        if not torch.compiler.is_compiling():
+            self._settle()
+        return self._own_seed
+
+    @seed.setter
+    def seed(self, seed: int) -> None:
+        self._take(_checks.integer("seed", seed, 0))
+
+    def reset_parameters(self) -> None:
+        """Draws the map from `seed`."""
+        if self._own:
+            self._settle()
+        self._take(self._own_seed)
+
+    def _given(self) -> Drawn:
+        return {name: self._buffers[name] for name in self._layout}  # type: ignore[misc]
+
+    def _draw_of(self, seed: int) -> Drawn:
+        drawn = self._draw(Draws(seed)) | {"_seed": torch.tensor(seed, device="cpu")}
+        return {
+            name: drawn[name].to(dtype).expand(shape)
+            for name, (shape, dtype) in self._layout.items()
+        }
+
+    def _take(self, seed: int, drawn: Drawn | None = None) -> None:
+        """Makes this draw, by default the seed's, the module's own and its buffers'."""
+        given = self._given()
+        own = {}
+        if not any(tensor.is_meta for tensor in given.values()):
+            with torch.inference_mode(False), torch.no_grad():
+                device = given["_seed"].device
+                for name, tensor in (drawn or self._draw_of(seed)).items():
+                    shape, dtype = self._layout[name]
+                    own[name] = torch.empty(shape, dtype=dtype, device=device).copy_(tensor)
+                    buffer = given[name]
+                    fits = (buffer.shape, buffer.dtype, buffer.device) == (shape, dtype, device)
+                    if not fits or buffer.is_inference() or not buffer.is_contiguous():
+                        self._buffers[name] = own[name].clone()
+                    elif not torch.equal(buffer, own[name]):
+                        buffer.copy_(own[name])
+        self._own_seed = seed
+        self._own = own
+        self._note_buffers()
+
+    def _note_buffers(self) -> None:
+        given = self._given().items()
+        self._seen = tuple(
+            (name, tensor, -1 if tensor.is_inference() else tensor._version)
+            for name, tensor in given
+        )
+
+    def _whole_draw(self) -> tuple[int, Drawn] | None:
+        """The seed and the draw that the buffers hold, if they hold one, perhaps rounded."""
+        given = self._given()
+        seed = int(given["_seed"]) if given["_seed"].dtype == torch.int64 else -1
+        if seed < 0:
+            return None
+        drawn = self._own if seed == self._own_seed and self._own else self._draw_of(seed)
+        if drawn is not self._own and _agree(given, drawn, 1e-5):
+            return seed, given
+        return (seed, drawn) if _agree(given, drawn, 2**-7) else None
+
+    def _settle(self) -> None:
+        given = self._given()
+        if not all(_is_real(tensor) and not tensor.is_meta for tensor in given.values()):
+            return
+        with torch.utils._python_dispatch._disable_current_modes(), torch._C._DisableFuncTorch():
+            own = self._own
+            if own and all(
+                (t.dtype, t.device, t.shape, t.is_inference())
+                == (own[n].dtype, own[n].device, own[n].shape, False)
+                for n, t in given.items()
+            ):  # noqa: SIM102
+                if torch.stack([(t == own[n]).all() for n, t in given.items()]).all():
+                    return self._note_buffers()
+            self._take(*(self._whole_draw() or (self._own_seed, own)))
+
+    def _has_changed(self) -> bool:
+        buffers = self._buffers
+        for name, tensor, version in self._seen:
+            if buffers[name] is not tensor or version < 0 or tensor._version != version:
+                return True
+        return False
+
+    def _drawn(self) -> Drawn:
+        """The tensors to compute with."""
+        if torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting():
+            given = self._given()
+            return dict(
+                zip(given, torch.ops.fjlt_torch.whole_draw(list(given.values())), strict=True)
+            )
+        if torch.compiler.is_compiling():
+            return self._given()
+        if self._has_changed():
+            self._settle()
+        # A trace keeps the buffers, and `torch.func` may have put others in their place.
+        if not self._own or torch._C._get_tracing_state() or self._has_changed():
+            return self._given()
+        return self._own
+
+    def named_modules(self, *arguments: Any, **named: Any) -> Iterator[tuple[str, nn.Module]]:
+        """An exporter lists the modules just before it takes their buffers for the program's."""
+        if torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling():
+            self._settle()
+        return super().named_modules(*arguments, **named)
+
+    def _apply(self: _F, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _F:
+        def keep_dtype(tensor: Tensor) -> Tensor:
+            changed = fn(tensor)
+            if changed.dtype == tensor.dtype or all(
+                tensor is not own for own in self._given().values()
+            ):
+                return changed
+            return tensor.to(changed.device)
+
+        self._settle()
+        super()._apply(keep_dtype, recurse)
+        self._take(self._own_seed, self._own)
+        return self
+
+    def _save_to_state_dict(self, *arguments: Any, **named: Any) -> None:
+        self._settle()
+        super()._save_to_state_dict(*arguments, **named)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """A checkpoint in the right dtypes is taken as it is, so that it depends on no generator."""
+        errors = rest[-1]
+        given = {
+            name: state[prefix + name]
+            for name in self._layout
+            if isinstance(state.get(prefix + name), Tensor)
+        }
+        for name, tensor in given.items():
+            if tensor.shape != self._layout[name][0]:
+                # Load none of it: half of one draw and half of another is neither.
+                errors.append(
+                    f"size mismatch for {prefix}{name}: the checkpoint has {tuple(tensor.shape)}, "
+                    f"but {self!r} has {self._layout[name][0]}"
+                )
+                return
+        self._settle()
+        super()._load_from_state_dict(state, prefix, *rest)
+        if not given or any(tensor.is_meta for tensor in self._given().values()):
+            return
+        if {name: tensor.dtype for name, tensor in given.items()} == {
+            n: d for n, (_, d) in self._layout.items()
+        }:
+            return self._take(int(self._seed), self._given())
+        found = self._whole_draw()
+        unseeded = {name: tensor for name, tensor in self._own.items() if name != "_seed"}
+        if found is None and not (unseeded and _agree(self._given(), unseeded, 2**-7)):
+            errors.append(
+                f"the checkpoint's {prefix}* are not one whole map: some are missing, or were averaged or "
+                "cast; copy these keys from a checkpoint as it was saved"
+            )
+        self._take(*(found or (self._own_seed, self._own)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._settle()
+        state = {
+            name: value
+            for name, value in super().__getstate__().items()
+            if name not in ("_own", "_seen")
+        }
+        state["seed"] = state.pop("_own_seed")
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        seed = state.pop("seed")
+        super().__setstate__(state)
+        if "_layout" not in state:
+            self._layout = {
+                name: (tuple(t.shape), t.dtype)
+                for name, t in self.named_buffers()
+                if name in _RELEASED
+            }
+            seed = seed if self._seed.is_meta else int(self._seed)
+        _instances.add(self)
+        self._take(seed, self._given())
+
+    def __prepare_scriptable__(self) -> Any:
+        raise RuntimeError(
+            f"torch.jit.script cannot compile a {type(self).__name__}; use torch.compile, torch.export or "
+            "torch.jit.trace"
+        )
+
+
+_RELEASED = ("_signs", "_columns", "_values", "_partners", "_cosines", "_sines", "_matrix", "_seed")
+
+
+def _whole(buffers: list[Tensor]) -> list[Tensor]:
+    """What a compiled graph computes with. The last buffer is the seed, whose address names the module."""
+
+    def owns(module: FrozenDraw | None) -> bool:
+        return module is not None and _is_real(module._seed) and module._seed.data_ptr() == address
+
+    address = buffers[-1].data_ptr()
+    module = _by_address.get(address)
+    if not owns(module):
+        module = next(filter(owns, list(_instances)), None)
+    if module is not None:
+        _by_address[address] = module
+        if module._has_changed():
+            module._settle()
+        buffers = [module._own[name] for name in module._layout] if module._own else buffers
+    return _as_drawn(buffers)
+
+
+def _as_drawn(buffers: list[Tensor]) -> list[Tensor]:
+    return [t.to(torch.float32 if t.is_floating_point() else t.dtype, copy=True) for t in buffers]
+
+
+_library = torch.library.Library("fjlt_torch", "FRAGMENT")
+_library.define("whole_draw(Tensor[] buffers) -> Tensor[]")
+_library.impl("whole_draw", _whole, "CompositeExplicitAutograd")
+torch.library.register_fake("fjlt_torch::whole_draw", _as_drawn, lib=_library)
+torch.library.register_vmap(
+    "fjlt_torch::whole_draw", lambda _, dims, buffers: (_as_drawn(buffers), dims[0]), lib=_library
+)

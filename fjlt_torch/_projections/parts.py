@@ -1,0 +1,60 @@
+"""Input that comes as several tensors, such as a model's per-sample gradients."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fjlt_torch import _checks
+
+
+def values_of(given: Any) -> Any:
+    return given.values() if isinstance(given, Mapping) else given
+
+
+def as_matrices(given: Any, width: int, device: torch.device, owner: str) -> list[Tensor]:
+    """Each tensor of a list or a dict, as (batch, its share of the width)."""
+    named = list(given.items() if isinstance(given, Mapping) else enumerate(given))
+    for name, part in named:
+        _checks.floating(f"x[{name!r}]", part)
+        _checks.same_device(f"x[{name!r}]", part, device, "the layer")
+    total = sum(math.prod(part.shape[1:]) for _, part in named)
+    batched = all(part.dim() > 0 and part.shape[0] == named[0][1].shape[0] for _, part in named)
+    if not batched or total != width:
+        listed = ", ".join(f"{name!r}: {tuple(part.shape)}" for name, part in named)
+        fault = f"have {total} features in all, but this {owner} takes {width}"
+        raise ValueError(
+            f"the parts of x {fault if batched else 'must share their first dimension'}: {{{listed}}}"
+        )
+    return [part.reshape(part.shape[0], math.prod(part.shape[1:])) for _, part in named]
+
+
+def common_dtype(parts: list[Tensor]) -> torch.dtype:
+    return functools.reduce(torch.promote_types, [part.dtype for part in parts])
+
+
+def in_blocks(parts: list[Tensor], size: int) -> Iterator[Tensor]:
+    """The joined columns, `size` at a time, in float32 or better. The last block is padded with zeros."""
+    sums = torch.promote_types(common_dtype(parts), torch.float32)
+    waiting: list[Tensor] = []
+    room = size
+    for part in parts:
+        width = part.shape[1]
+        edges = [0, *range(room, width, size), width]
+        # One split, so that the backward pass makes the part's gradient once.
+        for piece in part.split(
+            [end - start for start, end in zip(edges, edges[1:], strict=False)], 1
+        ):  # noqa: RUF007
+            waiting.append(piece.to(sums))
+            room -= piece.shape[1]
+            if room == 0:
+                yield torch.cat(waiting, 1)
+                waiting = []
+                room = size
+    if room < size:
+        yield torch.cat([*waiting, waiting[0].new_zeros((waiting[0].shape[0], room))], 1)

@@ -1,0 +1,27 @@
+// Builds every kernel on the primitives that the including file has defined for its instruction set.
+
+#include "simd/convert.h"
+
+#include "hadamard.h"
+#include "project.h"
+#include "rotate.h"
+#include "quantise.h"
+#include "tile.h"
+#include "precondition.h"
+#include "assign.h"
+#include "distance.h"
+#include "rescore.h"
+#include "code_scan.h"
+#include "shortlist.h"
+#include "probe_rule.h"
+#include "scanners.h"
+#include "search.h"
+
+#ifdef FJLT_PERMUTES_PAIRS
+#include "project_picks.h"
+constexpr auto kProject = project_picking;
+#else
+constexpr auto kProject = project;
+#endif
+
+const Kernels kKernels{kName, hadamard, kProject, rotate, precondition, quantise, assign, search, rescore, code_scan, peak};

@@ -1,0 +1,99 @@
+// True distances, summed in double.
+
+template <Metric M>
+struct Sums {
+  Vec<double> first = {}, second = {};
+
+  FJLT_INLINE void add(Vec<double> q, Vec<double> x) {
+    if constexpr (M == Metric::l2) first += (q - x) * (q - x);
+    if constexpr (M == Metric::l1) first += greater(q - x, x - q);
+    if constexpr (M == Metric::unequal) first += q != x ? splat(1.0) : splat(0.0);
+    if constexpr (M == Metric::ip || M == Metric::cosine) first += q * x;
+    if constexpr (M == Metric::cosine) second += x * x;
+  }
+};
+
+struct Totals {
+  double first, second;
+};
+
+// `held` is padded with zeros to a whole vector. Memory at `next` is fetched on the way.
+template <Metric M>
+FJLT_INLINE Totals totals(const double* held, const float* row, int64_t dim, const char* next, int next_size) {
+  constexpr int kWidth = kLanes<double>;
+  Sums<M> sums[4];
+  int64_t i = 0;
+  for (; i + 4 * kWidth <= dim; i += 4 * kWidth) {
+    FJLT_UNROLL for (int line = 0; line < kWidth; line += 4) __builtin_prefetch(next + (i + 4 * line) * next_size, 0, 2);
+    FJLT_UNROLL for (int j = 0; j < 4; ++j) sums[j].add(load(held + i + j * kWidth), load_doubles(row + i + j * kWidth));
+  }
+  for (; i < dim; i += kWidth) {
+    float rest[kWidth] = {};
+    for (int64_t j = 0; j < std::min<int64_t>(kWidth, dim - i); ++j) rest[j] = row[i + j];
+    sums[0].add(load(held + i), load_doubles(rest));
+  }
+  return {sum(sums[0].first + sums[1].first + (sums[2].first + sums[3].first)),
+          sum(sums[0].second + sums[1].second + (sums[2].second + sums[3].second))};
+}
+
+FJLT_INLINE float bit_distance(const uint8_t* a, const uint8_t* b, int64_t bytes) {
+  int64_t total = 0, i = 0;
+  for (; i + 8 <= bytes; i += 8) total += __builtin_popcountll(load_as<uint64_t>(a + i) ^ load_as<uint64_t>(b + i));
+  for (; i < bytes; ++i) total += __builtin_popcount(a[i] ^ b[i]);
+  return float(total);
+}
+
+FJLT_INLINE const char* row_of(Numbers data, int64_t row, int64_t dim) {
+  return static_cast<const char*>(data.start) + row * dim * size_of(data.type);
+}
+
+// Holds one vector, and measures from it to others. A distance has the same bits whichever end is held.
+template <Metric M>
+class Ruler {
+ public:
+  explicit Ruler(int64_t dim) : dim_(dim), held_(dim + kLanes<double>), room_(dim) {}
+
+  void hold(Numbers data, int64_t row) {
+    start_ = row_of(data, row, dim_);
+    if (M == Metric::hamming) return;
+    const float* from = read<float>(data, row * dim_, dim_, room_);
+    double* const held = held_;
+    for (int64_t i = 0; i < dim_; ++i) held[i] = from[i];
+    store(held + dim_, Vec<double>{});
+    if (M == Metric::cosine) squares_ = totals<Metric::ip>(held, from, dim_, start_, 0).first;
+  }
+
+  bool holds_finite() const {
+    Vec<double> total = {};
+    for (int64_t i = 0; M != Metric::hamming && i < dim_; i += kLanes<double>) total += load<double>(held_ + i);
+    return std::isfinite(sum(total));
+  }
+
+  // The row `next` is fetched on the way.
+  FJLT_INLINE float to(Numbers data, int64_t row, int64_t next) {
+    if constexpr (M == Metric::hamming) {
+      __builtin_prefetch(row_of(data, next, dim_));
+      return bit_distance(reinterpret_cast<const uint8_t*>(start_), reinterpret_cast<const uint8_t*>(row_of(data, row, dim_)), dim_);
+    }
+    const float* other = read<float>(data, row * dim_, dim_, room_);
+    const auto [first, second] = totals<M>(held_, other, dim_, row_of(data, next, dim_), size_of(data.type));
+    if (M == Metric::l2) return float(std::sqrt(first));
+    if (M == Metric::ip) return float(0 - first);
+    if (M != Metric::cosine) return float(first);
+    const double norms = std::sqrt(squares_ * second);
+    return norms == 0 ? 1.0f : float(std::clamp(1 - first / norms, 0.0, 2.0));
+  }
+
+ private:
+  const int64_t dim_;
+  Scratch<double> held_;
+  Scratch<float> room_;
+  const char* start_ = nullptr;
+  double squares_ = 0;
+};
+
+// Calls body(constant metric).
+template <class Body>
+FJLT_INLINE void with_metric(Metric metric, Body body) {
+  with_constant<int(Metric::unequal) + 1>(int(metric) + 1, [&](auto n) { body(std::integral_constant<Metric, Metric(n() - 1)>{}); });
+}

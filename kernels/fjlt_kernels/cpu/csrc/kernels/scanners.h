@@ -1,0 +1,237 @@
+// The two kinds of table that a search scans: 8-bit residuals, and bits. Each thread has a scanner.
+
+struct Blocks {
+  int64_t first, end;
+};
+
+// The queries that come to a list. Those past the `fresh` ones have seen its own rows, and come for
+// its copies. A flat table's `list` is -1.
+struct Visit {
+  int64_t list;
+  Blocks own, copies;
+  const int32_t* queries;
+  int64_t fresh, count;
+  bool prunes;  // whether a query may skip a list whose ball is beyond its limit
+};
+
+// Which lists each query probes: a bit for it, in a word for its group.
+struct Marks {
+  static constexpr int kGroup = 24;
+  static_assert(kGroup % kQueries == 0);
+  const uint32_t* by_list;
+  int64_t groups;
+};
+
+class ResidualScanner {
+ public:
+  static constexpr int kRows = kBlock;
+
+  ResidualScanner(const Search& job, const float* prepared, Shortlists& shortlists, Marks marks)
+      : job_(job),
+        width_(job.table.width),
+        inner_product_(job.rows.metric == Metric::ip),
+        prepared_(prepared),
+        shortlists_(shortlists),
+        marks_(marks),
+        tile_(width_, job.params.margin, inner_product_),
+        origin_(width_, 0.0f) {}
+
+  // Keys to all centres: lower bounds where every list within reach is probed, and else estimates.
+  void route(int64_t first, int64_t count, float* keys) {
+    const Centres& centres = job_.lists.centres;
+    const bool bounds = job_.params.margin >= 1 && !job_.params.rule && !job_.features && job_.params.log_n_probe == kInfinity;
+    Router router(centres, bounds, inner_product_);
+    router.route(prepared_ + first * width_, count, keys);
+    for (int64_t q = first; q < first + count; ++q, keys += router.stride) {
+      const float length = shortlists_[q].length;
+      const auto [nearest, least] = least_of(keys, router.stride);
+      if (nearest < 0) continue;
+      // Where rounding is large beside the gaps that matter, as in a tight cluster far out, the near
+      // centres get true keys.
+      const float spread = job_.lists.spreads[nearest], norm = centres.stats[nearest / kBlock * 3 * kBlock + nearest % kBlock];
+      const float noise = 0.004f * length * norm;
+      const float gaps = inner_product_ ? 4 * length * std::sqrt(spread / width_) : std::sqrt(spread) * std::sqrt(greater(least, spread));
+      if (!bounds && noise > 0.05f * gaps)
+        each_within(keys, router.stride, lesser(least + 12 * noise, 1e38f), [&](int64_t list) { keys[list] = router.true_key(prepared_ + q * width_, list); });
+      // By inner product, a list with more spread is likelier to hold a large one.
+      const float bonus = 2 * kIpSigmas * length / std::sqrt(float(width_));
+      for (int64_t list = 0; inner_product_ && list < centres.count; ++list) keys[list] -= bonus * __builtin_sqrtf(job_.lists.spreads[list]);
+    }
+  }
+
+  // The largest key of a centre whose ball holds a key within the limit. The 1% covers rounding.
+  template <class V>
+  FJLT_INLINE V reach(const Shortlist& list, float limit, V radius) const {
+    if (inner_product_) return limit + 2.02f * list.length * radius;
+    const V root = radius + __builtin_sqrtf(greater(limit, 0.0f));
+    return root * root * 1.01f;
+  }
+
+  void scan(const Visit& visit) {
+    const Table& table = job_.table;
+    const float* centre = visit.list < 0 ? origin_.data() : job_.lists.centres.points + visit.list * width_;
+    const bool copies = visit.copies.first < visit.copies.end;
+    if (visit.fresh) prefetch(table.codes + visit.own.first * kBlock * width_, 1024);
+    if (copies) {
+      prefetch(table.codes + visit.copies.first * kBlock * width_, 1024);
+      prefetch(homes_at(visit.copies.first), std::min<int64_t>(visit.copies.end - visit.copies.first, 64) * kBlock * sizeof(int32_t));
+    }
+    int unseen = 0;
+    for (int64_t i = 0; i < visit.count; ++i) {
+      const int64_t q = visit.queries[i];
+      if (i + 1 < visit.count) {
+        prefetch(prepared_ + visit.queries[i + 1] * width_, std::min<int64_t>(width_ * 4, 1024));
+        __builtin_prefetch(&shortlists_[visit.queries[i + 1]]);
+      }
+      const float* query = prepared_ + q * width_;
+      const Residual residual = tile_.centre_on(query, inner_product_ ? origin_.data() : centre);
+      const float to_centre = inner_product_ ? -2 * dot(query, centre, width_) : residual.squares;
+      const Shortlist& list = shortlists_[q];
+      if (list.is_open() && (!visit.prunes || to_centre <= reach(list, list.current(), job_.lists.radii[visit.list]))) {
+        shortlists_.prefetch_for(q);
+        tile_.push(q, residual, to_centre);
+        unseen += i < visit.fresh;
+        wants_copies_ |= !list.all_lists;
+      }
+      if (tile_.size == kQueries || (tile_.size && i + 1 == visit.count)) {
+        with_constant<kQueries>(unseen, [&](auto n) { scan_blocks<n()>(visit.own, false); });
+        if (copies && wants_copies_) with_constant<kQueries>(tile_.size, [&](auto n) { scan_blocks<n()>(visit.copies, true); });
+        tile_.size = unseen = 0;
+        wants_copies_ = false;
+      }
+    }
+  }
+
+ private:
+  const int32_t* homes_at(int64_t block) const { return job_.lists.homes + (job_.lists.copies - (job_.table.blocks - block) * kBlock); }
+
+  template <int N>
+  FJLT_NOINLINE void scan_blocks(Blocks blocks, bool copies) {
+    alignas(64) float keys[N][kTileBlocks * kBlock];
+    const uint8_t* const codes = job_.table.codes;
+    const float* const all_stats = job_.table.stats;
+    for (int j = 0; j < N; ++j) tile_.limits[j] = limit_for(j);
+    by_tiles(blocks.first, blocks.end, [&](auto count, int64_t b) FJLT_LAMBDA {
+      constexpr int kAll = count() * kParts;
+      const float* stats = all_stats + b * 3 * kBlock;
+      prefetch(stats + count() * 3 * kBlock, count() * 3 * kBlock * sizeof(float));
+      tile_.score<N, count()>(codes + b * kBlock * width_, stats,
+                             [&](int j, int p, Floats part) FJLT_LAMBDA { store(keys[j] + p * kFloats, part); });
+      uint32_t owners = 0;
+      FJLT_UNROLL for (int j = 0; j < N; ++j) {
+        Floats least = splat(kInfinity);  // An absent row's key is NaN, which `lesser` passes over.
+        FJLT_UNROLL for (int p = 0; p < kAll; ++p) least = lesser(load(keys[j] + p * kFloats), least);
+        owners |= uint32_t(lanes_set(least <= tile_.limits[j]) != 0) << j;
+      }
+      for (; owners; owners &= owners - 1) offer(__builtin_ctz(owners), b, kAll, keys[__builtin_ctz(owners)], copies);
+    });
+  }
+
+  // The limit on keys that lack their base, raised by enough to cover the rounding of that sum.
+  float limit_for(int j) const {
+    const float limit = shortlists_[tile_.owners[j]].current(), base = tile_.base(j);
+    return limit - base + (__builtin_fabsf(limit) + __builtin_fabsf(base)) * 0x1p-21f;
+  }
+
+  // Of these copies, the ones whose homes the query does not probe.
+  FJLT_INLINE uint32_t strangers(uint32_t q, int64_t block, uint32_t rows) const {
+    const uint32_t* marks = marks_.by_list + q / Marks::kGroup;
+    const int32_t* homes = homes_at(block);
+    for (uint32_t left = rows; left; left &= left - 1) {
+      const uint32_t home = std::min<uint32_t>(homes[__builtin_ctz(left)], job_.lists.centres.count - 1);
+      rows ^= (marks[home * marks_.groups] >> q % Marks::kGroup & 1) << __builtin_ctz(left);
+    }
+    return rows;
+  }
+
+  FJLT_NOINLINE void offer(int j, int64_t block, int parts, const float* keys, bool copies) {
+    const int64_t q = tile_.owners[j];
+    const float* stats = job_.table.stats + block * 3 * kBlock;
+    const float base = tile_.base(j), twin = shortlists_[q].twin_key;
+    uint32_t rows = 0;
+    for (int p = 0; p < parts; ++p) {
+      const Floats part = load(keys + p * kFloats);
+      rows |= lanes_set((part <= tile_.limits[j]) & (part + base != twin)) << (p * kFloats);
+    }
+    if (copies) rows = strangers(q, block, rows);
+    shortlists_.offer(
+        q, block * kBlock, rows, [=](int row) FJLT_LAMBDA { return keys[row] + base; },
+        [&](int row) FJLT_LAMBDA { return keys[row] + base + 2 * tile_.lowered_by(j, stats + row / kBlock * 3 * kBlock + row % kBlock); });
+    tile_.limits[j] = limit_for(j);
+  }
+
+  const Search& job_;
+  const int64_t width_;
+  const bool inner_product_;
+  const float* const prepared_;
+  Shortlists& shortlists_;
+  const Marks marks_;
+  Tile tile_;
+  bool wants_copies_ = false;
+  const std::vector<float> origin_;
+};
+
+// Keys are the true distances.
+class BitScanner {
+ public:
+  static constexpr int kRows = kCodeBlock;
+
+  BitScanner(const Search& job, const float*, Shortlists& shortlists, Marks)
+      : job_(job), width_(job.table.width), shortlists_(shortlists), summer_(job.table.codes, width_) {}
+
+  void route(int64_t first, int64_t count, float* keys) {
+    const int64_t lists = job_.lists.centres.count, stride = ceil_div(lists, kBlock) * kBlock;
+    CodeSummer<Code::bits> summer(job_.lists.centres.codes, width_);
+    std::fill_n(keys, count * stride, kInfinity);
+    for (int64_t done = 0; done < count; done += kCodeQueries) {
+      const int size = std::min<int64_t>(kCodeQueries, count - done);
+      const uint8_t* queries[kCodeQueries];
+      for (int j = 0; j < size; ++j) queries[j] = query(first + done + j);
+      auto write = [&](int j, int64_t block, const BlockSums& sums) {
+        float* own = keys + (done + j) * stride + block * kCodeBlock;
+        for (int row = 0, end = std::min<int64_t>(kCodeBlock, lists - block * kCodeBlock); row < end; ++row) own[row] = sums.at(row);
+      };
+      with_constant<kCodeQueries>(size, [&](auto n) {
+        summer.scan<n()>(0, ceil_div(lists, kCodeBlock), queries, [](int, int64_t) { return 65535; }, write);
+      });
+    }
+  }
+
+  template <class V>
+  FJLT_INLINE V reach(const Shortlist&, float limit, V radius) const {
+    return radius + limit;
+  }
+
+  void scan(const Visit& visit) {
+    for (int64_t done = 0; done < visit.fresh; done += kCodeQueries) {
+      const int size = std::min<int64_t>(kCodeQueries, visit.fresh - done);
+      const int32_t* owners = visit.queries + done;
+      const uint8_t* queries[kCodeQueries];
+      int32_t limits[kCodeQueries];
+      for (int j = 0; j < size; ++j) queries[j] = query(owners[j]), limits[j] = limit_of(owners[j]);
+      with_constant<kCodeQueries>(size, [&](auto n) {
+        summer_.scan<n()>(
+            visit.own.first, visit.own.end, queries, [&](int j, int64_t) FJLT_LAMBDA { return limits[j]; },
+            [&](int j, int64_t block, const BlockSums& sums) { limits[j] = offer(owners[j], block, sums, limits[j]); });
+      });
+    }
+  }
+
+ private:
+  const uint8_t* query(int64_t q) const { return static_cast<const uint8_t*>(job_.queries.start) + q * width_; }
+  int32_t limit_of(int64_t q) const { return std::floor(greater(lesser(shortlists_[q].current(), 65534.0f), -1.0f)); }
+
+  FJLT_NOINLINE int32_t offer(int64_t q, int64_t block, const BlockSums& sums, int32_t limit) {
+    uint64_t rows = sums.within(limit);
+    const int32_t* slots = job_.table.slots + block * kCodeBlock;
+    for (uint64_t left = rows; left; left &= left - 1) rows ^= uint64_t(slots[__builtin_ctzll(left)] < 0) << __builtin_ctzll(left);
+    auto key = [&](int row) FJLT_LAMBDA { return float(sums.at(row)); };
+    shortlists_.offer(q, block * kCodeBlock, rows, key, key);
+    return limit_of(q);
+  }
+
+  const Search& job_;
+  const int64_t width_;
+  Shortlists& shortlists_;
+  CodeSummer<Code::bits> summer_;
+};

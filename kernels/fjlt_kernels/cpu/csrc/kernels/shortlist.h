@@ -1,0 +1,245 @@
+// Each query's candidates so far. SearchParams, in _layouts.py, has the rules for their limit.
+
+struct OneBack {
+  static constexpr int at(int i, int n) { return n - 1 + i; }
+};
+
+// Threads that scan different lists share this under its lock.
+struct alignas(64) Shortlist {
+  std::atomic<float> limit;  // Keys above this are of no use.
+  SpinLock lock;
+  int32_t count = 0;
+  int32_t first_lists = 0;
+  float length = 0;     // of the preconditioned query
+  float error = 0;      // what its rounding may add to a distance
+  float allowance = 0;  // for what the keys cannot see
+  float shortened = 0;  // what was taken off its tail
+  float twin_key = kInfinity;
+  bool all_lists = false;
+  int64_t rescored = 0;
+  double slope = 0, intercept = 0;  // from an inner product to a key
+
+  float current() const { return limit.load(std::memory_order_relaxed); }
+  void lower(float to) { limit.store(lesser(to, current()), std::memory_order_relaxed); }
+  bool is_open() const { return current() > -kInfinity; }
+};
+
+class Shortlists {
+ public:
+  explicit Shortlists(const Search& job)
+      : room(job.within ? 128 : std::min(3 * job.k, job.table.blocks * kCodeBlock) + 96),
+        job_(job),
+        ranks_(ceil_div(job.params.rank, kBlock) * kBlock),
+        sorted_(job.params.rank <= 16 * kFloats),
+        filtered_(job.is_filtered()),
+        entries_(job.count * room),
+        uppers_(job.count * ranks_),
+        lists_(job.count) {}
+
+  const int64_t room;
+  Shortlist& operator[](int64_t q) { return lists_[q]; }
+
+  // `prepared` is the preconditioned query, or null for bits.
+  void start(int64_t q, const float* prepared) {
+    Shortlist& list = lists_[q];
+    std::fill_n(uppers_ + q * ranks_, ranks_, kInfinity);
+    list.limit.store(kInfinity, std::memory_order_relaxed);
+    if (prepared && !describe(q, prepared)) list.lower(-kInfinity);
+    if (job_.within) list.lower(limit_for(list, job_.radius));
+    if (job_.known.ids) list.lower(limit_for(list, job_.known.distances[(q + 1) * job_.k - 1]));
+  }
+
+  void prefetch_for(int64_t q) const { __builtin_prefetch(uppers_ + q * ranks_); }
+
+  float ranked_upper(int64_t q) const { return ranks_ ? uppers_[q * ranks_ + (sorted_ ? job_.params.rank - 1 : 0)] : kInfinity; }
+
+  // Takes the rows that `rows` marks, from position `first` on.
+  template <class Key, class Upper>
+  FJLT_INLINE void offer(int64_t q, int64_t first, uint64_t rows, Key key, Upper upper) {
+    for (uint64_t left = filtered_ ? rows : 0; left; left &= left - 1) {
+      const int64_t slot = slot_at(first + __builtin_ctzll(left));
+      rows ^= uint64_t(slot < 0 || !job_.admits(q, slot)) << __builtin_ctzll(left);
+    }
+    if (!rows) return;
+    Shortlist& list = lists_[q];
+    const Holding holding(list.lock);
+    // All the uppers go in first, so that only rows under the limit that results are listed.
+    if (ranks_) {
+      for (uint64_t left = rows; left; left &= left - 1) note(uppers_ + q * ranks_, upper(__builtin_ctzll(left)));
+      list.lower(soft_limit(list, ranked_upper(q)));
+    }
+    if (job_.features) return;
+    uint64_t* entries = entries_ + q * room;
+    for (; rows; rows &= rows - 1) {
+      const float own = key(__builtin_ctzll(rows));
+      entries[list.count] = uint64_t{sortable(own)} << 32 | (first + __builtin_ctzll(rows));
+      list.count += own <= list.current();
+      if (list.count == room) make_room(q);
+    }
+  }
+
+  // Whether the first lists show that the keys tell too little for a scan of all the others to pay.
+  bool gives_up(int64_t q) {
+    Shortlist& list = lists_[q];
+    if (!list.rescored || job_.params.patience > job_.rows.count) return false;
+    list.rescored += job_.params.patience;
+    list.lower(-kInfinity);
+    return true;
+  }
+
+  // Leaves the query's candidates at slots() + q * 2 * room, and returns how many there are.
+  int32_t finish(int64_t q) {
+    prune(q);
+    Shortlist& list = lists_[q];
+    if (job_.within && list.count) rescore_now(q);
+    if (job_.unfinished) job_.unfinished[q] = list.rescored > job_.params.patience;
+    for (int64_t i = 0; i < list.count; ++i) slots()[q * 2 * room + i] = slot_at(uint32_t(entries_[q * room + i]));
+    return list.count;
+  }
+  int32_t* slots() { return reinterpret_cast<int32_t*>(entries_ + 0); }
+
+ private:
+  FJLT_INLINE int64_t slot_at(int64_t position) const {
+    const int64_t slot = job_.table.slots[position];
+    require(slot < job_.rows.count, "slots holds a row past the end of vectors");
+    return slot;
+  }
+
+  // Returns whether the query is finite.
+  bool describe(int64_t q, const float* prepared) {
+    Shortlist& list = lists_[q];
+    const float* query = static_cast<const float*>(job_.queries.start) + q * job_.rows.dim;
+    const Preconditioner& map = job_.map;
+    const double norm = std::sqrt(wide_dot(query, query, job_.rows.dim));
+    list.length = __builtin_sqrtf(dot(prepared, prepared, map.width));
+    if (job_.rows.metric == Metric::ip) {
+      const double factor = norm == 0 ? 0 : 2 * map.scale / norm;
+      list.slope = factor * job_.row_scale;
+      list.intercept = factor * wide_dot(query, job_.offset, job_.rows.dim);
+      return std::isfinite(norm);
+    }
+    if (map.tail) list.shortened = prepared[map.width - 1] * (1 / map.tail - 1);
+    // A sketch does not keep the length, so there the lengths of the two parts stand for it.
+    double own = list.length + list.shortened;
+    if (!map.basis && map.width < map.padded) own = norm * map.scale + std::sqrt(wide_dot(map.origin, map.origin, map.padded));
+    list.error = kRotationError * 2 * (job_.rows.metric == Metric::cosine ? 3 * map.scale : own) + 1e-15;
+    return std::isfinite(norm);
+  }
+
+  // The largest key of a row within this true distance, whatever was rounded.
+  float limit_for(const Shortlist& list, float distance) const {
+    if (distance == kInfinity) return kInfinity;
+    if (job_.rows.metric == Metric::hamming) return distance * job_.params.shrink + 0.01f;
+    const double d = distance + std::abs(distance) * 0x1p-22 + 0x1p-148;
+    if (job_.rows.metric == Metric::ip) {
+      const double key = list.slope * d + list.intercept;
+      return key + std::abs(key) * 0x1p-22 + std::abs(list.intercept) * 0x1p-40 + 1e-10;
+    }
+    const double reach = (job_.rows.metric == Metric::l2 ? d : std::sqrt(2 * std::max(d, 0.0))) * job_.map.scale;
+    const double root = reach * (job_.params.shrink + kRotationError) + list.error + list.shortened;
+    return root * root;
+  }
+
+  FJLT_INLINE float soft_limit(const Shortlist& list, float upper) const {
+    if (job_.rows.metric == Metric::hamming) return upper;
+    if (job_.rows.metric == Metric::ip) return upper + (__builtin_fabsf(upper) + float(std::abs(list.intercept))) * 0x1p-20f + 1e-10f;
+    const float margin = 2 * job_.params.margin;
+    const float root = __builtin_sqrtf(greater(upper, 0.0f)) * (1 + margin * kRotationError) + margin * list.error;
+    return root * root * job_.params.stretch + list.allowance;
+  }
+
+  // The `rank` smallest uppers are kept in order if they are few, and else as a max-heap.
+  FJLT_INLINE void note(float* uppers, float upper) const {
+    if (!sorted_) {
+      if (upper < uppers[0]) replace_largest(uppers, job_.params.rank, upper);
+      return;
+    }
+    // An insertion with no branch to mispredict: each place takes the middle of three values.
+    const Floats value = lesser(splat(upper), splat(kInfinity));
+    Floats before = splat(-kInfinity);
+    for (float *at = uppers, *end = uppers + job_.params.rank; at < end; at += kFloats) {
+      const Floats own = load(at);
+      store(at, lesser(own, greater(shuffle<OneBack>(before, own), value)));
+      before = own;
+    }
+  }
+
+  void prune(int64_t q) {
+    Shortlist& list = lists_[q];
+    uint64_t* entries = entries_ + q * room;
+    const uint64_t most = uint64_t{sortable(list.current() + 0.0f)} << 32 | 0xffffffffu;
+    int32_t kept = 0;
+    for (int64_t i = 0; i < list.count; ++i) {
+      const uint64_t entry = entries[i];
+      entries[kept] = entry;
+      kept += entry <= most;
+    }
+    list.count = kept;
+  }
+
+  FJLT_NOINLINE void make_room(int64_t q) {
+    prune(q);
+    if (4 * lists_[q].count > 3 * room) rescore_now(q);
+  }
+
+  struct Measured {
+    Neighbour row;
+    uint64_t entry;
+    bool operator<(const Measured& other) const { return row < other.row; }
+  };
+
+  std::vector<Measured> measure(int64_t q) {
+    const Rows& rows = job_.rows;
+    std::vector<Measured> found;
+    std::vector<int64_t> slots;
+    found.reserve(room), slots.reserve(room);
+    for (int64_t i = 0; i < lists_[q].count; ++i) {
+      const uint64_t entry = entries_[q * room + i];
+      const int64_t slot = slot_at(uint32_t(entry));
+      if (slot < 0) continue;
+      __builtin_prefetch(rows.ids + slot);
+      slots.push_back(slot), found.push_back({{}, entry});
+    }
+    with_metric(rows.metric, [&](auto metric) {
+      Ruler<metric()> ruler(rows.dim);
+      ruler.hold(job_.queries, q);
+      for (size_t i = 0, ahead = rows_ahead(rows.vectors, rows.dim); i < slots.size(); ++i) {
+        const float distance = ruler.to(rows.vectors, slots[i], slots[std::min(i + ahead, slots.size() - 1)]);
+        found[i].row = {distance == distance ? distance : kInfinity, rows.ids[slots[i]]};
+      }
+    });
+    return found;
+  }
+
+  // A full shortlist is never cut by its keys. It is rescored, and keeps the true k nearest.
+  FJLT_NOINLINE void rescore_now(int64_t q) {
+    Shortlist& list = lists_[q];
+    std::vector<Measured> found = measure(q);
+    list.count = 0;
+    if (job_.within) {
+      for (const Measured& each : found)
+        if (each.row.distance <= job_.radius) (*job_.within)[q].push_back(each.row);
+      return;
+    }
+    list.count = std::min<int64_t>(job_.k, found.size());
+    if (list.count == job_.k) {
+      std::nth_element(found.begin(), found.begin() + job_.k - 1, found.end());
+      const Measured& last = found[job_.k - 1];
+      list.lower(limit_for(list, last.row.distance));
+      // Many rows with the k-th's key and its distance are copies of one row. A list is in order of
+      // id, so at a stated recall its later rows with that key are passed over.
+      auto is_twin = [&](const Measured& each) { return each.row.distance == last.row.distance && each.entry >> 32 == last.entry >> 32; };
+      if (job_.params.rule && 2 * std::count_if(found.begin(), found.end(), is_twin) > room) list.twin_key = from_sortable(last.entry >> 32);
+    }
+    for (int64_t i = 0; i < list.count; ++i) entries_[q * room + i] = uint32_t(found[i].entry);  // A key of 0 is never pruned.
+    list.rescored += found.size();
+    if (list.rescored > job_.params.patience) list.lower(-kInfinity);
+  }
+
+  const Search& job_;
+  const int64_t ranks_;
+  const bool sorted_, filtered_;
+  Scratch<uint64_t> entries_;  // key, then position
+  Scratch<float> uppers_;
+  std::vector<Shortlist> lists_;
+};

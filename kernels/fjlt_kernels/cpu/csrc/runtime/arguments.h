@@ -1,0 +1,173 @@
+// Reads a Python call's arguments by name. Tensors are asked about themselves through their Python
+// attributes, so that no torch header is needed and no pointer or shape is taken on trust.
+#pragma once
+
+#define Py_LIMITED_API 0x030A0000
+#include <Python.h>
+
+#include <initializer_list>
+#include <string>
+#include <unordered_map>
+
+#include "jobs.h"
+
+namespace fjlt {
+
+// Thrown when a Python exception is already set.
+struct PythonError {};
+
+class Owned {
+ public:
+  explicit Owned(PyObject* object) : object_(object) {
+    if (!object) throw PythonError{};
+  }
+  Owned(const Owned&) = delete;
+  ~Owned() { Py_DECREF(object_); }
+  operator PyObject*() const { return object_; }
+
+ private:
+  PyObject* object_;
+};
+
+inline int64_t to_integer(PyObject* object) {
+  const int64_t value = PyLong_AsLongLong(object);
+  if (value == -1 && PyErr_Occurred()) throw PythonError{};
+  return value;
+}
+
+// A string literal as a Python string, made once. The GIL guards the table.
+inline PyObject* interned(const char* literal) {
+  static std::unordered_map<const char*, PyObject*> known;
+  PyObject*& name = known[literal];
+  if (!name && !(name = PyUnicode_InternFromString(literal))) throw PythonError{};
+  return name;
+}
+
+// Objects that are looked up once, and kept for the life of the process.
+struct Torch {
+  PyObject *tensor, *threads, *dtypes[9];
+
+  Torch() {
+    Owned torch(PyImport_ImportModule("torch"));
+    auto kept = [&](const char* name) {
+      PyObject* object = PyObject_GetAttrString(torch, name);
+      return object ? object : throw PythonError{};
+    };
+    tensor = kept("Tensor");
+    threads = kept("get_num_threads");
+    int i = 0;
+    for (const char* name : {"float32", "float64", "float16", "bfloat16", "uint8", "int32", "int64", "bool", "int8"}) dtypes[i++] = kept(name);
+  }
+};
+
+constexpr int64_t kAny = -1;
+
+struct Tensor {
+  void* start = nullptr;
+  Type type = Type::f32;
+  int64_t shape[4] = {};
+  int64_t bytes = 0;
+
+  template <class T>
+  operator T*() const {
+    return static_cast<T*>(start);
+  }
+  operator Numbers() const { return {start, type}; }
+};
+
+// A call's keyword arguments, or the fields of a named tuple among them. The caller keeps both alive.
+class Arguments {
+ public:
+  Arguments(const Torch& torch, PyObject* given) : torch_(torch), given_(given) {}
+
+  int threads() const { return int(std::clamp<int64_t>(to_integer(Owned(PyObject_CallNoArgs(torch_.threads))), 1, 1024)); }
+
+  PyObject* get(const char* name) const {
+    if (given_ && PyTuple_Check(given_)) return Owned(PyObject_GetAttr(given_, interned(name)));
+    PyObject* object = given_ ? PyDict_GetItem(given_, interned(name)) : nullptr;
+    if (!object) refuse(name, "is missing");
+    return object;
+  }
+
+  bool has(const char* name) const { return get(name) != Py_None; }
+
+  Arguments record(const char* name) const {
+    PyObject* object = get(name);
+    if (!PyTuple_Check(object)) refuse(name, "must be a named tuple");
+    return {torch_, object};
+  }
+
+  int64_t integer(const char* name, int64_t least, int64_t most) const {
+    const int64_t value = to_integer(get(name));
+    if (value < least || value > most) refuse(name, "is out of range");
+    return value;
+  }
+
+  bool flag(const char* name) const { return integer(name, 0, 1); }
+
+  double real(const char* name) const {
+    const double value = PyFloat_AsDouble(get(name));
+    if (value == -1 && PyErr_Occurred()) throw PythonError{};
+    return value;
+  }
+
+  // The place of a string among the choices.
+  int choice(const char* name, std::initializer_list<const char*> choices) const {
+    PyObject* object = get(name);
+    int place = 0;
+    for (const char* each : choices) {
+      if (PyUnicode_Check(object) && PyUnicode_CompareWithASCIIString(object, each) == 0) return place;
+      ++place;
+    }
+    refuse(name, "is not one of the choices");
+  }
+
+  Tensor optional(const char* name, Type type, std::initializer_list<int64_t> shape) const {
+    return has(name) ? tensor(name, {type}, shape) : Tensor{};
+  }
+
+  Tensor tensor(const char* name, std::initializer_list<Type> types, std::initializer_list<int64_t> shape) const {
+    PyObject* object = get(name);
+    if (PyObject_IsInstance(object, torch_.tensor) != 1) refuse(name, "must be a tensor");
+    if (Owned(PyObject_GetAttr(object, interned("is_cpu"))) != Py_True) refuse(name, "must be on the CPU");
+    if (Owned(call(object, interned("is_contiguous"))) != Py_True) refuse(name, "must be contiguous");
+    if (Owned(call(object, interned("is_neg"))) == Py_True) refuse(name, "must not be a negated view");
+
+    Tensor tensor;
+    Owned dtype(PyObject_GetAttr(object, interned("dtype")));
+    const Type* type = std::find_if(types.begin(), types.end(), [&](Type t) { return torch_.dtypes[int(t)] == dtype; });
+    if (type == types.end()) refuse(name, "has the wrong dtype");
+    tensor.type = *type;
+    tensor.bytes = size_of(*type);
+
+    Owned sizes(PyObject_GetAttr(object, interned("shape")));
+    if (PyTuple_Size(sizes) != Py_ssize_t(shape.size())) refuse(name, "has the wrong number of dimensions");
+    int axis = 0;
+    for (int64_t expected : shape) {
+      const int64_t size = tensor.shape[axis] = to_integer(PyTuple_GetItem(sizes, axis));
+      if (expected != kAny && size != expected)
+        refuse(name, "has size " + std::to_string(size) + " in dimension " + std::to_string(axis) + ", not " + std::to_string(expected));
+      tensor.bytes *= size;
+      ++axis;
+    }
+    tensor.start = PyLong_AsVoidPtr(Owned(call(object, interned("data_ptr"))));
+    if (tensor.bytes && !tensor.start) refuse(name, "has no memory");
+    if (reinterpret_cast<uintptr_t>(tensor.start) % size_of(*type)) refuse(name, "is not aligned");
+    return tensor;
+  }
+
+  Tensor output(const char* name, Type type, std::initializer_list<int64_t> shape) const {
+    const Tensor out = tensor(name, {type}, shape);
+    prefer_huge_pages(out.start, out.bytes);
+    return out;
+  }
+
+ private:
+  static PyObject* call(PyObject* object, PyObject* method) { return PyObject_CallMethodObjArgs(object, method, nullptr); }
+  [[noreturn]] static void refuse(const char* name, const std::string& why) { throw std::invalid_argument(name + (" " + why)); }
+
+  const Torch& torch_;
+  PyObject* const given_;
+};
+
+}  // namespace fjlt

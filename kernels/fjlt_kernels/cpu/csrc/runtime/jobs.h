@@ -1,0 +1,273 @@
+// What each kernel is given. module.cpp checks every shape before it fills one of these, and the
+// kernels check or mask every index that they read from a tensor.
+#pragma once
+
+// Standard headers come in here, ahead of any target pragma, so that their templates are compiled
+// for the baseline processor in every translation unit.
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <stdexcept>
+#include <type_traits>
+#include <utility>
+#include <vector>
+
+#include "parallel.h"
+
+#define FJLT_INLINE inline __attribute__((always_inline))
+#define FJLT_LAMBDA __attribute__((always_inline))
+#define FJLT_NOINLINE __attribute__((noinline))
+#define FJLT_UNROLL _Pragma("GCC unroll 32")
+
+namespace fjlt {
+
+constexpr float kInfinity = std::numeric_limits<float>::infinity();
+
+// The table formats; fjlt_kernels/_layouts.py explains them and holds the same numbers.
+constexpr int kBlock = 16;
+constexpr int kSpan = 512;
+constexpr int kZero = 64;
+constexpr float kRowNorm = 234, kRowPeak = 63, kQueryNorm = 127, kLeastStep = 1e-20f, kFarthest = 0x1p50f;
+constexpr float kRotationError = 0x1p-17f, kIpSigmas = 3, kMostProbed[] = {0.75f, 0.5f};
+constexpr int kCodeBlock = 64;
+constexpr int kFeatures = 16, kRuleRows = 5 + kFeatures;
+
+inline int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
+
+inline void require(bool holds, const char* otherwise) {
+  if (__builtin_expect(!holds, 0)) throw std::invalid_argument(otherwise);
+}
+
+enum class Type { f32, f64, f16, bf16, u8, i32, i64, boolean, i8 };
+inline int size_of(Type type) {
+  constexpr int kSizes[] = {4, 8, 2, 2, 1, 4, 8, 1, 1};
+  return kSizes[int(type)];
+}
+struct Float16 {
+  uint16_t bits;
+};
+struct BFloat16 {
+  uint16_t bits;
+};
+struct Numbers {
+  const void* start;
+  Type type;
+};
+
+struct Neighbour {
+  float distance;
+  int64_t id;
+  bool operator<(const Neighbour& other) const {
+    return distance < other.distance || (distance == other.distance && id < other.id);
+  }
+};
+
+// The widest power of two that fits in `width`.
+inline int64_t window_of(int64_t width) { return int64_t{1} << (63 - __builtin_clzll(width)); }
+
+struct Hadamard {
+  Numbers x;
+  const void* mixer;  // order × order, or null for an order of 1
+  void* out;
+  int64_t rows, width, order;
+  int threads;
+};
+
+struct Project {
+  Numbers x;
+  const uint8_t* signs;
+  const int32_t* columns;
+  const void* values;
+  void* result;
+  int64_t rows, in, padded, out, entries;
+  bool adjoint;
+  int threads;
+  int64_t x_width() const { return adjoint ? out : in; }
+};
+
+struct Rotation {
+  const uint8_t* signs;
+  int64_t width, steps;
+  int64_t step_bytes() const { return 2 * ceil_div(window_of(width), 16); }
+};
+
+struct Rotate {
+  Numbers x;
+  Rotation rotation;
+  void* out;
+  int64_t rows;
+  bool adjoint;
+  int threads;
+};
+
+// The records from here on mirror those of the same names in _layouts.py, which explains each field.
+struct Preconditioner {
+  const float *origin, *basis;  // With no basis, the rotation serves.
+  Rotation rotation;
+  int64_t padded, width;
+  double scale;
+  float tail;
+  bool normalise, precise;
+};
+
+struct Precondition {
+  Numbers x;
+  int64_t rows, dim;
+  Preconditioner map;
+  float* out;
+  int threads;
+};
+
+struct Quantise {
+  const float *rows, *centres;
+  const int32_t *slots, *owners;  // With no owners, the centre is the origin.
+  int64_t count, blocks, lists, width;
+  float inflation;
+  uint8_t* codes;
+  float *stats, *centre_dots;
+  int threads;
+};
+
+struct Centres {
+  const float* points;
+  const uint8_t* codes;
+  const float* stats;
+  int64_t count, width;
+};
+
+struct Assign {
+  const float* points;
+  int64_t count;
+  Centres centres;
+  const int32_t* barred;
+  int32_t* lists;
+  float* squares;
+  int threads;
+};
+
+enum class Metric { l2, cosine, ip, hamming, l1, unequal };
+
+struct Rows {
+  Numbers vectors;
+  const int64_t* ids;
+  const int32_t* expiry;
+  int64_t count, dim;
+  int32_t version;
+  Metric metric;
+};
+
+struct Filter {
+  const bool* mask;
+  int64_t mask_length, mask_stride;
+  bool by_id;
+  const int64_t* excluded;
+  int64_t excluded_count;
+};
+
+// A row of k distances and ids for each query.
+struct Neighbours {
+  float* distances;
+  int64_t* ids;
+};
+
+// What `rescore` and `search` have in common.
+struct Question {
+  Numbers queries;
+  int64_t count, k;
+  Rows rows;
+  Filter filter;
+  int64_t pending_first, pending_end;
+  Neighbours known, out;
+  int threads;
+
+  bool is_filtered() const { return rows.expiry || filter.mask || filter.excluded_count; }
+
+  bool admits(int64_t q, int64_t slot) const {
+    if (rows.expiry && rows.expiry[slot] <= rows.version) return false;
+    if (filter.mask) {
+      const uint64_t at = filter.by_id ? rows.ids[slot] : slot;
+      if (at >= uint64_t(filter.mask_length) || !filter.mask[q * filter.mask_stride + at]) return false;
+    }
+    if (!filter.excluded_count) return true;
+    const int64_t id = rows.ids[slot], *at = filter.excluded + q * filter.excluded_count;
+    for (int64_t left = filter.excluded_count; left > 1; left -= left / 2) at += at[left / 2] <= id ? left / 2 : 0;
+    return *at != id;
+  }
+};
+
+struct Rescore : Question {
+  const int32_t* slots;
+  const int32_t* lengths;  // of each query's slots, or null if all have `candidates`
+  int64_t candidates, stride;
+};
+
+struct Table {
+  const uint8_t* codes;
+  const float* stats;
+  const int32_t* slots;
+  int64_t blocks, width, groups;
+};
+
+struct InvertedLists {
+  Centres centres;  // A count of 0 marks a flat table.
+  const int32_t *offsets, *sizes, *homes;
+  const float *radii, *spreads;
+  int64_t copies;
+};
+
+struct SearchParams {
+  int64_t rank, first_rows, patience;
+  float margin, stretch, tail, shrink, log_n_probe, slope, caution;
+  const float* rule;
+};
+
+struct Search : Question {
+  Preconditioner map;
+  const float* offset;
+  double row_scale;
+  Table table;
+  InvertedLists lists;
+  SearchParams params;
+  // One of these is set, or else `out`.
+  float* features;
+  std::vector<std::vector<Neighbour>>* within;
+  float radius;
+  char* unfinished;
+};
+
+enum class Code { bits, counts, symbols };
+
+struct CodeScan {
+  const uint8_t *queries, *codes;
+  const int32_t *labels, *limits;
+  int64_t count, width, blocks, k;
+  bool exchangeable;
+  Code kind;
+  int32_t *distances, *nearest;
+  int threads;
+};
+
+struct Kernels {
+  const char* name;
+  void (*hadamard)(const Hadamard&);
+  void (*project)(const Project&);
+  void (*rotate)(const Rotate&);
+  void (*precondition)(const Precondition&);
+  void (*quantise)(const Quantise&);
+  void (*assign)(const Assign&);
+  void (*search)(const Search&);
+  void (*rescore)(const Rescore&);
+  void (*code_scan)(const CodeScan&);
+  double (*peak)(int64_t steps);
+};
+
+// Each is null where the compiler or the processor lacks the instructions.
+const Kernels* portable_kernels();
+const Kernels* avx2_kernels();
+const Kernels* avx512_kernels();
+const Kernels* vnni_kernels();
+const Kernels* neon_kernels();
+
+}  // namespace fjlt

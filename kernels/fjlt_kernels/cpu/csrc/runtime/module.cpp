@@ -1,0 +1,269 @@
+// The Python module: checks each kernel's arguments against one another, then runs it without the GIL.
+#include "records.h"
+
+namespace fjlt {
+namespace {
+
+const Torch* torch;
+std::vector<const Kernels*> available;  // best first
+std::atomic<const Kernels*> chosen;
+
+class WithoutGil {
+ public:
+  ~WithoutGil() { PyEval_RestoreThread(state_); }
+
+ private:
+  static void check_signals(void* opaque) {
+    PyThreadState*& state = *static_cast<PyThreadState**>(opaque);
+    PyEval_RestoreThread(state);
+    const bool raised = PyErr_CheckSignals() != 0;
+    state = PyEval_SaveThread();
+    if (raised) throw PythonError{};
+  }
+
+  PyThreadState* state_ = PyEval_SaveThread();
+  Watch watch_{check_signals, &state_};
+};
+
+template <class Job>
+void run(void (*Kernels::*kernel)(const Job&), const Job& job) {
+  const WithoutGil released;
+  (chosen.load()->*kernel)(job);
+}
+
+void hadamard(const Arguments& args) {
+  const Tensor x = args.tensor("x", {f32, f64}, {kAny, kAny});
+  const Tensor mixer = args.optional("mixer", x.type, {kAny, kAny});
+  Hadamard job{};
+  job.x = x;
+  job.mixer = mixer.start;
+  job.rows = x.shape[0];
+  job.width = x.shape[1];
+  job.order = mixer.start ? mixer.shape[0] : 1;
+  require(!mixer.start || (mixer.shape[1] == job.order && (job.order == 12 || job.order == 20 || job.order == 28)), "mixer must be of order 12, 20 or 28");
+  require(job.width >= job.order && window_of(job.width / job.order) * job.order == job.width, "the width must be a power of two, times the mixer's order");
+  job.out = args.output("out", x.type, {job.rows, job.width}).start;
+  job.threads = args.threads();
+  run(&Kernels::hadamard, job);
+}
+
+void project(const Arguments& args) {
+  Project job{};
+  job.in = args.integer("in_features", 1, 1 << 30);
+  job.padded = window_of(2 * job.in - 1);
+  job.adjoint = args.flag("adjoint");
+  const Tensor columns = args.tensor("columns", {i32}, {kAny, kAny});
+  job.columns = columns;
+  job.out = columns.shape[0];
+  job.entries = columns.shape[1];
+  require(job.out > 0 && job.entries > 0, "columns is empty");
+  const Tensor x = args.tensor("x", {f32, f64, f16, bf16}, {kAny, job.x_width()});
+  const Type sums = x.type == f64 ? f64 : f32;
+  job.x = x;
+  job.rows = x.shape[0];
+  job.signs = args.tensor("signs", {u8}, {2 * ceil_div(job.in, 16)});
+  job.values = args.tensor("values", {sums}, {job.out, job.entries}).start;
+  job.result = args.output("out", sums, {job.rows, job.adjoint ? job.in : job.out}).start;
+  job.threads = args.threads();
+  run(&Kernels::project, job);
+}
+
+void rotate(const Arguments& args) {
+  const Tensor x = args.tensor("x", {f32, f64, f16, bf16}, {kAny, kAny});
+  Rotate job{};
+  job.x = x;
+  job.rows = x.shape[0];
+  job.rotation = read_rotation(args, x.shape[1]);
+  job.adjoint = args.flag("adjoint");
+  job.out = args.output("out", x.type == f64 ? f64 : f32, {job.rows, x.shape[1]}).start;
+  job.threads = args.threads();
+  run(&Kernels::rotate, job);
+}
+
+void precondition(const Arguments& args) {
+  const Tensor x = args.tensor("x", {f32, f16, bf16, u8, i8}, {kAny, kAny});
+  Precondition job{};
+  job.x = x;
+  job.rows = x.shape[0];
+  job.dim = x.shape[1];
+  job.map = read_preconditioner(args.record("preconditioner"), job.dim);
+  job.out = args.output("out", f32, {job.rows, job.map.width});
+  job.threads = args.threads();
+  run(&Kernels::precondition, job);
+}
+
+void quantise(const Arguments& args) {
+  const Tensor rows = args.tensor("rows", {f32}, {kAny, kAny}), slots = args.tensor("slots", {i32}, {kAny});
+  Quantise job{};
+  job.rows = rows;
+  job.slots = slots;
+  job.count = rows.shape[0];
+  job.width = rows.shape[1];
+  job.blocks = slots.shape[0] / kBlock;
+  require(job.width > 0 && job.width % 16 == 0, "the width must be a multiple of 16");
+  require(slots.shape[0] % kBlock == 0, "slots must fill whole blocks");
+  if (args.has("owners")) {
+    const Tensor centres = args.tensor("centres", {f32}, {kAny, job.width});
+    job.centres = centres;
+    job.lists = centres.shape[0];
+    job.owners = args.tensor("owners", {i32}, {job.blocks});
+  }
+  job.inflation = args.real("inflation");
+  job.codes = args.output("codes", u8, {job.blocks, job.width / 4, kBlock, 4});
+  job.stats = args.output("stats", f32, {job.blocks, 3, kBlock});
+  job.centre_dots = args.output("centre_dots", f32, {job.blocks * kBlock});
+  job.threads = args.threads();
+  run(&Kernels::quantise, job);
+}
+
+void assign(const Arguments& args) {
+  Assign job{};
+  job.centres = read_centres(args.record("centres"), false);
+  const Tensor points = args.tensor("points", {f32}, {kAny, job.centres.width});
+  job.points = points;
+  job.count = points.shape[0];
+  job.barred = args.optional("barred", i32, {job.count});
+  job.lists = args.output("lists", i32, {job.count});
+  job.squares = args.output("squares", f32, {job.count});
+  job.threads = args.threads();
+  run(&Kernels::assign, job);
+}
+
+// Returns a byte for each query, set if it is unfinished, or None if all are finished.
+PyObject* search(const Arguments& args) {
+  Search job = read_search(args);
+  read_answer(args, job);
+  std::vector<char> unfinished(job.count);
+  job.unfinished = unfinished.data();
+  run(&Kernels::search, job);
+  if (std::find(unfinished.begin(), unfinished.end(), 1) == unfinished.end()) Py_RETURN_NONE;
+  return PyByteArray_FromStringAndSize(unfinished.data(), job.count);
+}
+
+void probe_features(const Arguments& args) {
+  Search job = read_search(args);
+  require(job.lists.centres.count && job.params.rank, "features need lists and a rank");
+  job.features = args.output("features", f32, {job.count, kFeatures});
+  run(&Kernels::search, job);
+}
+
+// `allocate(count)` gives the Neighbours to fill, once their number is known.
+void range_search(const Arguments& args) {
+  Search job = read_search(args);
+  std::vector<std::vector<Neighbour>> within(job.count);
+  job.within = &within;
+  job.radius = args.real("radius");
+  int64_t* offsets = args.output("offsets", i64, {job.count + 1});
+  run(&Kernels::search, job);
+  offsets[0] = 0;
+  int64_t total = 0;
+  for (int64_t q = 0; q < job.count; ++q) offsets[q + 1] = total += within[q].size();
+  const Owned made(PyObject_CallFunction(args.get("allocate"), "L", static_cast<long long>(total)));
+  require(PyTuple_Check(made), "allocate must return a named tuple");
+  const Arguments out(*torch, made);
+  float* distances = out.output("distances", f32, {total});
+  int64_t* ids = out.output("ids", i64, {total});
+  for (const auto& found : within)
+    for (const Neighbour& each : found) *distances++ = each.distance, *ids++ = each.id;
+}
+
+void rescore(const Arguments& args) {
+  Rescore job{};
+  read_question(args, {f32, u8}, job);
+  read_answer(args, job);
+  if (args.has("slots")) {
+    const Tensor slots = args.tensor("slots", {i32}, {kAny, kAny});
+    require(slots.shape[0] == 1 || slots.shape[0] == job.count, "slots must have one row, or one for each query");
+    job.slots = slots;
+    job.candidates = slots.shape[1];
+    job.stride = slots.shape[0] == 1 ? 0 : job.candidates;
+  }
+  run(&Kernels::rescore, job);
+}
+
+void code_scan(const Arguments& args) {
+  const Arguments table = args.record("table");
+  const Tensor codes = table.tensor("codes", {u8}, {kAny, kAny, kCodeBlock});
+  CodeScan job{};
+  job.codes = codes;
+  job.blocks = codes.shape[0];
+  job.width = codes.shape[1];
+  job.labels = table.tensor("labels", {i32}, {job.blocks * kCodeBlock});
+  job.kind = Code(args.choice("kind", {"bits", "counts", "symbols"}));
+  job.exchangeable = args.flag("exchangeable");
+  const Tensor queries = args.tensor("queries", {u8}, {kAny, job.width});
+  job.queries = queries;
+  job.count = queries.shape[0];
+  job.limits = args.tensor("limits", {i32}, {job.count});
+  const Tensor distances = args.output("distances", i32, {job.count, kAny});
+  job.distances = distances;
+  job.k = distances.shape[1];
+  require(job.width > 0 && job.k > 0, "codes and distances must not be empty");
+  job.nearest = args.output("labels", i32, {job.count, job.k});
+  job.threads = args.threads();
+  run(&Kernels::code_scan, job);
+}
+
+void prefer_huge(const Arguments& args) { args.output("memory", u8, {kAny}); }
+
+PyObject* peak(const Arguments& args) {
+  const int64_t steps = args.integer("steps", 1, kMost);
+  std::atomic<int64_t> done{0};
+  parallel(args.threads(), args.threads(), [&](Tasks& tasks) {
+    for (int64_t t; tasks.next(t);) done += int64_t(chosen.load()->peak(steps));
+  });
+  return PyLong_FromLongLong(done);
+}
+
+PyObject* instruction_sets(const Arguments&) {
+  std::string names;
+  for (const Kernels* kernels : available) names += std::string(names.empty() ? "" : " ") + kernels->name;
+  return PyUnicode_FromString(names.c_str());
+}
+
+PyObject* instruction_set(const Arguments& args) {
+  if (args.has("position")) chosen = available[args.integer("position", 0, available.size() - 1)];
+  return PyUnicode_FromString(chosen.load()->name);
+}
+
+template <auto Function>
+PyObject* guarded(PyObject*, PyObject*, PyObject* keywords) {
+  try {
+    const Arguments args(*torch, keywords);
+    if constexpr (std::is_void_v<decltype(Function(args))>) {
+      Function(args);
+      Py_RETURN_NONE;
+    } else {
+      return Function(args);
+    }
+  } catch (const PythonError&) {
+  } catch (const std::invalid_argument& error) {
+    PyErr_SetString(PyExc_ValueError, error.what());
+  } catch (const std::bad_alloc&) {
+    PyErr_NoMemory();
+  } catch (const std::exception& error) {
+    PyErr_SetString(PyExc_RuntimeError, error.what());
+  }
+  return nullptr;
+}
+
+#define FJLT_METHOD(name) {#name, reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(guarded<name>)), METH_VARARGS | METH_KEYWORDS, nullptr}
+PyMethodDef methods[] = {FJLT_METHOD(hadamard), FJLT_METHOD(project), FJLT_METHOD(rotate), FJLT_METHOD(precondition), FJLT_METHOD(quantise), FJLT_METHOD(assign), FJLT_METHOD(search), FJLT_METHOD(probe_features), FJLT_METHOD(range_search), FJLT_METHOD(rescore), FJLT_METHOD(code_scan), FJLT_METHOD(prefer_huge), FJLT_METHOD(peak), FJLT_METHOD(instruction_sets), FJLT_METHOD(instruction_set), {nullptr, nullptr, 0, nullptr}};
+PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", "The CPU kernels.", -1, methods, nullptr, nullptr, nullptr, nullptr};
+
+}  // namespace
+}  // namespace fjlt
+
+PyMODINIT_FUNC PyInit__native() {
+  using namespace fjlt;
+  try {
+    torch = new Torch;
+  } catch (const PythonError&) {
+    return nullptr;
+  }
+  available.clear();
+  for (const Kernels* kernels : {vnni_kernels(), avx512_kernels(), avx2_kernels(), neon_kernels(), portable_kernels()})
+    if (kernels) available.push_back(kernels);
+  chosen = available[0];
+  return PyModule_Create(&definition);
+}

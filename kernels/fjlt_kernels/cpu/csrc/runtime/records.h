@@ -1,0 +1,177 @@
+// Reads the records of _layouts.py, and checks their shapes against one another.
+#pragma once
+
+#include "arguments.h"
+
+namespace fjlt {
+
+constexpr Type f32 = Type::f32, f64 = Type::f64, f16 = Type::f16, bf16 = Type::bf16;
+constexpr Type u8 = Type::u8, i8 = Type::i8, i32 = Type::i32, i64 = Type::i64;
+constexpr int64_t kMost = std::numeric_limits<int32_t>::max();
+
+inline Rotation read_rotation(const Arguments& args, int64_t width) {
+  require(width > 0, "a rotation needs a width");
+  Rotation rotation{nullptr, width, 0};
+  const Tensor signs = args.tensor("signs", {u8}, {kAny, rotation.step_bytes()});
+  rotation.signs = signs;
+  rotation.steps = signs.shape[0];
+  return rotation;
+}
+
+inline Preconditioner read_preconditioner(const Arguments& args, int64_t dim) {
+  Preconditioner map{};
+  const Tensor origin = args.tensor("origin", {f32}, {kAny});
+  map.origin = origin;
+  map.padded = origin.shape[0];
+  require(map.padded > 0 && map.padded % 16 == 0 && map.padded >= dim, "origin must be a multiple of 16 long, and no shorter than a row");
+  map.width = args.integer("width", 16, map.padded);
+  require(map.width % 16 == 0, "the width must be a multiple of 16");
+  map.basis = args.optional("basis", f32, {map.width / kBlock, map.padded, kBlock});
+  if (!map.basis) map.rotation = read_rotation(args, map.padded);
+  map.scale = args.real("scale");
+  map.tail = args.real("tail");
+  map.normalise = args.flag("normalise");
+  map.precise = args.flag("precise");
+  return map;
+}
+
+inline Centres read_centres(const Arguments& args, bool bits) {
+  const Tensor points = args.tensor("points", {bits ? u8 : f32}, {kAny, kAny});
+  Centres centres{};
+  centres.count = points.shape[0];
+  centres.width = points.shape[1];
+  require(centres.count > 0 && centres.count <= kMost / 2, "there must be at least one centre");
+  if (bits) {
+    centres.codes = args.tensor("codes", {u8}, {ceil_div(centres.count, kCodeBlock), centres.width, kCodeBlock});
+    return centres;
+  }
+  require(centres.width > 0 && centres.width % 16 == 0, "the width must be a multiple of 16");
+  const int64_t blocks = ceil_div(centres.count, kBlock);
+  centres.points = points;
+  centres.codes = args.tensor("codes", {u8}, {blocks, centres.width / 4, kBlock, 4});
+  centres.stats = args.tensor("stats", {f32}, {blocks, 3, kBlock});
+  return centres;
+}
+
+inline Rows read_rows(const Arguments& args) {
+  Rows rows{};
+  rows.metric = Metric(args.choice("metric", {"l2", "cosine", "ip", "hamming", "l1", "unequal"}));
+  const Tensor vectors = rows.metric == Metric::hamming ? args.tensor("vectors", {u8}, {kAny, kAny}) : args.tensor("vectors", {f32, f16, bf16, u8, i8}, {kAny, kAny});
+  rows.vectors = vectors;
+  rows.count = vectors.shape[0];
+  rows.dim = vectors.shape[1];
+  require(rows.dim > 0 && rows.count <= kMost, "vectors have no width, or too many rows");
+  rows.ids = args.tensor("ids", {i64}, {rows.count});
+  rows.expiry = args.optional("expiry", i32, {rows.count});
+  rows.version = args.integer("version", 0, kMost);
+  return rows;
+}
+
+inline Filter read_filter(const Arguments& args, int64_t queries) {
+  Filter filter{};
+  if (args.has("mask")) {
+    static constexpr bool kNothing = false;
+    const Tensor mask = args.tensor("mask", {Type::boolean}, {kAny, kAny});
+    require(mask.shape[0] == 1 || mask.shape[0] == queries, "mask must have one row, or one for each query");
+    filter.mask = mask.bytes ? static_cast<const bool*>(mask.start) : &kNothing;
+    filter.mask_length = mask.shape[1];
+    filter.mask_stride = mask.shape[0] == 1 ? 0 : mask.shape[1];
+    filter.by_id = args.flag("by_id");
+  }
+  const Tensor excluded = args.optional("excluded", i64, {queries, kAny});
+  filter.excluded = excluded;
+  filter.excluded_count = excluded.shape[1];
+  return filter;
+}
+
+// The queries, the rows and the filter.
+inline void read_question(const Arguments& args, std::initializer_list<Type> real_types, Question& job) {
+  job.rows = read_rows(args.record("rows"));
+  const Tensor queries = job.rows.metric == Metric::hamming ? args.tensor("queries", {u8}, {kAny, job.rows.dim}) : args.tensor("queries", real_types, {kAny, job.rows.dim});
+  job.queries = queries;
+  job.count = queries.shape[0];
+  require(job.count <= 1 << 24, "too many queries for one call");
+  if (args.has("filter")) job.filter = read_filter(args.record("filter"), job.count);
+  job.threads = args.threads();
+}
+
+// What is known of the k nearest, and where they go.
+inline void read_answer(const Arguments& args, Question& job) {
+  const Tensor distances = args.output("distances", f32, {job.count, kAny});
+  job.k = distances.shape[1];
+  require(job.k > 0, "k must be at least 1");
+  job.out = {distances, args.output("ids", i64, {job.count, job.k})};
+  if (args.has("known")) {
+    const Arguments known = args.record("known");
+    job.known = {known.tensor("distances", {f32}, {job.count, job.k}), known.tensor("ids", {i64}, {job.count, job.k})};
+  }
+  job.pending_first = args.integer("pending_first", 0, job.rows.count);
+  job.pending_end = args.integer("pending_end", job.pending_first, job.rows.count);
+}
+
+inline InvertedLists read_lists(const Arguments& args, bool bits) {
+  InvertedLists lists{};
+  lists.centres = read_centres(args.record("centres"), bits);
+  const int64_t count = lists.centres.count;
+  lists.offsets = args.tensor("offsets", {i32}, {2 * count + 1});
+  lists.sizes = args.tensor("sizes", {i32}, {count});
+  lists.radii = args.tensor("radii", {f32}, {count});
+  lists.spreads = args.tensor("spreads", {f32}, {count});
+  const Tensor homes = args.tensor("homes", {i32}, {kAny});
+  lists.homes = homes;
+  lists.copies = homes.shape[0];
+  return lists;
+}
+
+inline void read_table(const Arguments& args, Search& job) {
+  const bool bits = job.rows.metric == Metric::hamming;
+  require(job.rows.metric <= Metric::hamming, "no table serves this metric");
+  Table& table = job.table;
+  table.width = bits ? job.rows.dim : job.map.width;
+  require(!bits || table.width <= 4096, "a table holds at most 32,768 bits a row");
+  const Tensor codes = bits ? args.tensor("codes", {u8}, {kAny, table.width, kCodeBlock}) : args.tensor("codes", {u8}, {kAny, table.width / 4, kBlock, 4});
+  table.codes = codes;
+  table.blocks = codes.shape[0];
+  const int64_t positions = table.blocks * (bits ? kCodeBlock : kBlock);
+  require(positions <= kMost, "the table is too long");
+  table.slots = args.tensor("slots", {i32}, {positions});
+  if (!bits) table.stats = args.tensor("stats", {f32}, {table.blocks, 3, kBlock});
+  table.groups = args.integer("groups", 1, kMost);
+  require(table.blocks % table.groups == 0 && job.count % table.groups == 0, "groups must divide the blocks and the queries");
+  if (!args.has("lists")) return;
+  job.lists = read_lists(args.record("lists"), bits);
+  require(job.lists.centres.width == table.width, "the centres and the codes differ in width");
+}
+
+inline SearchParams read_params(const Arguments& args) {
+  SearchParams params{};
+  params.rank = args.integer("rank", 0, 1 << 26);
+  params.first_rows = args.integer("first_rows", 1, kMost);
+  params.patience = args.integer("patience", 0, std::numeric_limits<int64_t>::max());
+  params.margin = args.real("margin");
+  params.stretch = args.real("stretch");
+  params.tail = args.real("tail");
+  params.shrink = args.real("shrink");
+  params.log_n_probe = args.real("log_n_probe");
+  params.slope = args.real("slope");
+  params.caution = args.real("caution");
+  params.rule = args.optional("rule", f32, {kRuleRows, kFeatures});
+  return params;
+}
+
+inline Search read_search(const Arguments& args) {
+  Search job{};
+  read_question(args, {f32}, job);
+  const Arguments table = args.record("table");
+  if (job.rows.metric != Metric::hamming) job.map = read_preconditioner(table.record("for_queries"), job.rows.dim);
+  if (job.rows.metric == Metric::ip) {
+    const Arguments for_rows = table.record("for_rows");
+    job.offset = for_rows.tensor("origin", {f32}, {job.map.padded});
+    job.row_scale = for_rows.real("scale");
+  }
+  read_table(table, job);
+  job.params = read_params(args.record("params"));
+  return job;
+}
+
+}  // namespace fjlt

@@ -1,0 +1,25 @@
+"""Every kernel in plain PyTorch: the backend for other devices, and the oracle of the tests."""
+
+from fjlt_kernels.reference.assign import assign
+from fjlt_kernels.reference.code_scan import code_scan
+from fjlt_kernels.reference.hadamard import hadamard
+from fjlt_kernels.reference.precondition import precondition
+from fjlt_kernels.reference.project import project
+from fjlt_kernels.reference.quantise import quantise
+from fjlt_kernels.reference.rescore import rescore
+from fjlt_kernels.reference.rotate import rotate
+from fjlt_kernels.reference.search import probe_features, range_search, search
+
+__all__ = [
+    "assign",
+    "code_scan",
+    "hadamard",
+    "precondition",
+    "probe_features",
+    "project",
+    "quantise",
+    "range_search",
+    "rescore",
+    "rotate",
+    "search",
+]

@@ -1,0 +1,27 @@
+"""The Triton backend. docs/gpu.md gives what each call costs."""
+
+from fjlt_kernels.triton.assign import assign
+from fjlt_kernels.triton.code_scan import code_scan
+from fjlt_kernels.triton.hadamard import hadamard
+from fjlt_kernels.triton.launch import INTERPRETED
+from fjlt_kernels.triton.precondition import precondition
+from fjlt_kernels.triton.project import project
+from fjlt_kernels.triton.quantise import quantise
+from fjlt_kernels.triton.rescore import rescore
+from fjlt_kernels.triton.rotate import rotate
+from fjlt_kernels.triton.search import probe_features, range_search, search
+
+__all__ = [
+    "INTERPRETED",
+    "assign",
+    "code_scan",
+    "hadamard",
+    "precondition",
+    "probe_features",
+    "project",
+    "quantise",
+    "range_search",
+    "rescore",
+    "rotate",
+    "search",
+]
