@@ -4,6 +4,7 @@ import contextlib
 import functools
 import importlib.util
 import os
+import random
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -13,7 +14,7 @@ if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 
 import fjlt_torch as ft
-from fjlt_kernels import _cpu
+from fjlt_kernels import cpu
 from support import Place, python
 
 
@@ -31,7 +32,7 @@ def _placed(name):
         if instructions:
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(3)
-            stack.enter_context(_cpu.use_instruction_set(instructions))
+            stack.enter_context(cpu.use_instruction_set(instructions))
         stack.enter_context(ft.use_backend(backend))
         on_gpu = backend == "triton" and torch.cuda.is_available()
         yield Place(backend, torch.device("cuda:0" if on_gpu else "cpu"), launches)
@@ -43,8 +44,8 @@ def place(request):
         yield found
 
 
-@pytest.fixture(params=[*(f"cpu-{name}" for name in _cpu.INSTRUCTION_SETS), "reference", "triton"])
-def kernels(request, monkeypatch):
+@pytest.fixture(params=[*(f"cpu-{name}" for name in cpu.INSTRUCTION_SETS), "reference", "triton"])
+def version(request, monkeypatch):
     """Every version of the kernels. Fresh outputs are poisoned, so that one left unwritten shows."""
     new_empty, empty_like = torch.Tensor.new_empty, torch.empty_like
 
@@ -60,7 +61,10 @@ def kernels(request, monkeypatch):
 
 @pytest.fixture(autouse=True, scope="session")
 def _quicker_interpreter():
-    """Triton's interpreter patches its language at every inner call. Once a launch is enough."""
+    """Triton's interpreter patches its language at every inner call. Once a launch is enough.
+
+    It also runs the programs of each launch in a random order, as a GPU may.
+    """
     with pytest.MonkeyPatch.context() as patch:
         if importlib.util.find_spec("triton") is not None:
             from triton.runtime import interpreter
@@ -72,6 +76,15 @@ def _quicker_interpreter():
                 once.cache_clear()
                 return launch(*arguments, **options)
 
+            builder, order = interpreter.InterpreterBuilder, []
+            set_size, set_place = builder.set_grid_dim, builder.set_grid_idx
+
+            def shuffle(self, count, *rest):
+                order[:] = random.sample(range(count), count)
+                set_size(self, count, *rest)
+
+            patch.setattr(builder, "set_grid_dim", shuffle)
+            patch.setattr(builder, "set_grid_idx", lambda self, x, *rest: set_place(self, order[x], *rest))
             patch.setattr(interpreter, "_patch_lang", once)
             patch.setattr(interpreter.GridExecutor, "__call__", afresh)
         yield

@@ -1,6 +1,7 @@
 """Data and brute-force answers for the tests. Nothing here uses the code under test."""
 
 import functools
+import math
 import os
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import numpy as np
 import torch
 
 ROOT = Path(__file__).parent.parent
+FLOATS = [torch.float32, torch.float64, torch.float16, torch.bfloat16]
 
 
 class Place(NamedTuple):
@@ -140,3 +142,45 @@ def recall_of(found, truth):
     ids = found[1].cpu()
     kth = truth.topk(ids.shape[1], largest=False).values[:, -1:]
     return float(((truth.gather(1, ids.clamp(min=0)) <= kth) & (ids >= 0)).double().mean())
+
+
+def assert_rounded(result, exact, dtype):
+    """As near as one rounding to `dtype`, plus the error of the sums."""
+    assert result.dtype == dtype
+    sums = torch.finfo(torch.promote_types(dtype, torch.float32)).eps
+    torch.testing.assert_close(
+        result.cpu().double(),
+        exact,
+        rtol=0.51 * torch.finfo(dtype).eps,
+        atol=16 * sums * float(exact.abs().max()) + 1e-7 * (dtype == torch.float16),
+    )
+
+
+def bits(packed):
+    return torch.from_numpy(np.unpackbits(packed, axis=-1))
+
+
+def best_of(distances, names, k, padding):
+    """The k least (distance, name) of each row, where an infinite distance is no candidate."""
+    rows = [
+        sorted(
+            pair for pair in zip(row.tolist(), names.tolist(), strict=True) if pair[0] < math.inf
+        )
+        for row in distances
+    ]
+    rows = [(row + [(padding, -1)] * k)[:k] for row in rows]
+    return [torch.tensor([[pair[i] for pair in row] for row in rows]) for i in (0, 1)]
+
+
+def rotation_matrix(signs, width):
+    """M with rotate(x) = x @ M, from the definition."""
+    window, half = 1 << (width.bit_length() - 1), width // 2
+    matrix = torch.eye(width, dtype=torch.float64)
+    for step, own in enumerate(signs):
+        part = slice(width - window, None) if step % 2 else slice(0, window)
+        diagonal = 1.0 - 2 * torch.from_numpy(np.unpackbits(own, bitorder="little"))[:window]
+        matrix[:, part] = matrix[:, part] * diagonal @ hadamard_entries(range(window), range(window)) / window**0.5
+        if step % 2 and window < width:
+            low, high = matrix[:, :half] / 2**0.5, matrix[:, -half:] / 2**0.5
+            matrix[:, :half], matrix[:, -half:] = low + high, low - high
+    return matrix

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor, nn
 from torch._C import _functorch
 
+import fjlt_kernels as kernels
 from fjlt_torch import _checks
 from fjlt_torch._random import Draws, resolve_seed
 
@@ -279,7 +280,8 @@ def _whole(buffers: list[Tensor]) -> list[Tensor]:
         _by_address[address] = module
         if module._has_changed():
             module._settle()
-        buffers = [module._own[name] for name in module._layout] if module._own else buffers
+        if module._own:
+            return [kernels.copy_with_plans(module._own[name]) for name in module._layout]
     return _as_drawn(buffers)
 
 

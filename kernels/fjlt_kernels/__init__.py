@@ -39,7 +39,7 @@ from fjlt_kernels._layouts import (
     rotation_shape,
     rounding,
 )
-from fjlt_kernels._tensors import batches, full_precision, nearest_by_id, unpack_signs, widest
+from fjlt_kernels._tensors import batches, copy_with_plans, full_precision, nearest_by_id, unpack_signs, widest
 from fjlt_kernels.reference.code_scan import code_distance
 from fjlt_kernels.reference.hadamard import paley_entries, paley_order
 from fjlt_kernels.reference.probe_rule import log_n_probe
@@ -83,6 +83,7 @@ __all__ = [
     "batches",
     "code_distance",
     "code_scan",
+    "copy_with_plans",
     "distance",
     "full_precision",
     "hadamard",

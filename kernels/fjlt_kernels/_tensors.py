@@ -95,3 +95,10 @@ def full_precision(device: torch.device) -> Iterator[None]:
     kind = "cpu" if device.type == "meta" else device.type
     with _precision_switch, torch.autocast(kind, enabled=False):
         yield
+
+
+def copy_with_plans(drawn: Tensor) -> Tensor:
+    """A copy of a tensor that never changes, for which a backend may use what it has prepared for that."""
+    copy = drawn.clone()
+    copy.copy_of = drawn  # type: ignore[attr-defined]
+    return copy

@@ -4,12 +4,29 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from fjlt_kernels import KERNELS, _cpu, _native
+from fjlt_kernels import KERNELS, cpu
+from fjlt_kernels.cpu import _native
 from support import clustered
 
+# Only Triton reads these, or no kernel does.
+UNREAD = {("table", "centre_dots"), ("table", "for_rows")}
 
-def tensors_in(arguments):
-    return sum(isinstance(given, torch.Tensor) for given in arguments)
+
+def tensors_in(value, path=()):
+    if isinstance(value, torch.Tensor):
+        yield path, value
+    elif path[-2:] not in UNREAD:
+        fields = value if isinstance(value, dict) else getattr(value, "_asdict", dict)()
+        for name, part in fields.items():
+            yield from tensors_in(part, (*path, name))
+
+
+def replaced(value, path, new):
+    if not path:
+        return new
+    if isinstance(value, dict):
+        return value | {path[0]: replaced(value[path[0]], path[1:], new)}
+    return value._replace(**{path[0]: replaced(getattr(value, path[0]), path[1:], new)})
 
 
 @pytest.fixture(scope="module")
@@ -19,52 +36,58 @@ def calls():
 
     class Recorder:
         def __getattr__(self, name):
-            def call(*arguments):
-                seen[name] = max(seen.get(name, ()), arguments, key=tensors_in)
-                return getattr(_native, name)(*arguments)
+            def call(**arguments):
+                seen[name] = max(seen.get(name, {}), arguments, key=lambda given: len(list(tensors_in(given))))
+                return getattr(_native, name)(**arguments)
 
             return call
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_cpu, "_native", Recorder())
-        ft.hadamard(ft.FJLT(40, 16)(torch.randn(3, 40)))
-        for rows in (clustered(9000, 128), torch.randn(400, 128) > 0):
+        patch.setattr(cpu, "_native", Recorder())
+        ft.hadamard(ft.Rotation(24)(ft.FJLT(40, 24)(torch.randn(3, 40))))
+        for rows in (clustered(9000, 128), torch.randn(4200, 128) > 0):
             index = ft.Index(128, "l2" if rows.is_floating_point() else "hamming", seed=0)
             index.add(rows)
-            index.search(rows[:3], 2, eps=None if rows.is_floating_point() else 0)
+            index.remove(7)
+            filters = {"allow": torch.rand(3, 9000) < 0.9, "exclude": [[1], [2], [3]]}
+            index.search(rows[:3], 2, recall=0.9, **filters)
+            index.search(rows[:3], 2, allow=[[1, 5], [2], [3]])
+            index.search_radius(rows[:3], 1.0, **filters)
     return seen
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_each_tensor_is_checked(calls, kernel):
-    arguments = calls[kernel]
-    for i, given in enumerate(arguments):
-        if isinstance(given, torch.Tensor):
-            wrong = [given[None], given.to(torch.int16), given.to("meta"), given.tolist()]
-            wrong += [torch.stack([given, given], -1)[..., 0]] * (given.numel() > 1)
-            for replacement in wrong:
-                with pytest.raises(ValueError, match=r"must be|wrong"):
-                    getattr(_native, kernel)(*arguments[:i], replacement, *arguments[i + 1 :])
+    arguments, function = calls[kernel], getattr(_native, kernel)
+    for path, given in tensors_in(arguments):
+        if path[-1] == "centre_dots" and len(path) > 1:
+            continue
+        wrong = [given[None], given.to(torch.int16), given.to("meta"), given.tolist()]
+        wrong += [torch.stack([given, given], -1)[..., 0]] * (given.numel() > 1)
+        wrong += [torch._neg_view(given)] * given.is_floating_point()
+        for replacement in wrong:
+            with pytest.raises(ValueError, match=r"must|wrong"):
+                function(**replaced(arguments, path, replacement))
+    last = list(arguments)[-1]
     with pytest.raises(ValueError, match="has size"):
-        getattr(_native, kernel)(*arguments[:-1], arguments[-1][1:])
-    with pytest.raises(ValueError, match="too few"):
-        getattr(_native, kernel)(*arguments[:-1])
+        function(**arguments | {last: arguments[last][1:]})
+    with pytest.raises(ValueError, match="is missing"):
+        function(**{name: value for name, value in arguments.items() if name != last})
 
 
 @pytest.mark.parametrize(
-    ("kernel", "position"),
+    ("kernel", "path"),
     [
-        ("quantise", 1),
-        ("probe", 6),
-        ("probe", 12),
-        ("assign", 4),
-        ("rescore", 4),
-        ("code_probe", 4),
-        ("code_probe", 6),
+        ("quantise", "owners"),
+        ("assign", "barred"),
+        ("rescore", "slots"),
+        ("search", "table.slots"),
+        ("search", "table.lists.offsets"),
+        ("range_search", "table.slots"),
     ],
 )
-def test_indices_past_the_end_are_refused(calls, kernel, position):
-    arguments = list(calls[kernel])
-    arguments[position] = arguments[position] + 10**6
+def test_indices_past_the_end_are_refused(calls, kernel, path):
+    path = tuple(path.split("."))
+    wrong = dict(tensors_in(calls[kernel]))[path] + 10**6
     with pytest.raises(ValueError, match=r"past|no centre|offsets"):
-        getattr(_native, kernel)(*arguments)
+        getattr(_native, kernel)(**replaced(calls[kernel], path, wrong))

@@ -1,6 +1,6 @@
 """Compiles every launch that the library makes, for every card, and weighs the results.
 
-    python tests/kernels/triton_matrix.py [--sample] [--cards 80 gfx942]
+    python -m tests.kernels.triton_matrix [--sample] [--cards 80 gfx942]
 
 The launches are recorded from the workloads below, on the meta device, so no list of kernels is kept by hand.
 It needs no GPU, and must run outside Triton's interpreter.
@@ -8,25 +8,23 @@ It needs no GPU, and must run outside Triton's interpreter.
 
 import argparse
 import re
-import subprocess
 import sys
-import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import torch
 import triton
-from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
-from triton.runtime.jit import JITFunction, mangle_type
+from triton.runtime.jit import JITFunction
 
+import fjlt_kernels as kernels
 import fjlt_torch as ft
-from fjlt_kernels import _triton, run, tables
+from benchmarks.compiling import compiled, source_of, usage
 from fjlt_kernels.triton.launch import record
+from fjlt_torch._index.ivf.kmeans import as_centres
 
 # The shared memory that one block may use, in KiB.
 CARDS = {75: 64, 80: 163, 86: 99, 90: 227, 100: 227, 120: 99, "gfx942": 64}
 FLOATS = (torch.float32, torch.float16, torch.bfloat16, torch.float64)
+WHOLE, BYTE = torch.int32, torch.uint8
 
 
 def empty(*shape, dtype=torch.float32):
@@ -37,116 +35,117 @@ def transforms(sample):
     for dtype in FLOATS[:1] if sample else FLOATS:
         for bits in (10, 22) if sample else range(31):
             ft.hadamard(empty(3, 2**bits, dtype=dtype))
+        for order in (12, 20, 28):
+            ft.hadamard(empty(3, order * 64, dtype=dtype))
+        for width in (192, 3584) if sample else (1, 3, 16, 192, 1024, 3584, 8191, 16_000):
+            layer = ft.Rotation(width, seed=0, device="meta")
+            layer.adjoint(layer(empty(70, width, dtype=dtype)))
         widths = [2**bits for bits in range(15)] + [3, 100, 1000, 3000, 5000, 10**5 + 1]
-        for width in (1024, 8192, 10**5 + 1) if sample else widths:
+        shapes = [(width, min(width, 256)) for width in widths] + [(4096, 512), (16_384, 1024)]
+        for width, outputs in ((1024, 256), (4096, 512), (10**5 + 1, 256)) if sample else shapes:
             for family in (ft.FJLT,) if sample else (ft.FJLT, ft.SRHT):
-                layer = family(width, min(width, 256), seed=0, device="meta")
+                layer = family(width, outputs, seed=0, device="meta")
                 layer.adjoint(layer(empty(2000, width, dtype=dtype)))
     for entries in () if sample else (2, 3, 8, 13, 100):
         ft.FJLT(8192, 250, density=entries / 8192, seed=0, device="meta")(empty(9, 8192))
 
 
-def searches(sample):
-    whole, byte = torch.int32, torch.uint8
-    codes, stats = run("quantise", empty(1600, 784), empty(9, 784), empty(100, dtype=whole))
-    run("reduce", empty(50, 784), empty(784), empty(16, 784, 16), 1.0, 0.0, 0.4)
-    centres = tables.Centres(empty(9, 784), codes[:1], stats[:1])
-    sizes = empty(1600, dtype=whole), empty(10, dtype=whole), empty(9, dtype=whole), empty(9)
-    plan = tables.Plan(10, 30, 72, 2, 0.1, 1.0, 4.0, 3.0, 1.0)
-    run("probe", empty(50, 784), centres, tables.Table(codes, stats, *sizes, 20), plan, None)
+def table_for(metric, width, lists):
+    count = 9
+    if metric == "hamming":
+        table = kernels.Table(empty(25, width, 64, dtype=BYTE), empty(1600, dtype=WHOLE))
+        centres = kernels.Centres(empty(count, width, dtype=BYTE), None, None)
+    else:
+        signs = empty(*kernels.rotation_shape(width), dtype=BYTE)
+        rotation = kernels.Preconditioner(empty(width), 1.0, metric == "cosine", width, signs)
+        slots = empty(1600, dtype=WHOLE)
+        owners = {"centres": empty(count, width), "owners": empty(100, dtype=WHOLE)} if lists else {}
+        coded = kernels.quantise(empty(1600, width), slots, **owners)
+        table = kernels.Table(slots=slots, for_rows=rotation, for_queries=rotation, **coded._asdict())
+        centres = as_centres(empty(count, width))
+        for barred in (None, empty(50, dtype=WHOLE)):
+            kernels.assign(empty(50, width), centres, barred)
+        for precise in (False, True):
+            basis = rotation._replace(basis=empty(4, width, 16), width=64, tail=0.5 * precise, precise=precise)
+            kernels.precondition(empty(50, width), basis)
+    sizes = (empty(size, dtype=WHOLE) for size in (2 * count + 1, 160 * (metric != "hamming"), count))
+    return table._replace(lists=kernels.InvertedLists(centres, *sizes, empty(count), empty(count)) if lists else None)
 
-    measured = [(m, torch.float32, d) for m in tables.METRICS[:3] for d in (*FLOATS[:3], byte)]
+
+def searches(sample):
+    exact = kernels.SearchParams(rank=10, first_rows=72)
+    by_rule = exact._replace(margin=0.1, log_n_probe=1.0, rule=empty(21, 16))
+    for metric in ("l2", "hamming", "ip", "cosine"):
+        dtype = BYTE if metric == "hamming" else torch.float32
+        for lists, count, filtered in [(True, 5000, False), (True, 3, True), (False, 5000, True)]:
+            width = 784 if metric != "hamming" else 32
+            queries, table = empty(count, width, dtype=dtype), table_for(metric, width, lists)
+            expiry = empty(99, dtype=WHOLE) if filtered else None
+            rows = kernels.Rows(empty(99, width, dtype=dtype), empty(99, dtype=torch.int64), metric, expiry)
+            filter = kernels.Filter(empty(count, 9, dtype=torch.bool), lists, empty(count, 7, dtype=torch.int64))
+            filter = filter if filtered else None
+            known = kernels.search(queries, rows, table, by_rule, 10, filter=filter)[0]
+            kernels.search(queries, rows, table, exact._replace(rank=0), 10, filter=filter, known=known)
+            if lists:
+                kernels.probe_features(queries, rows, table, exact, filter=filter)
+
+    measured = [(m, torch.float32, d) for m in ("l2", "cosine", "ip") for d in (*FLOATS[:3], BYTE, torch.int8)]
     measured += [("l1", torch.float32, torch.float32)]
-    measured += [(metric, byte, byte) for metric in tables.METRICS[3:]]
+    measured += [(metric, BYTE, BYTE) for metric in ("hamming", "l1", "unequal")]
     for width in (784,) if sample else (1, 100, 784):
         for metric, asked, stored in measured[::4] if sample else measured:
-            rows = empty(99, width, dtype=stored), empty(99, dtype=torch.int64)
-            run(
-                "rescore", empty(5, width, dtype=asked), *rows, empty(5, 30, dtype=whole), metric, 9
-            )
-        table = tables.CodeTable(empty(25, width, 64, dtype=byte), *sizes[:2], 20)
-        for kind in tables.CODES:
-            where = empty(5, 3, dtype=whole), empty(5, dtype=whole)
-            run("code_probe", empty(5, width, dtype=byte), table, *where, 10, kind, False)
-
-
-def source_of(launch):
-    """What Triton's own launcher would compile: it specialises on 1 and on multiples of 16."""
-    signature, constants, attributes = {}, {}, {}
-    for i, parameter in enumerate(launch.kernel.params):
-        value = launch.options[parameter.name] if parameter.is_constexpr else launch.arguments[i]
-        special = isinstance(value, int) and not parameter.do_not_specialize
-        if parameter.is_constexpr or (special and value == 1):
-            signature[parameter.name], constants[parameter.name] = "constexpr", value
-            continue
-        signature[parameter.name] = mangle_type(value)
-        if isinstance(value, torch.Tensor) or (special and value % 16 == 0):
-            attributes[(i,)] = [["tt.divisibility", 16]]
-    return ASTSource(launch.kernel, signature, constants, attributes)
+            rows = kernels.Rows(empty(99, width, dtype=stored), empty(99, dtype=torch.int64), metric)
+            kernels.rescore(empty(5, width, dtype=asked), rows, empty(5, 30, dtype=WHOLE), 9)
+        table = kernels.CodeTable(empty(25, width, 64, dtype=BYTE), empty(1600, dtype=WHOLE))
+        for kind in ("bits", "counts", "symbols"):
+            kernels.code_scan(empty(5, width, dtype=BYTE), table, empty(5, dtype=WHOLE), 10, kind, False)
 
 
 def configurations(card, sample):
     with record(card if isinstance(card, int) else 94) as launches, ft.use_backend("triton"):
         transforms(sample)
         searches(sample)
-    kernels = {
+    defined = {
         value
         for name, module in list(sys.modules.items())
-        if name.startswith(_triton.__name__)
+        if name.startswith("fjlt_kernels.triton")
         for value in vars(module).values()
         if isinstance(value, JITFunction) and value.fn.__name__.endswith("_kernel")
     }
     launched = {launch.kernel for launch in launches}
-    assert launched == kernels, (
-        f"no workload launches, or a name lacks _kernel: {launched ^ kernels}"
-    )
-    sources = ((source_of(launch), launch.options) for launch in launches)
-    found = list({source.hash(): (source, options) for source, options in sources}.values())
+    assert launched == defined, f"no workload launches, or a name lacks _kernel: {launched ^ defined}"
+    found = list({source_of(launch).hash(): launch for launch in launches}.values())
     if not sample:
         return found
     # One configuration of each kernel, and another for each card.
-    each = (
-        [pair for pair in found if pair[0].fn is kernel]
-        for kernel in dict.fromkeys(s.fn for s, _ in found)
-    )
-    return [own[list(CARDS).index(card) % len(own)] for own in each]
-
-
-def usage(cubin):
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "kernel.cubin")
-        path.write_bytes(cubin)
-        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", path]
-        text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    return {name: int(value) for name, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", text)}
+    each = ([launch for launch in found if launch.kernel is kernel] for kernel in dict.fromkeys(launch.kernel for launch in found))
+    return [own[list(CARDS).index(card) * 5 % len(own)] for own in each]
 
 
 def weigh(card, sample, only):
     """Yields (kernel, configuration, registers, shared bytes, faults)."""
     nvidia = isinstance(card, int)
-    target = GPUTarget("cuda", card, 32) if nvidia else GPUTarget("hip", card, 64)
-    for source, options in configurations(card, sample):
+    for launch in configurations(card, sample):
+        source = source_of(launch)
         if only not in source.name:
             continue
-        tuning = {name: options[name] for name in ("num_warps", "num_stages", "enable_fp_fusion")}
-        tuning |= {"maxnreg": options["maxnreg"]} if nvidia else {}
         label = f"{next(iter(source.signature.values()))} {list(source.constants.values())}"
         try:
-            compiled = triton.compile(source, target=target, options=tuning)
+            kernel = compiled(launch, card)
         except Exception as error:
-            yield source.name, label, 0, 0, [f"does not compile: {error}"]
+            yield source.name, label, 0, 0, [f"does not compile: {error.__cause__ or error}"]
             continue
-        used = usage(compiled.asm["cubin"]) if nvidia else {"REG": 0, "STACK": 0, "LOCAL": 0}
-        ptx = compiled.asm["ptx"] if nvidia else ""
-        needs_cores = source.name == "scan_kernel" and nvidia and card >= 80
+        used = usage(kernel) if nvidia else {"REG": 0, "STACK": 0, "LOCAL": 0}
+        ptx = kernel.asm["ptx"] if nvidia else ""
+        needs_cores = source.name in ("scan_kernel", "route_kernel") and nvidia and card >= 80
         checks = {
             f"spills {used['STACK'] + used['LOCAL']} bytes": used["STACK"] + used["LOCAL"],
-            "needs too much shared memory": compiled.metadata.shared > CARDS[card] << 10,
+            "needs too much shared memory": kernel.metadata.shared > CARDS[card] << 10,
             "uses TF32": re.search(r"mma\S*tf32", ptx),
             "uses no int8 tensor cores": needs_cores and not re.search(r"mma\S*[.:][si]8", ptx),
         }
         faults = [fault for fault, found in checks.items() if found]
-        yield source.name, label, used["REG"], compiled.metadata.shared, faults
+        yield source.name, label, used["REG"], kernel.metadata.shared, faults
 
 
 def weigh_all(job):

@@ -42,9 +42,14 @@ def flat_params(table: Table, k: int, exact: bool, shrink: float = 1.0) -> Searc
     )
 
 
+def on_gpu(queries: Tensor) -> bool:
+    """Whether launches are what costs, and memory is plentiful."""
+    return kernels.backend(queries.device) == "triton"
+
+
 def is_direct(queries: Tensor, rows: int, k: int) -> bool:
     """Whether measuring this many rows for each query is cheaper than making a table of them."""
-    if queries.is_cpu:
+    if not on_gpu(queries):
         return rows <= 2 * k + 16 or queries.shape[0] <= 4
     return rows <= 2 * k + 256
 
@@ -81,7 +86,7 @@ def in_parts(
     """`kernels.search`, on as many queries at a time as its working memory allows."""
     lists = 0 if table.lists is None else table.lists.sizes.shape[0]
     each = lists + 10 * k + queries.shape[1] + 200  # words
-    size = max(1, min(2**14, (2**23 if queries.is_cpu else 2**26) // each))
+    size = max(1, min(2**14, (2**26 if on_gpu(queries) else 2**23) // each))
     if queries.shape[0] <= size:
         return kernels.search(
             queries, rows, table, params, k, filter=filter, known=known, pending=pending

@@ -102,7 +102,7 @@ class Segments:
         pending = range(known.end if known else self.covered, store.used)
         # Making the table again is paid for by the rows that each search would otherwise measure.
         most = 0 if queries is None else 256
-        if queries is not None and queries.is_cpu:
+        if queries is not None and not flat.on_gpu(queries):
             most = max(
                 16, int(3 * (store.used - self.covered + 4096) ** 0.5) // max(1, queries.shape[0])
             )

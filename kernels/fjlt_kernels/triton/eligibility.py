@@ -8,7 +8,7 @@ import triton.language as tl
 from fjlt_kernels._layouts import Filter, Rows
 
 # Sizes that change from call to call, and must not each get a kernel of their own.
-VARYING = ["version", "mask_length", "mask_stride", "excluded_count", "by_id"]
+VARYING = ["version", "mask_length", "mask_stride", "excluded_count"]
 
 
 def arguments(rows: Rows, filter: Filter | None) -> dict[str, Any]:
@@ -21,7 +21,7 @@ def arguments(rows: Rows, filter: Filter | None) -> dict[str, Any]:
         "mask": mask,
         "mask_length": 0 if mask is None else mask.shape[1],
         "mask_stride": 0 if mask is None or len(mask) == 1 else mask.shape[1],
-        "by_id": int(by_id),
+        "BY_ID": by_id,
         "excluded": excluded if excluded is not None and excluded.numel() else None,
         "excluded_count": 0 if excluded is None else excluded.shape[1],
     }
@@ -38,7 +38,7 @@ def admits(
     mask: tl.tensor,
     mask_length: tl.tensor,
     mask_stride: tl.tensor,
-    by_id: tl.tensor,
+    BY_ID: tl.constexpr,
     excluded: tl.tensor,
     excluded_count: tl.tensor,
 ) -> tl.tensor:
@@ -48,7 +48,7 @@ def admits(
     if expiry is not None:
         wanted = wanted & (tl.load(expiry + slot, real, other=0) > version)
     if mask is not None:
-        at = tl.where(by_id != 0, tl.load(ids + slot, real & (by_id != 0), other=0), slot)
+        at = tl.load(ids + slot, real, other=0) if BY_ID else slot
         wanted = wanted & (at < mask_length)
         wanted = wanted & (tl.load(mask + query * mask_stride + at, wanted, other=0) != 0)
     if excluded is not None:

@@ -35,6 +35,7 @@ def basis_kernel(
     tail: tl.tensor,
     NORMALISE: tl.constexpr,
     PRECISE: tl.constexpr,
+    HAS_TAIL: tl.constexpr,
 ) -> None:
     """Centred rows times a basis, in full float32 or in float64."""
     SUMS: tl.constexpr = tl.float64 if PRECISE else tl.float32
@@ -62,10 +63,11 @@ def basis_kernel(
                 sums = tl.dot(part, weights, sums, input_precision="ieee")
             squares += part * part
         heads += tl.sum(sums * sums, 1)
-        inside = (row < count) & (column < width - (tail != 0).to(tl.int32))
+        inside = (row < count) & (column < width - HAS_TAIL)
         tl.store(out + row * width + column, sums.to(tl.float32), inside)
-    tails = tl.sqrt(tl.maximum(tl.sum(squares, 1) - heads, 0)).to(tl.float32)[:, None]
-    tl.store(out + row * width + width - 1, tail * tails, (row < count) & (tail != 0))
+    if HAS_TAIL:
+        tails = tl.sqrt(tl.maximum(tl.sum(squares, 1) - heads, 0)).to(tl.float32)[:, None]
+        tl.store(out + row * width + width - 1, tail * tails, row < count)
 
 
 def precondition(x: Tensor, preconditioner: _layouts.Preconditioner) -> Tensor:
@@ -95,6 +97,7 @@ def precondition(x: Tensor, preconditioner: _layouts.Preconditioner) -> Tensor:
         scale=preconditioner.scale,
         tail=preconditioner.tail,
         NORMALISE=preconditioner.normalise,
+        HAS_TAIL=int(preconditioner.tail != 0),
         PRECISE=preconditioner.precise,
     )
     return out

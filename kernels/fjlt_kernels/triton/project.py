@@ -11,11 +11,16 @@ import triton.language as tl
 from torch import Tensor
 
 from fjlt_kernels._layouts import padded_width
+from fjlt_kernels._tensors import full_precision
+from fjlt_kernels.triton import plans
 from fjlt_kernels.triton.hadamard import TILE_BYTES, bits_of, butterflies
-from fjlt_kernels.triton.launch import launch
+from fjlt_kernels.triton.launch import has_int8_dot, launch
 from fjlt_kernels.triton.numbers import count_bits, load_sums, store_rounded
 
 _BUSY = 1024  # programs that fill any card
+_MOST_WIDTH = 2**14  # of a row that one program holds
+_MOST_ENTRIES = 2**15  # of P, in one gather
+_FEWEST_DENSE_ROWS = 512
 
 
 @triton.jit
@@ -86,24 +91,81 @@ def project_kernel(
             tl.debug_barrier()
 
 
+@triton.jit
+def _picks(columns: tl.tensor, real: tl.tensor, BITS: tl.constexpr, SCHEDULED: tl.constexpr) -> tl.tensor:
+    picks = tl.load(columns, real, other=0)
+    return picks if SCHEDULED else picks & ((1 << BITS) - 1)
+
+
+@triton.jit(do_not_specialize=["rows", "each"])
+def project_rows_kernel(
+    x: tl.tensor,
+    signs: tl.tensor,
+    columns: tl.tensor,
+    values: tl.tensor,
+    out: tl.tensor,
+    rows: tl.tensor,
+    each: tl.tensor,
+    WIDTH: tl.constexpr,
+    OUTPUTS: tl.constexpr,
+    FOURS: tl.constexpr,
+    BITS: tl.constexpr,
+    ALL_OUTPUTS: tl.constexpr,
+    ALL_FOURS: tl.constexpr,
+    SCHEDULED: tl.constexpr,
+) -> None:
+    """For a row and a P that fit one program. A thread has whole outputs, and keeps their entries in
+    registers over `each` rows, or with no `each` serves one. A scheduled P is (fours, outputs, 4)."""
+    four = tl.arange(0, ALL_FOURS)[:, None]
+    pair = tl.arange(0, 4 * ALL_OUTPUTS)[None, :]
+    places = four * (4 * OUTPUTS) + pair if SCHEDULED else four * 4 + pair // 4 * (4 * FOURS) + pair % 4
+    places = tl.max_contiguous(tl.multiple_of(tl.reshape(places, (ALL_FOURS * ALL_OUTPUTS * 4,)), 4), 4)
+    real = tl.reshape((four < FOURS) & (pair < 4 * OUTPUTS), places.shape)
+    if each is not None:
+        picks = _picks(columns + places, real, BITS, SCHEDULED)
+        weights = tl.load(values + places, real, other=0)
+    at = tl.arange(0, 1 << BITS)
+    # Four signs share a load, and each goes to the top bit of a word.
+    fours = tl.arange(0, 1 << (BITS - 2))
+    bits = tl.load(signs + (fours >> 1), fours * 4 < WIDTH, other=0).to(tl.int32) << (28 - 4 * (fours & 1))
+    flips = tl.reshape(bits[:, None] << (3 - tl.arange(0, 4))[None, :], (1 << BITS,)) & -(2**31)
+    output = tl.arange(0, ALL_OUTPUTS)
+    first = tl.program_id(0).to(tl.int64) * (1 if each is None else each)
+    count = 1 if each is None else tl.minimum(each, rows - first).to(tl.int32)
+    coming = tl.load(x + first * WIDTH + at, at < WIDTH, other=0)
+    for done in range(count):
+        row = (coming.to(tl.float32).to(tl.int32, bitcast=True) ^ flips).to(tl.float32, bitcast=True)
+        if each is not None:  # The next row arrives under this one's work.
+            coming = tl.load(x + (first + tl.minimum(done + 1, count - 1)) * WIDTH + at, at < WIDTH, other=0)
+        mixed = tl.reshape(butterflies(row[None, :], 1, BITS), (1 << BITS,))
+        if each is None:
+            picks = _picks(columns + places, real, BITS, SCHEDULED)
+        picked = tl.gather(mixed, picks, 0)
+        if each is None:
+            weights = tl.load(values + places, real, other=0)
+        terms = tl.reshape(picked * weights, (ALL_FOURS, ALL_OUTPUTS, 4))
+        store_rounded(out + (first + done) * OUTPUTS + output, tl.sum(tl.sum(terms, 0), 1), output < OUTPUTS)
+
+
 @triton.jit(do_not_specialize=["rows", "blocks"])
 def adjoint_kernel(
     y: tl.tensor,
     signs: tl.tensor,
     starts: tl.tensor,
-    sources: tl.tensor,
+    order: tl.tensor,
     columns: tl.tensor,
     values: tl.tensor,
     out: tl.tensor,
     rows: tl.tensor,
     width: tl.tensor,
     outputs: tl.tensor,
+    entries: tl.tensor,
     blocks: tl.tensor,
     ROWS: tl.constexpr,
     BITS: tl.constexpr,
     WIDE: tl.constexpr,
 ) -> None:
-    """Writes one block of a few rows. P comes sorted by column within a block, so each column
+    """Writes one block of a few rows. `order` sorts P by column within a block, so each column
     gathers its own entries, and nothing is scattered."""
     BLOCK: tl.constexpr = 1 << BITS
     row = (tl.program_id(0) // blocks).to(tl.int64) * ROWS + tl.arange(0, ROWS)
@@ -113,10 +175,11 @@ def adjoint_kernel(
     spread = tl.zeros((ROWS, BLOCK), values.dtype.element_ty)
     for _ in range(tl.max(end - entry)):
         real = entry < end
-        source = tl.load(sources + entry, real, other=0)
-        weights = tl.load(values + entry, real, other=0)
+        place = tl.load(order + entry, real, other=0)
+        source = place // entries
+        weights = tl.load(values + place, real, other=0)
         if WIDE:
-            weights = _for_block(weights, tl.load(columns + entry, real, other=0), first)
+            weights = _for_block(weights, tl.load(columns + place, real, other=0), first)
         given = load_sums(y + row[:, None] * outputs + source[None, :], present & real[None, :])
         spread += given * weights[None, :]
         entry += 1
@@ -125,20 +188,33 @@ def adjoint_kernel(
     store_rounded(out + row[:, None] * width + at[None, :], result, present & (at < width)[None, :])
 
 
-def _forward(x: Tensor, signs: Tensor, columns: Tensor, values: Tensor) -> Tensor:
-    (rows, width), (outputs, entries) = x.shape, columns.shape
+def _forward_in_blocks(x: Tensor, signs: Tensor, columns: Tensor, values: Tensor) -> Tensor:
+    rows, width = x.shape
+    outputs, entries = columns.shape
     tile = TILE_BYTES // values.itemsize
     block = min(padded_width(width), tile)
-    each, blocks = min(8, max(1, tile // 2 // block)), triton.cdiv(width, block)
-    groups, across = triton.cdiv(rows, each), min(32, padded_width(entries))
+    each = min(8, max(1, tile // 2 // block))
+    blocks = triton.cdiv(width, block)
+    groups = triton.cdiv(rows, each)
+    across = min(32, padded_width(entries))
     run = triton.cdiv(blocks, max(1, _BUSY // max(1, groups)))
     runs = triton.cdiv(blocks, run)
-    out = x.new_empty((rows, outputs) if runs == 1 else (rows, runs, outputs))
-    out = out if blocks == 1 else torch.empty_like(out, dtype=values.dtype)
+    shape = (rows, outputs) if runs == 1 else (rows, runs, outputs)
+    out = x.new_empty(shape, dtype=x.dtype if blocks == 1 else values.dtype)
     launch(
         project_kernel,
         groups * runs,
-        *(x, signs, columns, values, out, rows, width, outputs, entries, runs, run),
+        x,
+        signs=signs,
+        columns=columns,
+        values=values,
+        out=out,
+        rows=rows,
+        width=width,
+        outputs=outputs,
+        entries=entries,
+        runs=runs,
+        run=run,
         ROWS=each,
         BITS=bits_of(block),
         OUTPUTS=tile // 2 // (each * across),
@@ -150,19 +226,63 @@ def _forward(x: Tensor, signs: Tensor, columns: Tensor, values: Tensor) -> Tenso
     return (out if runs == 1 else out.sum(1)).to(x.dtype)
 
 
+def _forward(x: Tensor, signs: Tensor, columns: Tensor, values: Tensor) -> Tensor:
+    rows, width = x.shape
+    outputs, entries = columns.shape
+    padded = padded_width(width)
+    all_outputs = padded_width(outputs)
+    all_entries = all_outputs * padded_width(entries)
+    fits = 512 <= padded <= _MOST_WIDTH and all_entries <= _MOST_ENTRIES and entries % 4 == 0 and outputs > 16
+    if not fits or x.dtype == torch.float64:
+        return _forward_in_blocks(x, signs, columns, values)
+    scheduled = plans.scheduled(columns, values, padded)
+    resident = all_entries <= _MOST_ENTRIES // 2 and padded <= _MOST_WIDTH // 4
+    each = min(32, triton.cdiv(rows, _BUSY // 2)) if resident and rows else 1
+    out = x.new_empty((rows, outputs))
+    launch(
+        project_rows_kernel,
+        triton.cdiv(rows, each),
+        x,
+        signs,
+        *(scheduled or (columns, values)),
+        out=out,
+        rows=rows,
+        each=each if resident else None,
+        WIDTH=width,
+        OUTPUTS=outputs,
+        FOURS=entries // 4,
+        BITS=bits_of(padded),
+        ALL_OUTPUTS=all_outputs,
+        ALL_FOURS=padded_width(entries // 4),
+        SCHEDULED=scheduled is not None,
+        num_warps=max(2, all_entries // 2048, padded // 1024),
+        num_stages=1,
+    )
+    return out
+
+
 def _adjoint(y: Tensor, signs: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
     tile = TILE_BYTES // values.itemsize // 2
     block = min(padded_width(width), tile)
-    each, blocks = min(8, tile // block), triton.cdiv(width, block)
-    lanes, order = (columns.flatten() & (block - 1)).sort(stable=True)
-    edges = torch.arange(block + 1, dtype=torch.int32, device=y.device)
-    starts = torch.searchsorted(lanes, edges, out_int32=True)
-    by_lane = (order // columns.shape[1]).int(), columns.flatten()[order], values.flatten()[order]
+    each = min(8, tile // block)
+    blocks = triton.cdiv(width, block)
+    starts, order = plans.by_column(columns, block)
     out = y.new_empty((len(y), width))
     launch(
         adjoint_kernel,
         triton.cdiv(len(y), each) * blocks,
-        *(y, signs, starts, *by_lane, out, len(y), width, len(columns), blocks),
+        y,
+        signs=signs,
+        starts=starts,
+        order=order,
+        columns=columns,
+        values=values,
+        out=out,
+        rows=len(y),
+        width=width,
+        outputs=columns.shape[0],
+        entries=columns.shape[1],
+        blocks=blocks,
         ROWS=each,
         BITS=bits_of(block),
         WIDE=blocks > 1,
@@ -170,6 +290,14 @@ def _adjoint(y: Tensor, signs: Tensor, columns: Tensor, values: Tensor, width: i
         num_stages=1,
     )
     return out
+
+
+def dense_is_cheaper(width: int, outputs: int, entries: int) -> bool:
+    """An A100 makes 256 half-precision multiply-adds in the time of one warp instruction. The count of
+    those is fitted to `make gpu-cost`. A matrix takes at most 2 MB."""
+    padded = padded_width(width)
+    instructions = (1.6 * padded * bits_of(padded) + 2.5 * outputs * entries) / 32
+    return width * outputs <= min(2**20, 256 * instructions)
 
 
 def project(
@@ -181,6 +309,20 @@ def project(
         or 8 * len(signs) < in_features
     ):
         raise ValueError("the shapes of x, signs, columns and values do not agree")
+    signs = signs.contiguous()
+    columns = columns.contiguous()
     values = values.to(torch.promote_types(x.dtype, torch.float32)).contiguous()
-    drawn = signs.contiguous(), columns.contiguous(), values
-    return _adjoint(x, *drawn, in_features) if adjoint else _forward(x, *drawn)
+    has_cores = has_int8_dot(x.device) or x.dtype == torch.float16
+    if x.itemsize == 2 and has_cores and len(x) >= _FEWEST_DENSE_ROWS and dense_is_cheaper(in_features, *columns.shape):
+
+        def make() -> Tensor:
+            eye = torch.eye(min(in_features, len(columns)), dtype=values.dtype, device=x.device)
+            if len(columns) <= in_features:
+                return _adjoint(eye, signs, columns, values, in_features).to(x.dtype)
+            return _forward(eye, signs, columns, values).T.to(x.dtype)
+
+        matrix = plans.kept((columns, values, signs), ("dense", in_features, x.dtype), make, at_once=False)
+        if matrix is not None:
+            with full_precision(x.device):
+                return x @ (matrix if adjoint else matrix.T)
+    return _adjoint(x, signs, columns, values, in_features) if adjoint else _forward(x, signs, columns, values)

@@ -158,7 +158,7 @@ def rescore_kernel(
     mask: tl.tensor,
     mask_length: tl.tensor,
     mask_stride: tl.tensor,
-    by_id: tl.tensor,
+    BY_ID: tl.constexpr,
     excluded: tl.tensor,
     excluded_count: tl.tensor,
     METRIC: tl.constexpr,
@@ -182,18 +182,20 @@ def rescore_kernel(
     listed = candidates
     if counts is not None:
         overflows = tl.load(counts + query) > candidates
-        listed = tl.where(overflows, group_slots, tl.load(counts + query))
+        survived = tl.where(overflows, 0, tl.load(counts + query))
+        everyone = tl.where(overflows, group_slots, 0)
+        listed = survived + everyone
     for first in range(0, listed + pending_end - pending_first, _TILE):
         place = first + tl.arange(0, _TILE)
         slot = tl.full((_TILE,), -1, tl.int32)
         if counts is not None:
-            kept = (place < listed) & (overflows == 0)
+            kept = place < survived
             kept = kept & (
                 tl.load(keys + query * stride + place, kept, other=0) <= tl.load(limits + query)
             )
             slot = tl.load(slots + query * stride + place, kept, other=-1)
             every = all_slots + query // group_queries * group_slots + place
-            slot = tl.maximum(slot, tl.load(every, (place < listed) & overflows, other=-1))
+            slot = tl.maximum(slot, tl.load(every, place < everyone, other=-1))
         elif slots is not None:
             slot = tl.load(slots + query * stride + place, place < listed, other=-1)
         waiting = pending_first + place - listed
@@ -209,7 +211,7 @@ def rescore_kernel(
             mask,
             mask_length,
             mask_stride,
-            by_id,
+            BY_ID,
             excluded,
             excluded_count,
         )

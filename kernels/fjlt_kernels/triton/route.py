@@ -89,7 +89,7 @@ def route_error(
 @triton.jit
 def ip_bonus(squares: tl.tensor, spreads: tl.tensor, width: tl.tensor) -> tl.tensor:
     """By inner product, a list with more spread is likelier to hold a large one."""
-    return 2 * _IP_SIGMAS * tl.sqrt(squares) * tl.sqrt(spreads / width)
+    return tl.sqrt(squares) * tl.sqrt(spreads / width) * (2 * _IP_SIGMAS)
 
 
 @triton.jit

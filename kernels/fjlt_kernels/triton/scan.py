@@ -101,7 +101,7 @@ def scan_kernel(
     mask: tl.tensor,
     mask_length: tl.tensor,
     mask_stride: tl.tensor,
-    by_id: tl.tensor,
+    BY_ID: tl.constexpr,
     excluded: tl.tensor,
     excluded_count: tl.tensor,
     METRIC: tl.constexpr,
@@ -156,7 +156,7 @@ def scan_kernel(
             by_norm = 2 * margin * (coarse + rounding * reach)
             base_error *= margin
             weight = 2 * tl.load(noted + STEP)
-            zero = (_ZERO * tl.load(noted + CODE_SUM)).to(tl.int32 if INT8 else tl.float32)
+            zero = (tl.load(noted + CODE_SUM) * _ZERO).to(tl.int32 if INT8 else tl.float32)
 
         last = tl.where(tl.max(limit) > -float("inf"), end, begin)
         for block in range(begin, last, row_parts * (ROWS // SIDE)):
@@ -204,7 +204,7 @@ def scan_kernel(
                     mask,
                     mask_length,
                     mask_stride,
-                    by_id,
+                    BY_ID,
                     excluded,
                     excluded_count,
                 )

@@ -135,7 +135,7 @@ class _Search:
             shrink=self.params.shrink,
             scale=for_queries.scale if for_queries else 1.0,
             row_scale=for_rows.scale if for_rows else 1.0,
-            tail=for_queries.tail if for_queries else 0.0,
+            taken_off=1 / for_queries.tail - 1 if for_queries and for_queries.tail else 0.0,
             METRIC=self.rows.metric,
         )
 

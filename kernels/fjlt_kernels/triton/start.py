@@ -63,7 +63,7 @@ def start_kernel(
     shrink: tl.tensor,
     scale: tl.tensor,
     row_scale: tl.tensor,
-    tail: tl.tensor,
+    taken_off: tl.tensor,  # of each query's tail, over what is left
     METRIC: tl.constexpr,
 ) -> None:
     """Each point is a query, or after those a centre. The limits are those of the CPU's shortlist.h."""
@@ -102,14 +102,12 @@ def start_kernel(
             error = tl.abs(factor * offset) * 2.0**-20 + 1e-10
             wide = key + tl.abs(key) * 2.0**-22 + error
         else:
-            shortened = tl.load(prepared + query * width + width - 1) * tl.where(
-                tail == 0, 0, 1 / tail - 1
-            )
+            shortened = tl.load(prepared + query * width + width - 1) * taken_off
             own = tl.where(sketched != 0, norm * scale + origin_norm, length + shortened)
             if METRIC == "cosine":
                 own = tl.zeros_like(own) + 3 * scale
                 d = tl.sqrt(2 * tl.maximum(d, 0))
-            error = 2 * _ROTATION_ERROR * own + 1e-15
+            error = own * (2 * _ROTATION_ERROR) + 1e-15
             root = d * scale * (shrink + _ROTATION_ERROR) + error + shortened
             wide = root * root
         limit = tl.where(bound == float("inf"), float("inf"), wide.to(tl.float32))
