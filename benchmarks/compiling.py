@@ -65,9 +65,6 @@ class Loop(NamedTuple):
     last: int
     instructions: list[str]
 
-    def holds(self, other: Loop) -> bool:
-        return other is not self and self.first <= other.first and other.last <= self.last
-
     def count(self, pattern: str) -> int:
         return sum(re.search(pattern, text) is not None for text in self.instructions)
 

@@ -41,6 +41,10 @@ class Counter(TorchDispatchMode):
         if operator.namespace == "fjlt_torch":
             with self:  # Or else the operator would hide its inside.
                 return operator._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *arguments)
+        with self:
+            result = operator.decompose(*arguments, **named or {})
+        if result is not NotImplemented:
+            return result
         result = operator(*arguments, **named or {})
         name = operator.overloadpacket.__name__
         given = [part for part in tree_leaves((arguments, named)) if isinstance(part, torch.Tensor)]
@@ -50,7 +54,7 @@ class Counter(TorchDispatchMode):
         elif name in _READS or (name == "index" and any(part.dtype == torch.bool for part in given[1:])):
             self.cost.synchronisations += 1
             self.cost.operators.append(name)
-        elif not operator.is_view:
+        elif not operator.is_view and given + [part for part in tree_leaves(result) if isinstance(part, torch.Tensor)]:
             self.cost.operators.append(name)
         old = {part.untyped_storage().data_ptr() for part in given}
         for part in tree_leaves(result):

@@ -8,10 +8,10 @@ from __future__ import annotations
 import collections
 import copy
 import math
+import re
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import torch
 
@@ -103,32 +103,30 @@ def _main_launch(cost: Cost, name: str) -> Launch:
     return named[min(1, len(named) - 1)]
 
 
-def _products(launch: Launch, card: int) -> tuple[int, Any]:
-    """The warp instructions of a trip through the innermost loop that multiplies on tensor cores."""
-    found = [loop for loop in loops(compiled(launch, card)) if loop.count(r"\bIG?MMA")]
-    _limited(f"{launch.kernel.fn.__name__}'s absence from tensor cores on sm_{card}", not found, 0)
-    return len(found[-1].instructions) * launch.arguments["num_warps"], found
+def _multiply_adds(instruction: str) -> int:
+    """Those of one warp's tensor-core instruction. Four warps share one of sm_90's."""
+    if shape := re.search(r"IGMMA\.(\d+)x(\d+)x(\d+)", instruction):
+        return math.prod(map(int, shape.groups())) // 4
+    return 16 * 8 * 32 * ("IMMA.16832" in instruction)
 
 
 def inner_loops() -> None:
-    header("inner loop", "card", "warp instructions a pair", "of which on tensor cores", "float16 `matmul`: MMA alone")
+    header("inner loop", "card", "warp instructions a pair", "of which on tensor cores", "float16 `matmul` on sm_80: MMA alone")
     wide = torch.randn(5000, 768)
     real = cost_of(partial(_built(wide).search, wide[:2000], 10))
     bits = cost_of(partial(_built(wide[:, :256] > 0, "hamming").search, wide[:2000, :256] > 0, 10))
-    # A trip covers 64 coordinates, or one bit of each of 32 bytes.
-    for name, cost, kernel, depth, trips in (
-        ("scan, width 768", real, "scan_kernel", 768, 12),
-        ("routing, width 768", real, "route_kernel", 768, 12),
-        ("Hamming scan, 256 bits", bits, "scan_kernel", 256, 8),
+    for name, cost, kernel, depth, products in (
+        ("scan, width 768", real, "scan_kernel", 768, 1),
+        ("routing, width 768", real, "route_kernel", 768, 3),
+        ("Hamming scan, 256 bits", bits, "scan_kernel", 256, 1),
     ):
-        launch = _main_launch(cost, kernel)
-        given = launch.arguments
-        pairs = given["SIDE"] ** 2 if "SIDE" in given else given["ROWS"] * given["QUERIES"]
         for card in CARDS:
-            each, found = _products(launch, card)
-            products = found[-1].count(r"\bIG?MMA") * given["num_warps"]
-            total = _limited(f"{name} on sm_{card}", each * trips / pairs, 3)
-            row(name, f"sm_{card}", total, products * trips / pairs, depth / (16 * 8 * 16))
+            found = loops(compiled(_main_launch(cost, kernel), card))
+            inner = [loop for loop in found if loop.count(r"\bIG?MMA")][-1]
+            # The assembler unrolls loops, so a trip's work is read from its products.
+            pairs = sum(map(_multiply_adds, inner.instructions)) / (depth * products)
+            total = _limited(f"{name} on sm_{card}", len(inner.instructions) / pairs, 3)
+            row(name, f"sm_{card}", total, inner.count(r"\bIG?MMA") / pairs, depth / (16 * 8 * 16))
 
 
 def _bank_conflicts(layer: ft.FJLT) -> float:
@@ -151,8 +149,8 @@ def projections() -> None:
             forward, adjoint, large = [[cost_of(call) for call in calls] for _ in range(3)][-1]
             launch = forward.kernels[0]
             kernels = [compiled(launch, card) for card in CARDS]
-            # The limit is 4,500 at 4,096 → 512, and in proportion to the additions and gathers elsewhere.
-            most = 4500 * (width * math.log2(width) + 64 * outputs) / (4096 * 12 + 64 * 512)
+            # The limit is 4,500 at 4,096 → 512, and elsewhere in proportion to the larger side's growth.
+            most = 4500 * max(width / 4096, outputs / 512)
             counts = [len(loops(kernel)[-1].instructions) * launch.arguments["num_warps"] for kernel in kernels]
             _limited(f"instructions at {width} in {dtype}", max(counts), most)
             _limited(f"launches at {width}", max(forward.launches, adjoint.launches, large.launches), 1)

@@ -80,9 +80,10 @@ def _from_array(name: str, data: Any) -> Tensor:
             raise ValueError(f"{name} has rows of different lengths")
         return torch.stack(data)
     array = as_numpy(name, data)
-    if array.dtype == object and array.ndim:
-        _refuse_nulls(name, np.frompyfunc(lambda value: value is None, 1, 1)(array))
-        array = as_numpy(name, array.tolist())
+    for _ in range(2):  # The objects are rows, and then numbers.
+        if array.dtype == object and array.ndim:
+            _refuse_nulls(name, np.frompyfunc(lambda value: value is None, 1, 1)(array))
+            array = as_numpy(name, array.tolist())
     if array.dtype.name.startswith(("float8", "bfloat16")):
         array = array.astype(np.float32)
     if array.dtype.kind not in "biuf":

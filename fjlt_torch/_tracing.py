@@ -50,7 +50,7 @@ def untraceable(function: Callable[_P, _R]) -> Callable[_P, _R]:
     def guarded(*arguments: Any, **named: Any) -> _R:
         if torch.compiler.is_dynamo_compiling():
             return outside_the_graph(*arguments, **named)
-        if is_watched() and _is_recorded():
+        if (is_watched() and _is_recorded()) or torch.fx.Proxy in map(type, arguments):
             raise RuntimeError(
                 f"{function.__qualname__} cannot be traced or exported, since its steps depend on the "
                 "values; call it outside the traced code. Index.search and knn can be traced"

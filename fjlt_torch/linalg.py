@@ -12,6 +12,7 @@ from fjlt_kernels import batches, full_precision
 from fjlt_torch import _arrays, _checks
 from fjlt_torch._projections.sizing import least
 from fjlt_torch._projections.structured import FJLT
+from fjlt_torch._tracing import untraceable
 
 __all__ = ["lstsq", "svd_lowrank"]
 
@@ -100,6 +101,7 @@ def _refine(A: Tensor, B: Tensor, X: Tensor, P: Tensor, gain: float) -> Tensor:
     )
 
 
+@untraceable
 def lstsq(A: Any, B: Any, *, eps: float | None = None, seed: int | None = None) -> Tensor:
     """The X that minimises `‖A @ X - B‖`, fast when `A` has many more rows than columns.
 
@@ -160,6 +162,7 @@ def _orthonormal(tall: Tensor, passes: int = 1) -> Tensor:
     return tall
 
 
+@untraceable
 def svd_lowrank(
     A: Any,
     rank: int,

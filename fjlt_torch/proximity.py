@@ -18,6 +18,7 @@ from fjlt_torch._index.ivf.preconditioner import fit_rotation
 from fjlt_torch._index.progress import Progress
 from fjlt_torch._index.storage.store import Extent
 from fjlt_torch._random import Draws, resolve_seed
+from fjlt_torch._tracing import untraceable
 from fjlt_torch.linalg import svd_lowrank
 
 __all__ = ["closest_pair", "furthest", "kmeans"]
@@ -48,6 +49,7 @@ def _nearest_others(rows: Tensor, who: Tensor, eps: float) -> tuple[Tensor, Tens
     return distances.gather(1, other)[:, 0], ids.gather(1, other)[:, 0]
 
 
+@untraceable
 def closest_pair(points: Any, *, eps: float = 0.0) -> tuple[Tensor, Tensor, Tensor]:
     """`distance, i, j` with `i < j`: the two nearest rows, or two within `1 + eps` of as near.
 
@@ -86,6 +88,7 @@ def closest_pair(points: Any, *, eps: float = 0.0) -> tuple[Tensor, Tensor, Tens
     )
 
 
+@untraceable
 def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Tensor]:
     """`distances, ids` of the row that is furthest from each query, or within `1 + eps` of as far.
 
@@ -134,6 +137,7 @@ def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Te
     return best.to(dtype).view(given.shape[:-1]), ids.view(given.shape[:-1])
 
 
+@untraceable
 def kmeans(points: Any, n_clusters: int, *, seed: int | None = None) -> tuple[Tensor, Tensor]:
     """`centres, labels` by Lloyd's rounds on 8-bit codes: the clustering that `Index` uses.
 

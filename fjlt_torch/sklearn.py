@@ -1,4 +1,4 @@
-"""The FJLT as a scikit-learn transformer. It needs the `sklearn` extra."""
+"""The FJLT and the index as scikit-learn transformers. They need the `sklearn` extra."""
 
 from __future__ import annotations
 
@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from fjlt_kernels import batches
+from fjlt_kernels import batches, distance, nearest_by_id
 from fjlt_torch import _arrays, _checks
+from fjlt_torch._index.index import Index
+from fjlt_torch._index.knn import knn
 from fjlt_torch._projections.sizing import chance_per_pair
 from fjlt_torch._projections.structured import FJLT
 
 try:
+    import scipy.sparse
+    from sklearn import get_config
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     from sklearn.exceptions import DataDimensionalityWarning
     from sklearn.utils import check_array, check_random_state
@@ -21,9 +25,14 @@ try:
 except ImportError as error:
     raise ImportError("fjlt_torch.sklearn needs scikit-learn 1.6 or later; install it") from error
 
-__all__ = ["FJLTProjection"]
+__all__ = ["FJLTProjection", "KNeighborsTransformer"]
 
 _ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+_METRICS = {"euclidean": "l2", "l2": "l2", "sqeuclidean": "l2", "minkowski": "l2", "cosine": "cosine"}
+
+
+def _seed_from(random_state: Any) -> int:
+    return int(check_random_state(random_state).randint(2**31 - 1))
 
 
 class FJLTProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -34,19 +43,34 @@ class FJLTProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
     With `n_components="auto"`, the width keeps all distances among the fitted rows within
     `1 ± eps`, with chance 0.99. Note that scikit-learn's `eps` bounds their squares. Where that
-    width would reduce nothing, it warns and passes the input through.
+    width would reduce nothing, it warns and passes the input through. With
+    `compute_inverse_components`, `fit` keeps the pseudo-inverse as `inverse_components_`.
     """
 
     def __init__(
-        self, n_components: int | str = "auto", *, eps: float = 0.1, random_state: Any = None
+        self,
+        n_components: int | str = "auto",
+        *,
+        eps: float = 0.1,
+        compute_inverse_components: bool = False,
+        random_state: Any = None,
     ) -> None:
-        self.n_components, self.eps, self.random_state = n_components, eps, random_state
+        self.n_components = n_components
+        self.eps = eps
+        self.compute_inverse_components = compute_inverse_components
+        self.random_state = random_state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Released pickles lack these two."""
+        super().__setstate__({"compute_inverse_components": False, "_dtype": np.float64, **state})
 
     def fit(self, X: Any, y: Any = None) -> FJLTProjection:
-        """Draws the map. Only the shape of `X` is used."""
-        rows, features = validate_data(self, X, **_ACCEPTED).shape
-        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        automatic, options = self.n_components == "auto", dict[str, Any]()
+        """Draws the map. Only the shape and the dtype of `X` are used."""
+        X = validate_data(self, X, **_ACCEPTED)
+        rows, features = X.shape
+        _checks.choice("compute_inverse_components", self.compute_inverse_components, (False, True))
+        automatic = self.n_components == "auto"
+        options: dict[str, Any] = {}
         if automatic:
             chance = chance_per_pair(max(2, rows), self.eps, 2, 0.01)
             width = FJLT._size(features, max(2, rows), self.eps, 2, chance, options)
@@ -55,14 +79,15 @@ class FJLTProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         unchanged = automatic and width >= features
         if unchanged or width > features:
             outcome = "it is passed through unchanged" if unchanged else "nothing is reduced"
-            message = (
-                f"X has {features} features, no more than the {width} components needed; {outcome}"
-            )
+            message = f"X has {features} features, no more than the {width} components needed; {outcome}"
             warnings.warn(message, DataDimensionalityWarning, stacklevel=2)
+        seed = _seed_from(self.random_state)
         self.n_components_ = self._n_features_out = features if unchanged else width
-        self._layer = (
-            None if unchanged else FJLT(features, width, seed=seed, device="cpu", **options)
-        )
+        self._layer = None if unchanged else FJLT(features, width, seed=seed, device="cpu", **options)
+        self._dtype = X.dtype.type
+        vars(self).pop("inverse_components_", None)
+        if self.compute_inverse_components:
+            self.inverse_components_ = self._inverse().astype(self._dtype)
         return self
 
     def transform(self, X: Any) -> Any:
@@ -71,27 +96,121 @@ class FJLTProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         X = validate_data(self, X, reset=False, **_ACCEPTED)
         out = np.empty((X.shape[0], self.n_components_), X.dtype.type)
         for part in batches(X.shape[0], 4 * X.shape[1]):
-            rows = X[part] if isinstance(X, np.ndarray) else X[part].toarray()
-            out[part] = (
-                rows if self._layer is None else self._layer(_arrays.tensor("X", rows)).numpy()
-            )
+            rows = _arrays.tensor("X", X[part])
+            out[part] = (rows if self._layer is None else self._layer(rows)).numpy()
         return out
+
+    def _matrix(self) -> Any:
+        if self._layer is None:
+            return np.eye(self.n_features_in_)
+        return self._layer.adjoint(torch.eye(self.n_components_, dtype=torch.float64)).numpy()
+
+    def _inverse(self) -> Any:
+        return np.linalg.pinv(self._matrix())
 
     @property
     def components_(self) -> Any:
         """The map as a dense array of shape `(n_components_, n_features_in_)`, made when asked for."""
-        if self._layer is None:
-            return np.eye(self.n_features_in_)
-        return self._layer.adjoint(torch.eye(self.n_components_, dtype=torch.float64)).numpy()
+        check_is_fitted(self)
+        return self._matrix().astype(self._dtype)
 
     def inverse_transform(self, X: Any) -> Any:
         """The shortest rows that project to `X`."""
         check_is_fitted(self)
         X = check_array(X, **_ACCEPTED)
-        return X @ np.linalg.pinv(self.components_).T.astype(X.dtype)
+        inverse = self.inverse_components_ if hasattr(self, "inverse_components_") else self._inverse()
+        return X @ inverse.T.astype(X.dtype)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+    """Stands in for scikit-learn's class of this name, at a stated recall.
+
+    >>> KNeighborsTransformer(1).fit_transform([[0], [1], [5]]).toarray()
+    array([[0., 1., 0.],
+           [1., 0., 0.],
+           [0., 4., 0.]])
+
+    The result is a sparse graph for estimators that take `metric="precomputed"`. As in scikit-learn,
+    `mode="distance"` gives one more neighbour, since a fitted row is its own nearest. `metric` is
+    `"euclidean"`, `"sqeuclidean"` or `"cosine"`, and `recall=1` is exact.
+    """
+
+    def __init__(
+        self,
+        n_neighbors: int = 5,
+        *,
+        mode: str = "distance",
+        metric: str = "euclidean",
+        recall: float = 0.99,
+        random_state: Any = None,
+    ) -> None:
+        self.n_neighbors = n_neighbors
+        self.mode = mode
+        self.metric = metric
+        self.recall = recall
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> KNeighborsTransformer:
+        """Indexes the rows of `X`."""
+        _checks.integer("n_neighbors", self.n_neighbors)
+        _checks.choice("mode", self.mode, ("distance", "connectivity"))
+        _checks.choice("metric", self.metric, _METRICS)
+        exact = _checks.real("recall", self.recall, 0, 1, "(]") == 1
+        rows = _arrays.tensor("X", validate_data(self, X, **_ACCEPTED))
+        self.n_samples_fit_ = self._n_features_out = len(rows)
+        self._metric = _METRICS[self.metric]
+        # An index holds float32, so float64 rows are centred for it, and kept for their true distances.
+        wide = rows.dtype == torch.float64
+        self._rows = rows.numpy().copy() if wide else None
+        self._centre = rows.mean(0).numpy() if wide and self._metric == "l2" else 0.0
+        self._index = None
+        if not (wide and exact):
+            self._index = Index(rows.shape[1], self._metric, seed=_seed_from(self.random_state), device="cpu")
+            self._index._calibrates = not exact
+            self._index.add(self._narrowed(rows))
+            self._index.build()
+        return self
+
+    def _narrowed(self, rows: torch.Tensor) -> torch.Tensor:
+        return rows.float() if self._rows is None else (rows - torch.tensor(self._centre)).float()
+
+    def _neighbours(self, queries: torch.Tensor, k: int) -> Any:
+        if self._index is None:
+            return knn(queries.double(), self._rows, k, self._metric)
+        found = self._index.search(self._narrowed(queries), k, recall=self.recall)
+        if self._rows is None:
+            return found
+        rows = _arrays.tensor("X", self._rows)
+        parts = batches(len(queries), 8 * k * rows.shape[1])
+        true = torch.cat([distance(queries[part, None], rows[found.ids[part]], self._metric) for part in parts])
+        return nearest_by_id(true, found.ids, k)
+
+    def transform(self, X: Any) -> Any:
+        """A CSR matrix of shape `(rows, n_samples_fit_)`, each row's entries from the nearest on."""
+        check_is_fitted(self)
+        queries = _arrays.tensor("X", validate_data(self, X, reset=False, **_ACCEPTED))
+        k = self.n_neighbors + (self.mode == "distance")
+        if k > self.n_samples_fit_:
+            raise ValueError(
+                f"n_neighbors = {self.n_neighbors} needs {k} fitted rows, but n_samples_fit = "
+                f"{self.n_samples_fit_}; lower it"
+            )
+        distances, ids = self._neighbours(queries, k)
+        values = distances.double().numpy().ravel() ** (2 if self.metric == "sqeuclidean" else 1)
+        values = values if self.mode == "distance" else np.ones_like(values)
+        graph = scipy.sparse.csr_matrix(
+            (values, ids.numpy().ravel(), np.arange(0, len(values) + 1, k)),
+            shape=(len(queries), self.n_samples_fit_),
+        )
+        return scipy.sparse.csr_array(graph) if get_config().get("sparse_interface") == "sparray" else graph
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
         return tags

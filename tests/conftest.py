@@ -15,7 +15,17 @@ if not torch.cuda.is_available():
 
 import fjlt_torch as ft
 from fjlt_kernels import cpu
+from fjlt_torch._index.ivf import segments
 from support import Place, python
+
+
+def pytest_collection_modifyitems(items):
+    """Beside those marked by hand: whatever runs in Triton's interpreter, or on the slower versions."""
+    for item in items:
+        given = getattr(item, "callspec", None)
+        names = {given.params.get(name) for name in ("place", "version")} if given else set()
+        if names & {"triton", "cpu-portable"} or "on_ranks" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
 
 
 @contextlib.contextmanager
@@ -57,6 +67,21 @@ def version(request, monkeypatch):
     with _placed(request.param) as found:
         yield found
         assert found.launches or found.backend != "triton", "no Triton kernel was launched"
+
+
+@pytest.fixture(params=["flat", "lists"])
+def tables(request, monkeypatch):
+    """Gives an index of a few rows each kind of table, for exact searches. The CPU builds the lists."""
+    monkeypatch.setattr(segments, "FEWEST_ROWS", 10**9 if request.param == "flat" else 50)
+
+    def build(index):
+        index._calibrates = False
+        if index.device.type == "cpu" and ft.backend("cpu") == "triton":
+            with ft.use_backend("cpu"):
+                return index.build()
+        return index.build()
+
+    return build
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -37,7 +37,7 @@ def python(*arguments, check=True, timeout=600, **variables):
     env = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
-        env=env | variables,
+        env=env | {"PYTHONPATH": str(ROOT)} | variables,
         capture_output=True,
         text=True,
         timeout=timeout,
@@ -162,14 +162,11 @@ def bits(packed):
 
 def best_of(distances, names, k, padding):
     """The k least (distance, name) of each row, where an infinite distance is no candidate."""
-    rows = [
-        sorted(
-            pair for pair in zip(row.tolist(), names.tolist(), strict=True) if pair[0] < math.inf
-        )
-        for row in distances
-    ]
-    rows = [(row + [(padding, -1)] * k)[:k] for row in rows]
-    return [torch.tensor([[pair[i] for pair in row] for row in rows]) for i in (0, 1)]
+    by_name = names.argsort()
+    padded = torch.nn.functional.pad(distances[:, by_name], (0, k), value=math.inf)
+    best, at = (part[:, :k] for part in padded.sort(dim=1, stable=True))
+    found = names[by_name][at.clamp(max=len(names) - 1)]
+    return [best.masked_fill(best == math.inf, padding), found.masked_fill(best == math.inf, -1)]
 
 
 def rotation_matrix(signs, width):

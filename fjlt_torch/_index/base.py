@@ -103,7 +103,7 @@ class BaseIndex(StatefulModule, abc.ABC):
                 vars(self)["_changing"] = self._changing - 1
 
     def _publish(self, store: Store, tables: Any) -> None:
-        handover = Handover.after_writing(store.device) if store.ids.is_cuda else None
+        handover = Handover.after_writing(store.device)
         vars(self)["_state"] = State(store=store, tables=tables, handover=handover)
 
     def _current(self) -> State:

@@ -283,7 +283,9 @@ class Index(BaseIndex, kind="Index"):
 
         A build that takes over two seconds shows its progress, on a terminal or in Jupyter.
         """
-        self._ready()
+        store, segments, _ = self._ready()
+        if kernels.backend(store.device) != "reference":
+            segments.fresh(store, self._table_settings(), None)
         return self
 
     def _promise(self, recall: Any, eps: Any, delta: Any, default: float = 0.99) -> Promise:

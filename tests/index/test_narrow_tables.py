@@ -4,21 +4,22 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._index import axes, dense, segment
-from fjlt_torch._index.base import bytes_held
+from fjlt_torch._index.ivf import build, pca, segments
 from support import HARD, all_distances, assert_within, clustered, patches, recall_of
 
 
 def main_segment(index):
-    return index._ready().tables.segments[0]
+    with ft.use_backend("cpu" if index.device.type == "cpu" else "triton"):
+        return index._ready().tables.main
 
 
 @pytest.fixture
 def forced(monkeypatch):
     """The narrowest axes and copies, at any size and whatever they cost."""
-    monkeypatch.setattr(axes, "_FEWEST_ROWS", 80)
-    monkeypatch.setattr(axes, "_cheapest", lambda trials, *_: next(trials))
-    monkeypatch.setattr(dense, "_FEWEST_CELLS", 2)
+    monkeypatch.setattr(pca, "_FEWEST_ROWS", 80)
+    monkeypatch.setattr(pca, "_cheapest", lambda trials, *_: next(trials))
+    monkeypatch.setattr(build, "_FEWEST_LISTS", 2)
+    monkeypatch.setattr(segments, "FEWEST_ROWS", 80)
 
 
 @pytest.mark.usefixtures("forced")
@@ -32,39 +33,37 @@ def test_eps_holds_however_poor_the_axes(place, kind, metric):
     rows, index = points[asked:], ft.Index(60, metric, seed=0, device=place.device)
     queries = torch.cat([points[:asked], rows[:2], torch.randn(asked, 60) * points.abs().median()])
     index.add(place.put(rows))
-    assert main_segment(index).space.width == 16
+    index._calibrates = False
+    assert main_segment(index).table.for_rows.width == (64 if metric == "ip" else 16)
     for eps in (0,) if metric == "ip" or place.interpreted else (0, 0.2):
         found = index.search(place.put(queries), 5, eps=eps)
         assert_within(found, all_distances(queries, rows, metric), eps)
 
 
 @pytest.mark.usefixtures("forced")
-def test_recall_on_every_backend(place, monkeypatch):
-    if place.interpreted:
-        monkeypatch.setattr(segment, "_MOST_HELD_OUT", 20)
-    queries, rows = place.put(clustered(place.size(4000, 420), 48)).tensor_split(
-        [place.size(500, 20)]
-    )
+def test_recall_on_every_backend(place):
+    """All backends use the tables and the calibration that one of them made."""
+    asked = place.size(1000, 40)
+    queries, rows = place.put(clustered(4000 + asked, 48)).tensor_split([asked])
     index = ft.Index(48, seed=0, device=place.device)
     index.add(rows)
-    found = index.search(queries, 3, recall=place.size(0.95, 0.75))
-    assert recall_of(found, all_distances(queries, rows)) >= place.size(0.94, 0.7)
+    assert len(main_segment(index).table.lists.homes)
+    found = index.search(queries, 3, recall=0.95)
+    assert recall_of(found, all_distances(queries, rows)) >= 1 - 1.25 * 0.05
     assert (found.ids.sort(1).values.diff() > 0).all()
-    assert main_segment(index).spill is not None
-    assert all(index._state.tables.efforts.values())
 
 
 @pytest.mark.parametrize(("metric", "crops"), [("l2", (32, 6)), ("cosine", (16, 5))])
 def test_narrowed_real_data_keeps_its_recall_through_changes(metric, crops, tmp_path, monkeypatch):
     monkeypatch.setattr(
-        axes, "_cheapest", lambda trials, *_: next(t for t in trials if t.width == 96)
+        pca, "_cheapest", lambda trials, *_: next(t for t in trials if t.width == 96)
     )
     queries, rows = patches(*crops).tensor_split([1000])
     index = ft.Index(rows.shape[1], metric, seed=0)
     index.add(rows)
-    assert main_segment(index).spill is not None
-    assert main_segment(index).space.width == 96
-    assert bytes_held(index._state) <= 1.4 * rows.nbytes
+    assert len(main_segment(index).table.lists.homes)
+    assert main_segment(index).table.for_rows.width == 96
+    assert index.stats().total_bytes <= 1.4 * rows.nbytes
 
     gone = index.search(queries, 1).ids.unique()
     index.remove(gone)
@@ -83,8 +82,8 @@ def test_data_that_axes_cannot_bound_keeps_its_full_width(noise):
     rows = clustered(9000, 512, latent=4) / 3 if noise else torch.zeros(9000, 512)
     index = ft.Index(512, seed=0)
     index.add(rows + (noise or 1) * torch.randn_like(rows))
-    assert main_segment(index).space.axes is None
-    assert bytes_held(index._state) <= 1.4 * rows.nbytes
+    assert main_segment(index).table.for_rows.basis is None
+    assert index.stats().total_bytes <= 1.4 * rows.nbytes
 
 
 def test_width_follows_the_densest_part_of_the_data():
@@ -94,7 +93,7 @@ def test_width_follows_the_densest_part_of_the_data():
     for data in (rows, torch.cat([rows[1000:], tight])):
         index = ft.Index(256, seed=0)
         index.add(data)
-        widths.append(main_segment(index).space.width)
+        widths.append(main_segment(index).table.for_rows.width)
     assert widths[0] <= 32
     assert widths[1] == 256
 
@@ -104,6 +103,6 @@ def test_a_query_that_is_not_finite_finds_nothing():
     index.add(rows)
     queries = rows[:3].clone()
     queries[0, 5], queries[1, 5] = torch.nan, torch.inf
-    assert main_segment(index).space.axes is not None
+    assert main_segment(index).table.for_rows.basis is not None
     for promise in ({"recall": 0.9}, {"eps": 0}):
         assert index.search(queries, 1, **promise).ids.tolist() == [[-1], [-1], [2]]

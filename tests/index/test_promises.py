@@ -1,21 +1,20 @@
 """`eps` for every query, and `recall` on queries that the index has not seen."""
 
-import math
-
 import pytest
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._index import segment
+from fjlt_torch._index.ivf import segments
+from fjlt_torch._index.recall import kinds, model
 from support import HARD, all_distances, assert_within, clustered, patches, recall_of
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
 @pytest.mark.parametrize("kind", HARD)
-def test_eps_holds_for_every_query(place, kind, metric):
+def test_eps_holds_for_every_query(place, kind, metric, tables):
     if place.interpreted and metric != ("l2", "cosine", "ip")[list(HARD).index(kind) % 3]:
         pytest.skip("the interpreter takes one metric for each kind of data")
-    count, asked = place.size(4000, 100), place.size(40, 2)
+    count, asked = place.size(4000, 200), place.size(40, 2)
     points = HARD[kind](clustered(count + asked, 40))
     rows = points[asked:]
     queries = torch.cat([points[:asked], rows[:2], torch.randn(asked, 40) * points.abs().median()])
@@ -23,13 +22,15 @@ def test_eps_holds_for_every_query(place, kind, metric):
     for sketch_dim in place.size((None, 16), (16 if kind == "plain" else None,)):
         index = ft.Index(40, metric, sketch_dim=sketch_dim, seed=0, device=place.device)
         index.add(place.put(rows))
+        tables(index)
         for eps in (0,) if metric == "ip" else place.size((0, 0.1, 2), (0.1 * (kind == "plain"),)):
             assert_within(index.search(place.put(queries), 5, eps=eps), truth, eps)
 
 
-@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.uint8])
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.uint8, torch.int8])
 def test_stored_dtypes(place, dtype):
     rows, queries = patches()[10 : place.size(None, 70), :64].round(), patches()[:10, :64]
+    rows = rows - 128 * (dtype == torch.int8)
     index = ft.Index(64, dtype=dtype, seed=0, device=place.device)
     index.add(place.put(rows))
     assert index.get([3]).dtype == dtype
@@ -39,10 +40,11 @@ def test_stored_dtypes(place, dtype):
 
 
 @pytest.mark.parametrize("eps", [0, 0.3])
-def test_eps_on_bits(place, eps):
-    rows, queries = clustered(place.size(5000, 200), 100) > 0, clustered(20, 100, seed=1) > 0
+def test_eps_on_bits(place, eps, tables):
+    rows, queries = clustered(place.size(5000, 200), 100) > 0, clustered(place.size(20, 6), 100, seed=1) > 0
     index = ft.Index(100, "hamming", seed=0, device=place.device)
     index.add(place.put(rows))
+    tables(index)
     found, truth = (
         index.search(place.put(queries), 7, eps=eps),
         all_distances(queries, rows, "hamming"),
@@ -52,7 +54,7 @@ def test_eps_on_bits(place, eps):
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip", "hamming"])
-def test_search_radius(place, metric):
+def test_search_radius(place, metric, tables):
     points = clustered(place.size(3000, 110), 24)
     queries, rows = (points > 0 if metric == "hamming" else points).tensor_split(
         [place.size(30, 3)]
@@ -60,7 +62,9 @@ def test_search_radius(place, metric):
     truth = all_distances(queries, rows, metric).float()
     radius = float(truth.flatten().quantile(place.size(0.05, 0.4), interpolation="lower"))
     index = ft.Index(24, metric, seed=0, device=place.device)
-    index.add(place.put(rows))
+    index.add(place.put(rows[:-9]))
+    tables(index)
+    index.add(place.put(rows[-9:]))
     offsets, distances, ids = (
         part.cpu() for part in index.search_radius(place.put(queries), radius)
     )
@@ -76,8 +80,7 @@ def assert_delivers(index, queries, truth, recall):
 
 
 def is_approximate(index):
-    efforts = index._state.tables.efforts.values()
-    return all(effort is not None and effort.budget < math.inf for effort in efforts)
+    return model.usual_n_probe(index._state.tables.model, 10, 0.9) < index.stats().cells / 2
 
 
 @pytest.mark.parametrize("backend", ["cpu", "reference"])
@@ -104,7 +107,7 @@ def test_recall(backend, metric, change, options):
         index.add(rows)
         for recall in (0.8, 0.95, 0.99) if backend == "cpu" else (0.95,):
             assert_delivers(index, queries, truth, recall)
-    assert is_approximate(index) or metric == "ip"
+    assert backend == "reference" or is_approximate(index)
 
 
 def test_calibration_is_not_flattered_by_rows_that_are_not_their_own_neighbours():
@@ -127,15 +130,18 @@ def test_recall_on_real_data_of_uneven_density():
 def test_project_add_search(place, monkeypatch):
     """The main job. On the triton backend every step must go through Triton's kernels."""
     if place.interpreted:
-        monkeypatch.setattr(segment, "_MOST_HELD_OUT", 30)
+        monkeypatch.setattr(segments, "FEWEST_ROWS", 200)
+        monkeypatch.setattr(kinds, "ORDINARY", 8)
+        monkeypatch.setattr(kinds.Maker, "others", lambda self: iter(()))
     layer = ft.FJLT(100, 16, seed=0, device=place.device)
-    queries, rows = layer(place.put(clustered(place.size(5000, 430), 100))).tensor_split([30])
+    asked = place.size(1000, 30)
+    queries, rows = layer(place.put(clustered(place.size(6000, 330), 100))).tensor_split([asked])
     index = ft.Index(16, seed=0, device=place.device)
     index.add(rows)
     assert recall_of(index.search(queries, 3, recall=0.8), all_distances(queries, rows)) >= 0.75
-    assert is_approximate(index)
+    assert index.stats().cells > 2 or place.backend == "reference"
     launched = {launch.kernel.fn.__name__.removesuffix("_kernel") for launch in place.launches}
-    wanted = {"project", "hadamard", "quantise", "route", "scan", "measure"}
+    wanted = {"project", "rotate", "quantise", "planes", "route", "assign", "start", "select", "scan", "rescore"}
     assert launched == (wanted if place.backend == "triton" else set())
 
 
@@ -159,16 +165,7 @@ def test_rows_unlike_the_old_are_found_before_any_refit():
     for part in rows.tensor_split([8000]):
         index.add(part)
         index.search(queries[0], 10, recall=0.95)
-    assert len(index._state.tables.segments) == 2
+    assert index.stats().new_rows == 700
     assert_delivers(index, queries, all_distances(queries, rows), 0.95)
 
 
-def test_calibrate_restores_recall_for_other_queries():
-    rows = clustered(20_000, 48, clusters=200, latent=24)
-    sample, queries = (torch.randn(3000, 48) * rows.std()).tensor_split([2000])
-    index, truth = ft.Index(48, seed=0), all_distances(queries, rows)
-    index.add(rows)
-    assert recall_of(index.search(queries, 10, recall=0.95), truth) < 0.9
-    index.calibrate(sample)
-    assert_delivers(index, queries, truth, 0.95)
-    assert is_approximate(index)

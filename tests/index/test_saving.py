@@ -1,6 +1,7 @@
 """Files, state_dicts and copies."""
 
 import copy
+import gzip
 import io
 import json
 import pickle
@@ -11,7 +12,10 @@ import safetensors.torch
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._index import saving
+from fjlt_torch._index.ivf import segments
+from fjlt_torch._index.recall import kinds
+from fjlt_torch._index.storage import contents, files
+from fjlt_torch._index.storage import safetensors as layout
 from support import ROOT, clustered, python
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -22,8 +26,14 @@ RECORDED = {
 }
 
 
+@pytest.fixture(autouse=True)
+def _lists_for_few_rows(monkeypatch):
+    monkeypatch.setattr(segments, "FEWEST_ROWS", 150)
+    monkeypatch.setattr(kinds, "EACH", 32)
+
+
 def lived_in(metric="l2", count=2000, device="cpu"):
-    """An index with two segments, removed rows and ids of its own, and some queries."""
+    """An index with lists, newer rows, removed rows and ids of its own, and some queries."""
     points = clustered(count + 5, 24).to(device)
     queries, rows = (points > 0 if metric == "hamming" else points).tensor_split([5])
     index = ft.Index(24, metric, seed=0, device=device)
@@ -85,7 +95,7 @@ def test_a_cut_file_or_a_flipped_byte_is_refused(tmp_path, mmap):
     lived_in(count=200)[0].save(path)
     whole = path.read_bytes()
     damaged = [whole[:length] for length in (0, 5, 100, len(whole) // 2, len(whole) - 1)]
-    for at in [*range(0, 1500, 7), *range(1500, len(whole), 499)]:
+    for at in [*range(0, 2000, 7), *range(2000, len(whole), 499)]:
         damaged.append(whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :])
     for content in damaged:
         path.write_bytes(content)
@@ -95,13 +105,13 @@ def test_a_cut_file_or_a_flipped_byte_is_refused(tmp_path, mmap):
 
 @pytest.mark.parametrize("metric", ["l2", "hamming"])
 def test_contents_are_checked_even_when_checksums_match(tmp_path, metric):
-    state, path = lived_in(metric, 400)[0].state_dict(), tmp_path / "index"
-    indices = [name for name in state if state[name].dtype in (torch.int32, torch.int64)]
+    state, path = lived_in(metric, 400)[0]._export(), tmp_path / "index"
+    indices = [name for name in state if state[name].dtype in (torch.int32, torch.int64) and state[name].numel()]
     changes = [{name: torch.full_like(state[name], 2**30)} for name in indices]
     changes += [{name: state[name].double()} for name in state]
-    changes += [{name: state[name][..., :-1]} for name in state if "held_out" not in name]
+    changes += [{name: state[name][..., :-1]} for name in state if "held_out" not in name and state[name].numel()]
     for change in changes:
-        saving.write(path, state | change)
+        files.write(path, state | change)
         with pytest.raises(ValueError, match=r"damaged|not a saved"):
             ft.load(path)
 
@@ -115,7 +125,7 @@ def test_other_files(tmp_path):
     safetensors.torch.save_file({"weight": torch.ones(1)}, path)
     with pytest.raises(ValueError, match="not a saved index"):
         ft.load(path)
-    saving.write(path, saving.with_header({}, {"format": 99}))
+    files.write(path, contents.with_header({}, {"format": 99}))
     with pytest.raises(ValueError, match="format 99"):
         ft.load(path)
 
@@ -124,23 +134,24 @@ def test_a_write_that_fails_halfway(tmp_path, monkeypatch):
     (index, queries), path = lived_in(), tmp_path / "index"
     index.save(path)
 
-    def disk_full(tensors, target, metadata):
-        target.write_bytes(b"half")
+    def disk_full(tensors):
+        yield b"half"
         raise OSError("no space left")
 
-    monkeypatch.setattr(safetensors.torch, "save_file", disk_full)
+    monkeypatch.setattr(layout, "encoded", disk_full)
     with pytest.raises(OSError, match="no space"):
         ft.Index(3).save(path)
     assert list(tmp_path.iterdir()) == [path]
     assert answers(ft.load(path), queries) == answers(index, queries)
 
 
+@pytest.mark.slow
 def test_a_process_killed_in_mid_save(tmp_path):
     (index, queries), path = lived_in(), tmp_path / "index"
     index.save(path)
     # The kernel kills the child at the moment that a file of its own passes 100 kB.
     program = f"""
-import resource, signal, torch, fjlt_torch as ft, safetensors.torch
+import resource, signal, torch, fjlt_torch as ft
 index = ft.Index(64)
 index.add(torch.randn(5000, 64))
 signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
@@ -151,17 +162,52 @@ index.save({str(path)!r})
     assert python("-B", "-c", program, check=False).returncode == -signal.SIGXFSZ
     assert len(list(tmp_path.iterdir())) > 1
     assert answers(ft.load(path), queries) == answers(index, queries)
+    index.save(path)
+    assert list(tmp_path.iterdir()) == [path]
 
 
 def test_every_format_has_a_fixture():
-    assert len({name.partition("/")[0] for name in RECORDED}) == saving.FORMAT
+    assert len({name.partition("/")[0] for name in RECORDED}) == contents.FORMAT
 
 
-def test_format_2_keeps_its_axes_copies_and_calibration():
+def test_format_2_gets_new_tables_and_gives_the_same_answers():
     index, recorded = ft.load(FIXTURES / "format2/narrow.safetensors"), RECORDED["format2/narrow"]
-    forest = index._state.tables
-    assert forest.segments[0].space.axes and forest.segments[0].spill and forest.efforts
-    assert index.search(recorded["queries"], 3, recall=0.9).ids.tolist() == recorded["ids"]
+    assert index.search(recorded["queries"], 3, recall=0.99).ids.tolist() == recorded["ids"]
+    assert index.stats().cells
+
+
+@pytest.mark.parametrize("name", [name for name in RECORDED if name.startswith("format3")])
+def test_format_3_keeps_its_tables_and_its_calibration(name, monkeypatch):
+    monkeypatch.setattr(segments, "build_ivf", None)
+    monkeypatch.setattr(segments, "calibrate", None)
+    index, recorded = ft.load(FIXTURES / f"{name}.safetensors"), RECORDED[name]
+    queries = torch.tensor(recorded["queries"], dtype=getattr(torch, recorded["dtype"]))
+    assert index.stats().cells
+    assert index.search(queries, recorded["k"], recall=0.99).ids.tolist() == recorded["ids"]
+
+
+def test_a_file_is_in_the_safetensors_format(tmp_path):
+    index = lived_in()[0]
+    index.save(tmp_path / "index")
+    torch.testing.assert_close(safetensors.torch.load_file(tmp_path / "index"), index._export())
+
+
+def test_file_objects(tmp_path):
+    (first, queries), second, stream = lived_in(), ft.PoissonIndex(3, 0.5), io.BytesIO(b"before")
+    stream.seek(6)
+    first.save(stream)
+    second.save(stream)
+    stream.seek(6)
+    assert answers(ft.load(stream), queries) == answers(first, queries)
+    assert type(ft.load(stream)) is ft.PoissonIndex
+    with gzip.open(tmp_path / "index.gz", "wb") as file:
+        first.save(file)
+    with gzip.open(tmp_path / "index.gz") as file:
+        assert len(ft.load(file)) == len(first)
+    with pytest.raises(TypeError, match="binary"):
+        first.save(io.StringIO())
+    with pytest.raises(ValueError, match="needs a path"):
+        ft.load(stream, mmap=True)
 
 
 @pytest.mark.parametrize("name", RECORDED)

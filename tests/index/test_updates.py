@@ -1,21 +1,20 @@
 """A collection that changes, and changes that fail."""
 
+import copy
 import io
 import math
 import threading
 from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import settings, stateful
-from hypothesis import strategies as st
 
 import fjlt_torch as ft
-from fjlt_torch._index import dense, progress, store
-from fjlt_torch._index.base import bytes_held
+from fjlt_torch._index import progress
+from fjlt_torch._index.ivf import build, segments
+from fjlt_torch._index.storage import store
 from support import all_distances, assert_within, clustered
 
 
@@ -37,7 +36,7 @@ def test_ids(place, tmp_path):
     )
     index.add([7, 7], 2**62 + 1)
     assert index.search([7, 7], 1).ids.item() == 2**62 + 1
-    assert bytes_held(index._state) < 10_000
+    assert index.stats().total_bytes < 10_000
 
 
 def test_upsert_and_get(place):
@@ -97,14 +96,17 @@ def test_the_limit_on_rows(monkeypatch):
     ("module", "name", "change"),
     [
         (store, "allocate", lambda index: index.add(torch.ones(900, 8))),
-        (store, "_sorted_run", lambda index: index.add(torch.ones(3, 8))),
+        (store, "_sorted_run", lambda index: index.add(torch.ones(1100, 8))),
         (store, "_sorted_run", lambda index: index.upsert(torch.ones(3, 8), [0, 1, 2])),
+        (store, "allocate", lambda index: index.upsert(torch.ones(900, 8), range(900))),
         (store, "allocate", lambda index: index.remove(range(400))),
-        (dense, "lay_out", lambda index: index.search(torch.ones(8), 1)),
+        (build, "lay_out", lambda index: index.search(torch.ones(8), 1)),
     ],
 )
 def test_an_interrupted_change_leaves_the_old_state(monkeypatch, module, name, change, fault):
+    monkeypatch.setattr(segments, "FEWEST_ROWS", 400)
     rows, index = clustered(600, 8), ft.Index(8)
+    index._calibrates = False
     for part in rows.split(590):
         index.add(part)
 
@@ -114,26 +116,26 @@ def test_an_interrupted_change_leaves_the_old_state(monkeypatch, module, name, c
     with monkeypatch.context() as patch, pytest.raises(fault):
         patch.setattr(module, name, fail)
         change(index)
+    index.remove(index.add(rows[0]))
     assert len(index) == 600
     assert_within(index.search(rows[:5], 600, eps=0), all_distances(rows[:5], rows))
 
 
 def test_growth_is_linear_and_removal_frees_memory(monkeypatch):
-    copied, fitted, allocate, fit = [], [], store.allocate, dense.DenseSegment.fit
+    copied, fitted, allocate, fit = [], [], store.allocate, segments.build_ivf
     monkeypatch.setattr(store, "allocate", lambda s, *a: copied.append(s[0]) or allocate(s, *a))
-    monkeypatch.setattr(
-        dense.DenseSegment, "fit", lambda s, r, *a: fitted.append(len(r)) or fit(s, r, *a)
-    )
+    monkeypatch.setattr(segments, "build_ivf", lambda s, *a: fitted.append(s.live) or fit(s, *a))
     index, rows = ft.Index(32, seed=0), clustered(100_000, 32)
+    index._calibrates = False
     for step, part in enumerate(rows.split(100)):
         index.add(part)
         if step % 10 == 9:
             index.search(rows[0], 1, eps=0)
     assert sum(copied) < 12 * len(rows)
     assert sum(fitted) < 16 * len(rows)
-    assert bytes_held(index._state) < 1.8 * rows.nbytes
+    assert index.stats().total_bytes < 1.8 * rows.nbytes
     index.remove(range(90_000))
-    assert bytes_held(index._state) < 0.2 * rows.nbytes
+    assert index.stats().total_bytes < 0.2 * rows.nbytes
 
 
 def test_threads(tmp_path):
@@ -192,74 +194,76 @@ def test_a_long_build_shows_progress_on_a_terminal(monkeypatch, terminal):
     monkeypatch.delitem(progress.sys.modules, "ipykernel", raising=False)
     monkeypatch.setattr(progress, "DELAY", 0)
     index = ft.Index(8)
-    index.add(clustered(2000, 8))
+    index.add(clustered(5000, 8))
     index.search(torch.ones(8), 1)
     assert ("building the index" in screen.getvalue()) == terminal
 
 
-class Collection(stateful.RuleBasedStateMachine):
-    """An index beside a dictionary."""
+def test_readers_go_on_while_a_writer_refits(monkeypatch):
+    rows, index = clustered(10_000, 16), ft.Index(16, seed=0)
+    index.add(rows[:5000])
+    before, fit = index.search(rows[-9:], 3, eps=0), segments.build_ivf
+    started, read = threading.Event(), threading.Event()
 
-    @stateful.initialize(metric=st.sampled_from(["l2", "cosine", "ip", "hamming"]))
-    def start(self, metric):
-        self.metric, self.index, self.known = metric, ft.Index(10, metric, seed=0), {}
+    def slow_fit(*arguments):
+        assert threading.current_thread() is writer
+        started.set()
+        assert read.wait(60)
+        return fit(*arguments)
 
-    def rows(self, count, seed):
-        rows = clustered(count, 10, seed).round()
-        return rows > 0 if self.metric == "hamming" else rows
-
-    @stateful.rule(count=st.sampled_from([0, 1, 7, 500]), seed=st.integers(0, 3))
-    def add(self, count, seed):
-        rows = self.rows(count, seed)
-        ids = self.index.add(rows).tolist()
-        assert not self.known.keys() & ids
-        self.known |= dict(zip(ids, rows, strict=True))
-
-    @stateful.rule(ids=st.lists(st.integers(0, 600), unique=True), seed=st.integers(0, 3))
-    def upsert(self, ids, seed):
-        rows = self.rows(len(ids), seed)
-        self.index.upsert(rows, ids)
-        self.known |= dict(zip(ids, rows, strict=True))
-
-    @stateful.rule(step=st.sampled_from([1, 2, 30, 1000]))
-    def remove(self, step):
-        ids = list(self.known)[::step]
-        self.index.remove(ids)
-        self.known = {id: self.known[id] for id in self.known.keys() - ids}
-
-    @stateful.rule(mmap=st.booleans())
-    def save(self, mmap):
-        with TemporaryDirectory() as folder:
-            self.index.save(Path(folder, "index"))
-            self.index = ft.load(Path(folder, "index"), mmap=mmap)
-
-    @stateful.rule()
-    def copy(self):
-        state, self.index = self.index.state_dict(), ft.Index(10, self.metric)
-        self.index.load_state_dict(state)
-
-    @stateful.precondition(lambda self: self.known)
-    @stateful.rule(k=st.sampled_from([1, 4, 50]))
-    def search(self, k):
-        ids, queries = torch.tensor(sorted(self.known)), self.rows(9, 7)
-        truth = all_distances(
-            queries, torch.stack([self.known[i] for i in ids.tolist()]), self.metric
-        )
-        k = min(k, len(ids))
-        for promise in ({"eps": 0}, {"recall": 0.9}):
-            distances, found = self.index.search(queries, k, **promise)
-            assert torch.isin(found, ids).all()
-            places = torch.searchsorted(ids, found)
-            if "recall" in promise:  # Any rows will do, in order and at their true distances.
-                truth = torch.full_like(truth, math.inf).scatter(1, places, truth.gather(1, places))
-            assert_within((distances, places), truth)
-
-    @stateful.invariant()
-    def counts_agree(self):
-        assert len(self.index) == len(self.known)
+    monkeypatch.setattr(segments, "build_ivf", slow_fit)
+    writer = threading.Thread(target=index.add, args=(rows[5000:],))
+    writer.start()
+    assert started.wait(60)
+    assert torch.equal(index.search(rows[-9:], 3, eps=0).ids, before.ids)
+    read.set()
+    writer.join()
+    assert index.stats().new_rows == 0
+    assert index.search(rows[-9:], 1).ids.flatten().tolist() == list(range(9991, 10_000))
 
 
-TestCollection = Collection.TestCase
-TestCollection.settings = settings(
-    max_examples=40, stateful_step_count=20, derandomize=True, deadline=None, database=None
-)
+def test_a_refit_that_is_interrupted_takes_its_change_back(monkeypatch):
+    rows, index = clustered(5000, 8), ft.Index(8, seed=0)
+    index.add(rows)
+    index.build()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(build, "lay_out", mock.Mock(side_effect=KeyboardInterrupt))
+        index.remove(range(600))
+    index.remove(4999)
+    assert index.search(rows[:600], 1, eps=0).ids.flatten().tolist() == list(range(600))
+
+
+@pytest.mark.parametrize("change", ["add", "remove", "upsert"])
+def test_one_change_and_one_search_touch_few_rows(change):
+    from benchmarks.counting import Counter
+
+    rows, index = clustered(30_001, 16), ft.Index(16, seed=0)
+    index.add(rows[:-1])
+    index.build().add(rows[-1])  # The buffers grow here, once in many adds.
+    with Counter() as counter:
+        {"add": lambda: index.add(rows[5]), "remove": lambda: index.remove(5), "upsert": lambda: index.upsert(rows[9], 5)}[change]()
+        index.search(rows[5], 3)
+    assert counter.cost.bytes < 1000
+
+
+def test_a_stream_that_drops_near_copies(place):
+    rows = clustered(place.size(700, 20), 16).repeat(2, 1)[torch.randperm(place.size(1400, 40))]
+    index = ft.Index(16, seed=0, device=place.device)
+    for row in place.put(rows):
+        if index.search(row, 1).distances > 1e-3:
+            index.add(row)
+    assert torch.equal(index.get(index.ids).cpu().unique(dim=0), rows.unique(dim=0))
+    assert len(index) == len(rows) // 2
+
+
+def test_rows_of_bytes_are_kept_as_bytes_until_one_is_not():
+    rows, index = torch.randint(256, (5000, 64)).float(), ft.Index(64, seed=0)
+    index.add(rows[:-1])
+    index.build().add(rows[-1])
+    assert index.stats().vector_bytes < 0.3 * rows.nbytes
+    for odd in (0.5, -1.0, 256.0):
+        twin = copy.deepcopy(index)
+        twin.add(torch.full((64,), odd))
+        expected = torch.cat([rows, torch.full((1, 64), odd)])
+        assert torch.equal(twin.get(twin.ids), expected)
+        assert_within(twin.search(expected[-3:], 4, eps=0), all_distances(expected[-3:], expected))

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from fjlt_kernels import KERNELS, _cpu
+from fjlt_kernels import KERNELS, cpu
 from fjlt_torch._commands import check
 from support import python
 
@@ -31,7 +31,7 @@ print(*(name for name in set(sys.modules) - loaded if not name.startswith("fjlt_
 def test_without_the_extension_or_triton_the_reference_serves_with_one_warning():
     program = """
 import sys
-sys.modules["fjlt_kernels._native"] = sys.modules["triton"] = None
+sys.modules["fjlt_kernels.cpu._native"] = sys.modules["triton"] = None
 import torch, fjlt_torch as ft
 index = ft.Index(4)
 index.add(ft.FJLT(9, 4, seed=0)(torch.eye(9)))
@@ -58,20 +58,23 @@ def test_forcing_a_backend():
         ft.hadamard(torch.ones(4, device="meta"))
 
 
+@pytest.mark.slow
 def test_demo():
     text = python("-m", "fjlt_torch", "demo").stdout
     assert text.count("query:") == 3
     assert float(re.search(r"unseen queries: ([\d.]+)", text)[1]) >= 0.9375
 
 
+@pytest.mark.slow
 def test_check():
     text = python("-m", "fjlt_torch", "check").stdout
     assert re.findall(r"\| (\w+) \|[^|]*\| ok \|", text) == list(KERNELS)
+    assert "matmul + topk" in text and text.count("| recall=0.99 |") == 3
     assert python("-m", "fjlt_torch", "check", "--device", "abacus", check=False).returncode == 2
 
 
 def test_check_reports_a_wrong_kernel(monkeypatch, capsys):
-    monkeypatch.setattr(_cpu, "hadamard", lambda x: 1.001 * x)
+    monkeypatch.setattr(cpu, "hadamard", lambda x: 1.001 * x)
     monkeypatch.setattr(check, "KERNELS", ["hadamard"])
     assert not check.check(torch.device("cpu"))
     assert "MISMATCH" in capsys.readouterr().out

@@ -18,12 +18,13 @@ FAMILY = {
     "srht": ft.SRHT,
     "kac": ft.KacProjection,
     "kac-l1": partial(ft.KacProjection, p=1),
+    "rotation": lambda width, _, **options: ft.Rotation(width, **options),
     **{
         e: partial(ft.DenseProjection, entries=e)
         for e in ("gaussian", "orthogonal", "sign", "achlioptas")
     },
 }
-ON_KERNELS = ("fjlt", "fjlt-sign", "fjlt-l1", "srht")
+ON_KERNELS = ("fjlt", "fjlt-sign", "fjlt-l1", "srht", "rotation")
 
 
 @pytest.fixture(params=FAMILY)
@@ -47,9 +48,11 @@ def close(a, b, tolerance=2e-5):
 @pytest.mark.parametrize("width", [1, 3, 768, 1000, 3584])
 def test_any_width_equals_the_dense_matrix(place, make, width):
     layer = make(width, min(width, 6))
+    with ft.use_backend("cpu" if place.interpreted and layer.out_features > 6 else place.backend):
+        matrix = layer.to_dense()
     x, y = place.put(torch.randn(2, 3, width)), place.put(torch.randn(5, layer.out_features))
-    close(layer(x), x @ layer.to_dense().T)
-    close(layer.adjoint(y), y @ layer.to_dense())
+    close(layer(x), x @ matrix.T)
+    close(layer.adjoint(y), y @ matrix)
 
 
 def test_last_rows_of_a_batch(place, make):
@@ -79,8 +82,8 @@ def test_layouts(place, make):
 
 def test_empty(place, make):
     layer = make(24, 5)
-    assert layer(place.put(torch.empty(0, 24))).shape == (0, 5)
-    assert layer.adjoint(place.put(torch.empty(3, 0, 5))).shape == (3, 0, 24)
+    assert layer(place.put(torch.empty(0, 24))).shape == (0, layer.out_features)
+    assert layer.adjoint(place.put(torch.empty(3, 0, layer.out_features))).shape == (3, 0, 24)
 
 
 @pytest.mark.parametrize("width", [1, 16])
@@ -148,7 +151,7 @@ def test_copies(make):
 
 def test_meta_construction(make):
     layer, x = make(40, 8, device="meta"), torch.randn(3, 40)
-    assert layer(x.to("meta")).shape == (3, 8)
+    assert layer(x.to("meta")).shape == (3, layer.out_features)
     layer.to_empty(device="cpu").reset_parameters()
     assert torch.equal(layer(x), make(40, 8)(x))
     with torch.device("meta"):
@@ -168,8 +171,9 @@ def test_a_seed_leaves_the_global_generator_alone(make):
 
 
 def test_repr(make):
-    text = repr(make(40, 8))
-    assert all(part in text for part in ("in_features=40", "out_features=8", "seed=1"))
+    layer = make(40, 8)
+    sizes = ("features=40",) if isinstance(layer, ft.Rotation) else ("in_features=40", "out_features=8")
+    assert all(part in repr(layer) for part in (*sizes, "seed=1"))
 
 
 @pytest.mark.parametrize(
@@ -195,7 +199,8 @@ def test_bad_sizes(make):
 
 def test_saved_state_dicts_still_load_and_seeds_still_draw_them():
     saved = torch.load(ROOT / "tests/fixtures/format1/projections.pt", weights_only=True)
-    for name, make in FAMILY.items():
+    for name in FAMILY.keys() - {"rotation"}:  # Format 1 had none.
+        make = FAMILY[name]
         layer = make(40, 8, seed=2)
         layer.load_state_dict(saved[name]["state"])
         close(layer(saved["x"]), saved[name]["y"])

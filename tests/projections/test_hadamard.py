@@ -33,3 +33,31 @@ def test_bad_input():
         ft.hadamard(torch.ones(4, 4), 2)
     with pytest.raises(TypeError, match="int64"):
         ft.hadamard(torch.ones(4, dtype=torch.int64))
+    with pytest.raises(ValueError, match="does not divide"):
+        ft.hadamard(torch.ones(20), block=8)
+    with pytest.raises(ValueError, match="block is 5"):
+        ft.hadamard(torch.ones(20), block=5)
+
+
+@pytest.mark.parametrize("width", [12, 40, 112])
+def test_paley_widths_are_flat_and_their_own_inverse(place, width):
+    eye = place.put(torch.eye(width)[: place.size(None, 3)])
+    torch.testing.assert_close(ft.hadamard(eye).abs(), torch.full_like(eye, width**-0.5))
+    torch.testing.assert_close(ft.hadamard(ft.hadamard(eye)), eye)
+
+
+@pytest.mark.parametrize(("dim", "block"), [(-1, 4), (-1, 12), (0, 1), (0, 2), (1, 36 // 3)])
+def test_blocks(place, dim, block):
+    x = place.put(torch.randn(6, 36))
+    expected = torch.cat([ft.hadamard(run, dim) for run in x.split(block, dim)], dim)
+    torch.testing.assert_close(ft.hadamard(x, dim, block=block), expected)
+
+
+def test_the_new_forms_have_gradients_and_compile():
+    def transform(x):
+        return ft.hadamard(ft.hadamard(x), block=4)
+
+    x = torch.randn(2, 24, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(transform, x, check_forward_ad=True)
+    compiled = torch.compile(transform, fullgraph=True, dynamic=True, backend="aot_eager")
+    torch.testing.assert_close(compiled(x), transform(x))

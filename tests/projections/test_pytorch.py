@@ -10,13 +10,13 @@ from torch.testing import assert_close
 import fjlt_torch as ft
 
 
-@pytest.fixture(params=[ft.FJLT, ft.SRHT, ft.KacProjection, ft.DenseProjection])
+@pytest.fixture(params=[ft.FJLT, ft.SRHT, ft.KacProjection, ft.DenseProjection, ft.Rotation])
 def layer(request):
-    return request.param(12, 5, seed=0)
+    return ft.Rotation(12, seed=0) if request.param is ft.Rotation else request.param(12, 5, seed=0)
 
 
 def test_gradcheck(layer):
-    for function, width in ((layer, 12), (layer.adjoint, 5), (ft.hadamard, 8)):
+    for function, width in ((layer, 12), (layer.adjoint, layer.out_features), (ft.hadamard, 8)):
         x = torch.randn(2, width, dtype=torch.float64, requires_grad=True)
         batched = {"check_batched_grad": True}
         assert torch.autograd.gradcheck(function, x, check_forward_ad=True, **batched)
@@ -61,6 +61,7 @@ def test_compile(layer):
     compiled_agrees(layer, backend="aot_eager")
 
 
+@pytest.mark.slow
 def test_compile_with_inductor():
     compiled_agrees(ft.FJLT(12, 5, seed=0))
 
@@ -77,6 +78,8 @@ def test_opcheck(shape):
     drawn = tuple(ft.FJLT(12, 5, seed=0).buffers())[:3]
     for operator, width, rest in [
         (torch.ops.fjlt_torch.hadamard, 8, ()),
+        (torch.ops.fjlt_torch.rotate, 12, (ft.Rotation(12)._signs, True)),
+        (torch.ops.fjlt_torch.dense, 12, (torch.randn(5, 12), False)),
         (torch.ops.fjlt_torch.project, 12, (*drawn, 12, False)),
         (torch.ops.fjlt_torch.project, 5, (*drawn, 12, True)),
     ]:
@@ -101,6 +104,7 @@ def _train_in_parallel(rank, folder):
     parallel = nn.parallel.DistributedDataParallel(model)
     (parallel(torch.randn(4, 12)) + parallel(torch.randn(4, 12))).sum().backward()
     torch.save([model[1].to_dense(), model[0].weight.grad], folder / f"{rank}.pt")
+    torch.save(model[1].seed, folder / f"seed{rank}.pt")
     torch.distributed.destroy_process_group()
 
 
@@ -108,6 +112,7 @@ def test_distributed_data_parallel_shares_one_map(tmp_path, on_ranks):
     on_ranks(_train_in_parallel, 2, tmp_path)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
     assert_close(first, second)
+    assert torch.load(tmp_path / "seed0.pt") == torch.load(tmp_path / "seed1.pt")
     assert first[1].abs().sum() > 0
 
 

@@ -111,7 +111,7 @@ def _trials(
         cosine = min(1.0, max(0.2, round(float(cosines.mean() + cosines.std() / 2), 2)))
         keys, tails = apart - cosine * parallel, asked.tails(width - 1)[:, None].square()
         errors = ((keys - true) / tails)[:, : 2 * _K].nan_to_num(0, 0, 0)
-        noise = max(0.01, round(float(errors.var(1).median().sqrt()), 2))
+        noise = max(0.01, round(float(errors.var(1).quantile(0.5).sqrt()), 2))
         limits = keys.kthvalue(_K, keepdim=True).values + 3 * noise * tails
         far, far_parallel = _gaps(asked, others, width - 1)
         strays = ((far - cosine * far_parallel <= limits) & beyond).sum()

@@ -16,7 +16,7 @@ from torch import Tensor
 from fjlt_kernels import ZERO, SearchParams, Table
 from fjlt_torch._index.ivf import flat, probing
 from fjlt_torch._index.ivf.build import IVF, Settings, build_ivf
-from fjlt_torch._index.ivf.lists import look_up, sizes_among
+from fjlt_torch._index.ivf.lists import look_up
 from fjlt_torch._index.ivf.quantiser import flat_table
 from fjlt_torch._index.recall.calibration import calibrate
 from fjlt_torch._index.recall.model import RecallModel, params_for
@@ -129,12 +129,9 @@ class Segments:
         alive = store.alive()
         renumbered = (alive.cumsum(0) - 1).int().masked_fill_(~alive, -1)
         table = self.main.table
-        assert table.lists is not None
         slots = look_up(renumbered, table.slots)
         gone = (slots < 0).view(len(table.codes), 1, -1)
-        table = table._replace(
-            slots=slots, lists=table.lists._replace(sizes=sizes_among(table, alive))
-        )
+        table = table._replace(slots=slots)
         if table.stats is None:
             table = table._replace(codes=table.codes.masked_fill(gone, 0))
         else:

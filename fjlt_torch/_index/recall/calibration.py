@@ -298,12 +298,9 @@ def calibrate(store: Store, ivf: IVF, settings: Settings, sample: Tensor | None)
     ):
         ordinary = _solved(maker.ordinary(), maker)
         progress.advance(10)
-        # A quarter keep their twins, as queries that repeat a row do.
-        alternate = torch.arange(len(ordinary.queries), device=store.device) % 4 > 0
-        cases = [_without_nearest(ordinary, _twins(ordinary) * alternate)]
-        far = _without_nearest(
-            ordinary, torch.full_like(alternate[: kinds.EACH], _SKIPPED, dtype=torch.int64)
-        )
+        twins = _twins(ordinary)
+        cases = [_without_nearest(ordinary, twins), _solved(maker.near_copies(), maker)]
+        far = _without_nearest(ordinary, torch.full_like(twins[: kinds.EACH], _SKIPPED))
         cases.append(far._replace(first_filter=far.filter, weight=1.0, is_filtered=True))
         for kind in maker.others():
             cases.append(_solved(kind, maker))
@@ -322,7 +319,7 @@ def calibrate(store: Store, ivf: IVF, settings: Settings, sample: Tensor | None)
                 torch.full_like(own, case.weight / len(own))
                 for case, own in zip(cases, targets, strict=True)
             ]
-            familiar = torch.cat([described[i] for i in {0, usual}])
+            familiar = torch.cat([described[i] for i in {0, 1, usual}])
             rule = _fit_rule(
                 torch.cat(described),
                 torch.cat(targets),

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import normalize, pad
 
+from fjlt_kernels import batches, widest
 from fjlt_torch._index.inputs import pack_bits, unpack_bits
 from fjlt_torch._index.ivf.build import IVF
 from fjlt_torch._index.storage.store import Store
@@ -48,12 +49,19 @@ class Maker:
         self.metric = metric
         self.draws = draws
         self.homes, self.seconds = _lists_of_slots(store, ivf)
-        self.held_out = ivf.held_out[store.expiry[ivf.held_out] > store.version]
+        self.held_out = self._distinct(ivf.held_out[store.expiry[ivf.held_out] > store.version])
         sample = self._real(self.held_out[:255])
         self.centre = sample.sort(0).values[len(sample) // 2] * (metric != "hamming")
         # In float64, since the squares of large rows overflow.
         lengths = (sample - self.centre).cpu().double().square().mean(1).sqrt()
         self.spread = float(lengths.sort().values[len(lengths) // 2])
+
+    def _distinct(self, slots: Tensor) -> Tensor:
+        """One slot for each different row: many copies of one would hide how hard the others are."""
+        weights = self.draws.normal(self.store.vectors.shape[1]).to(self.store.device, widest(self.store.device))
+        parts = (self.store.vectors[slots[batch]] * weights for batch in batches(len(slots), 8 * len(weights)))
+        ordered, order = torch.cat([part.sum(1) for part in parts]).sort(stable=True)
+        return slots[order[pad(ordered.diff() != 0, (1, 0), value=True)].sort().values]
 
     def _put(self, drawn: Tensor) -> Tensor:
         return drawn.float().to(self.store.device)
@@ -102,6 +110,9 @@ class Maker:
 
     def ordinary(self) -> Kind:
         return self._own(self.held_out[:ORDINARY], weight=4.0)
+
+    def near_copies(self) -> Kind:
+        return self._made(self._rows() + self._noise() * self._between(0.01, 0.3))
 
     def others(self) -> Iterator[Kind]:
         yield self._made((self._rows() + self._rows()) / 2)

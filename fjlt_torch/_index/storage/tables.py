@@ -33,7 +33,7 @@ def export(segments: Segments) -> tuple[dict[str, Tensor], dict[str, Any]]:
         "removed": -segments.dead,
     }
     parts = {name: getattr(table, name) for name in ("codes", "slots", "stats", "centre_dots")}
-    parts |= {name: getattr(lists, name) for name in ("offsets", "homes", "radii", "spreads")}
+    parts |= {name: getattr(lists, name) for name in ("offsets", "homes", "sizes", "radii", "spreads")}
     parts |= {
         "centres": lists.centres.points,
         "held_out": main.held_out,
@@ -65,10 +65,12 @@ def _lists(saved: Contents, centres: Centres, slots: Tensor, block: int) -> Inve
         centres=centres,
         offsets=offsets,
         homes=saved.indices("homes", len(slots) - int(offsets[count]) * block, 0, count),
-        sizes=list_totals((slots >= 0).view(-1, block), offsets[: count + 1]),
+        sizes=saved.indices("sizes", count, 0, len(slots) + 1),
         radii=saved.tensor("radii", float32, count),
         spreads=saved.tensor("spreads", float32, count),
     )
+    held = list_totals((slots >= 0).view(-1, block), offsets[: count + 1])
+    saved.require((lists.sizes >= held).all(), "sizes")
     saved.require((lists.radii >= 0).all() and (lists.spreads >= 0).all(), "radii")
     return lists
 

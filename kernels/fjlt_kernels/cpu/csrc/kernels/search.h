@@ -113,7 +113,12 @@ class Searcher {
     wanted = std::exp(wanted);
     const float most = (lists_ - empty_.size()) * kMostProbed[copies_];
     if (!(wanted < most && radius < kInfinity)) return kAll;
-    return wanted < shortlist.first_lists + 1 ? -kInfinity : key_of_rank(keys, stride_, nearest, int64_t(wanted));
+    if (wanted < shortlist.first_lists + 1) return -kInfinity;
+    const float ranked = key_of_rank(keys, stride_, nearest, int64_t(wanted));
+    if (!job_.params.rule || job_.rows.metric == Metric::ip) return ranked;
+    // A row is nearer to its own centre than to the query's, so a query with close neighbours stops early.
+    const float root = std::sqrt(greater(nearest, 0.0f)) + 2 * std::sqrt(greater(shortlist.current(), 0.0f));
+    return lesser(ranked, 1.05f * root * root + 0.05f * job_.lists.spreads[nearest_[q]]);
   }
 
   void choose_rest(Scanner& scanner, int64_t group) {

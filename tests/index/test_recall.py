@@ -1,0 +1,161 @@
+"""`recall=` holds for any rows and any queries, with no call to `calibrate`."""
+
+import math
+import warnings
+
+import pytest
+import torch
+
+import fjlt_torch as ft
+from benchmarks.kinds import KINDS
+from fjlt_torch._index.ivf import segments
+from fjlt_torch._index.recall.model import usual_n_probe
+from support import all_distances, clustered, patches
+
+ASKED = [(1, 0.9), (1, 0.99), (10, 0.95), (10, 0.999), (30, 0.99), (100, 0.9)]
+
+
+def built(rows, metric="l2", **options):
+    index = ft.Index(rows.shape[1], metric, seed=0, **options)
+    index.add(rows)
+    return index.build()
+
+
+def assert_keeps_its_promise(index, queries, kind="", asked=ASKED, **filters):
+    """The truth comes from the reference backend, which shares no code with the search."""
+    with ft.use_backend("reference"):
+        truth = index.search(queries, max(k for k, _ in asked), **filters).distances
+    for k, recall in asked:
+        found = index.search(queries, k, recall=recall, **filters).distances
+        kth = truth[:, k - 1 : k]
+        missed = float((found > kth + 1e-6 * kth.abs()).float().mean())
+        assert missed <= 1.25 * (1 - recall), (kind, k, recall, missed)
+
+
+def real_data():
+    return patches(16, 5)[:13_000].tensor_split([1000])
+
+
+DATA = {
+    "clusters": lambda: clustered(13_000, 48, clusters=200, latent=24).tensor_split([1000]),
+    "patches": real_data,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("data", "metric"), [("clusters", "l2"), ("clusters", "ip"), ("clusters", "hamming"), ("patches", "l2"), ("patches", "cosine")]
+)
+def test_every_kind_of_query(data, metric):
+    queries, rows = DATA[data]()
+
+    def put(x):
+        return x > rows.mean(0) if metric == "hamming" else x
+
+    index = built(put(rows), metric)
+    assert usual_n_probe(index._state.tables.model, 10, 0.9) < index.stats().cells / 4
+    for name, make in KINDS.items():
+        assert_keeps_its_promise(index, put(make(queries, rows)), name)
+
+
+@pytest.mark.parametrize("metric", ["l2", "hamming"])
+@pytest.mark.parametrize(("distinct", "copies", "jitter"), [(6000, 2, 0), (1000, 12, 0), (300, 30, 1e-3)])
+def test_duplicated_rows(metric, distinct, copies, jitter):
+    rows, queries = torch.randn(distinct, 32).repeat(copies, 1), torch.randn(1000, 32)
+    rows += jitter * torch.randn_like(rows)
+    rows, queries = (x > 0 if metric == "hamming" else x for x in (rows, queries))
+    index = built(rows, metric)
+    assert_keeps_its_promise(index, queries)
+    assert_keeps_its_promise(index, rows[:1000])
+
+
+def test_half_of_the_rows_are_one_row():
+    rows = clustered(12_000, 64)
+    rows[::2] = rows[0]
+    index = built(rows)
+    assert_keeps_its_promise(index, clustered(1000, 64, seed=1))
+    assert index.search(rows[0] + 0.01 * torch.randn(9, 64), 3).ids.tolist() == [[0, 2, 4]] * 9
+
+
+def test_inner_products_with_a_shared_offset():
+    rows = clustered(12_000, 64) * 10 ** torch.rand(12_000, 1)
+    assert_keeps_its_promise(built(rows, "ip"), clustered(1000, 64, seed=1) + 20 * torch.randn(64))
+
+
+def test_topics_that_are_not_in_the_index_and_rows_that_drift():
+    points = clustered(24_000, 48)
+    inside = points[:, 0] > points[:, 0].median()
+    index, others = built(points[inside]), points[~inside]
+    assert_keeps_its_promise(index, others[:1000])
+    index.add(others[1000:4000] + 1)
+    assert index.stats().new_rows == 3000
+    assert_keeps_its_promise(index, others[:1000])
+
+
+def test_calibrate_speeds_its_own_queries_and_spoils_no_others():
+    rows = clustered(12_000, 48, clusters=200, latent=24)
+    near, index = rows[:3000] + 0.05 * torch.randn(3000, 48), built(rows)
+    index.calibrate(near[:2000])
+    assert_keeps_its_promise(index, near[2000:])
+    for name in ("as they are", "means of two", "noise"):
+        assert_keeps_its_promise(index, KINDS[name](clustered(1000, 48, 1, 200, 24), rows), name)
+
+    odd = 3 * clustered(3000, 48, 2, 200, 24)
+
+    def n_probe():
+        import fjlt_kernels as kernels
+
+        store, tables, _ = index._state
+        ivf, params = tables.plan(10, 0.95, False)
+        features = kernels.probe_features(odd[2000:], store.as_rows("l2"), ivf.table, params)
+        return (kernels.log_n_probe(params.rule, features, params.slope, params.caution) + params.log_n_probe).exp().median()
+
+    before = n_probe()
+    index.calibrate(odd[:2000])
+    assert n_probe() < before / 2
+    assert_keeps_its_promise(index, odd[2000:])
+
+
+def test_one_calibration_serves_every_k_and_recall_and_is_saved(tmp_path, monkeypatch):
+    queries, rows = clustered(7000, 16).tensor_split([1000])
+    index = built(rows)
+    index.save(tmp_path / "index")
+    monkeypatch.setattr(segments, "calibrate", None)
+    monkeypatch.setattr(segments, "build_ivf", None)
+    for twin in (index, ft.load(tmp_path / "index")):
+        assert_keeps_its_promise(twin, queries, asked=[(2, 0.5), (7, 0.97), (47, 0.993), (500, 0.9)])
+
+
+@pytest.mark.parametrize("share", [0.001, 0.03, 0.3, 0.9, 0.999, "other topics"])
+def test_recall_holds_among_the_allowed_rows(share):
+    queries, rows = clustered(21_000, 32).tensor_split([1000])
+    allowed = torch.rand(len(rows)) < share if share != "other topics" else rows[:, 0] > rows[:, 0].median()
+    assert_keeps_its_promise(built(rows), queries, asked=[(10, 0.95), (1, 0.99)], allow=allowed)
+
+
+@pytest.mark.parametrize("form", ["exclude", "mask", "removed"])
+def test_recall_holds_when_the_neighbourhood_is_gone(form):
+    queries, rows = clustered(21_000, 32).tensor_split([1000])
+    index = built(rows)
+    order = all_distances(queries, rows).topk(400, largest=False).indices
+    filters = {"exclude": order[:, :100]}
+    if form == "mask":
+        filters = {"allow": torch.ones(1000, len(rows), dtype=torch.bool).scatter_(1, order, False)}
+    if form == "removed":
+        index.remove(order[:, :2].unique()[:1900])
+        filters = {}
+    assert_keeps_its_promise(index, queries, asked=[(10, 0.95), (1, 0.99), (10, 0.999)], **filters)
+
+
+def test_float64_that_float32_cannot_tell_apart_warns_once():
+    rows = 1e9 + torch.arange(40, dtype=torch.float64).view(20, 2)
+    for batches in (rows.split(10), rows.split(1)):
+        index = ft.Index(2)
+        with pytest.warns(UserWarning, match="subtract their mean") as caught:
+            for some in batches:
+                index.add(some)
+        assert len(caught) == 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for fine in (torch.randn(5000, 8, dtype=torch.float64).repeat(2, 1), rows - 1e9, rows * math.pi % 1):
+            ft.Index(fine.shape[1]).add(fine)

@@ -1,0 +1,121 @@
+"""Any sequence of an index's operations, beside a dictionary."""
+
+import copy
+import io
+import math
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pytest
+import torch
+from hypothesis import settings, stateful
+from hypothesis import strategies as st
+
+import fjlt_torch as ft
+from fjlt_torch._index.ivf import segments
+from fjlt_torch._index.recall import kinds
+from support import all_distances, assert_within, clustered
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def _lists_for_few_rows(monkeypatch):
+    monkeypatch.setattr(segments, "FEWEST_ROWS", 300)
+    monkeypatch.setattr(kinds, "EACH", 16)
+
+
+class Collection(stateful.RuleBasedStateMachine):
+    @stateful.initialize(metric=st.sampled_from(["l2", "cosine", "ip", "hamming"]))
+    def start(self, metric):
+        self.metric, self.index, self.known = metric, ft.Index(10, metric, seed=0), {}
+
+    def rows(self, count, seed):
+        rows = clustered(count, 10, seed).round()
+        rows = (rows.abs(), rows, rows, 1e6 * rows)[seed % 4]
+        return rows > 0 if self.metric == "hamming" else rows
+
+    def truth(self, queries=None):
+        ids = torch.tensor(sorted(self.known))
+        rows = torch.stack([self.known[i] for i in ids.tolist()])
+        return ids, all_distances(rows if queries is None else queries, rows, self.metric)
+
+    @stateful.rule(count=st.sampled_from([0, 1, 7, 500]), seed=st.integers(0, 3))
+    def add(self, count, seed):
+        rows = self.rows(count, seed)
+        ids = self.index.add(rows).tolist()
+        assert not self.known.keys() & ids
+        self.known |= dict(zip(ids, rows, strict=True))
+
+    @stateful.rule(ids=st.lists(st.integers(0, 600), unique=True), seed=st.integers(0, 3))
+    def upsert(self, ids, seed):
+        rows = self.rows(len(ids), seed)
+        self.index.upsert(rows, ids)
+        self.known |= dict(zip(ids, rows, strict=True))
+
+    @stateful.rule(step=st.sampled_from([1, 2, 30, 1000]))
+    def remove(self, step):
+        ids = list(self.known)[::step]
+        self.index.remove(ids)
+        self.known = {id: self.known[id] for id in self.known.keys() - ids}
+
+    @stateful.rule()
+    def fail_to_remove(self):
+        with pytest.raises(KeyError):
+            self.index.remove([*list(self.known)[:2], 10**9])
+
+    @stateful.rule(how=st.sampled_from(["path", "mmap", "file", "state_dict", "deepcopy"]))
+    def copy(self, how):
+        if how == "state_dict":
+            state, self.index = self.index.state_dict(), ft.Index(10, self.metric)
+            self.index.load_state_dict(state)
+        elif how == "deepcopy":
+            self.index = copy.deepcopy(self.index)
+        elif how == "file":
+            self.index.save(stream := io.BytesIO())
+            self.index = ft.load(io.BytesIO(stream.getvalue()))
+        else:
+            with TemporaryDirectory() as folder:
+                self.index.save(Path(folder, "index"))
+                self.index = ft.load(Path(folder, "index"), mmap=how == "mmap")
+
+    @stateful.rule(sample=st.sampled_from([None, 1, 40]))
+    def build_and_calibrate(self, sample):
+        self.index.build().calibrate(sample and self.rows(sample, 5))
+
+    @stateful.precondition(lambda self: self.known)
+    @stateful.rule(k=st.sampled_from([1, 4, 50]), filter=st.sampled_from([None, "allow", "exclude"]), asked=st.sampled_from([1, 9]))
+    def search(self, k, filter, asked):
+        queries = self.rows(asked, 6)
+        ids, truth = self.truth(queries)
+        filters = {filter: ids[::3]} if filter else {}
+        if filter:
+            truth[:, (torch.arange(len(ids)) % 3 == 0) == (filter == "exclude")] = math.inf
+        k = min(k, int(truth[0].isfinite().sum()))
+        radius = float(truth.float().min())
+        assert len(self.index.search_radius(queries, radius, **filters).ids) == int((truth.float() <= radius).sum()) or self.metric == "cosine"
+        for promise in ({"eps": 0}, {"recall": 0.9}) if k else ():
+            distances, found = self.index.search(queries, k, **promise, **filters)
+            assert torch.isin(found, ids).all()
+            places = torch.searchsorted(ids, found)
+            if "recall" in promise:  # Any rows will do, in order and at their true distances.
+                truth = torch.full_like(truth, math.inf).scatter(1, places, truth.gather(1, places))
+            assert_within((distances, places), truth)
+
+    @stateful.precondition(lambda self: len(self.known) > 2)
+    @stateful.rule()
+    def graph(self):
+        ids, truth = self.truth()
+        distances, found = self.index.knn_graph(2, eps=0)
+        assert_within((distances, torch.searchsorted(ids, found)), truth.fill_diagonal_(math.inf))
+
+    @stateful.invariant()
+    def contents_agree(self):
+        assert len(self.index) == self.index.stats().rows == len(self.known)
+        assert self.index.ids.tolist() == sorted(self.known)
+        if self.known and self.metric != "hamming":
+            assert torch.equal(self.index.get(list(self.known)), torch.stack(list(self.known.values())))
+
+
+TestCollection = Collection.TestCase
+TestCollection.settings = settings(max_examples=40, stateful_step_count=20, derandomize=True, deadline=None, database=None)

@@ -1,0 +1,82 @@
+"""What a released main stored still opens, and the calls that it took still work."""
+
+import importlib
+import json
+import pickle
+import runpy
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from support import ROOT
+
+RELEASES = sorted(path.parent for path in ROOT.glob("tests/fixtures/*/signatures.json"))
+MAKER = runpy.run_path(ROOT / "tests/fixtures/make_release.py")
+pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+def assert_answers(modules, release):
+    calls = torch.load(release / "calls.pt")
+    assert len(modules) >= 12
+    for name, module in modules.items():
+        given, expected = calls[name]
+        found = module(*given)
+        assert_close(found if isinstance(found, torch.Tensor) else tuple(found), expected, msg=name)
+
+
+def test_a_whole_saved_model(release):
+    model = torch.load(release / "model.pt", weights_only=False)
+    assert_answers(model, release)
+    assert_answers(pickle.loads(pickle.dumps(model)), release)
+    assert model["FJLT"].seed == 1
+    assert model["l2"].add(torch.ones(12)).item() == 140
+    assert len(model["l2"]._state.tables.sample) == 4
+
+
+def test_pickles(release):
+    objects = pickle.loads((release / "objects.pickle").read_bytes())
+    assert_answers({name: value for name, value in objects.items() if isinstance(value, torch.nn.Module)}, release)
+    calls = torch.load(release / "calls.pt")
+    (x,), y = calls["FJLTProjection"]
+    assert_close(torch.from_numpy(objects["FJLTProjection"].transform(x.numpy())), y)
+    assert objects["FJLTProjection"].inverse_transform(y.numpy()).shape == x.shape
+    assert objects["FJLTProjection"].get_params()["n_components"] == 4
+    queries = calls["l2"][0][0]
+    for name, again in {
+        "neighbours": objects["l2"].search(queries, 2),
+        "ball": objects["l2"].search_radius(queries, 3),
+    }.items():
+        assert type(objects[name]) is type(again)
+        assert_close(objects[name], again)
+    radius, handle, outcome = objects["steps"]
+    assert radius.shape == handle.shape == outcome.shape
+    assert objects["distortion"].rms > 0
+
+
+def test_a_state_dict_loads_strictly(release):
+    model = torch.nn.ModuleDict({name: module for name, (module, _) in MAKER["modules"]().items()})
+    model["FJLT"].seed = 5
+    model.load_state_dict(torch.load(release / "state_dict.pt"), strict=True)
+    assert_answers(model, release)
+
+
+def test_an_exported_program(release):
+    if torch.__version__ < "2.13":
+        pytest.skip("torch does not read the programs of a later torch")
+    (x,), y = torch.load(release / "calls.pt")["FJLT"]
+    assert_close(torch.export.load(release / "layer.pt2").module()(x.repeat(2, 1)), y.repeat(2, 1))
+
+
+def test_signatures(release):
+    """A parameter keeps its name, its kind, its default and its place. A new one has a default."""
+    for name, old in json.loads((release / "signatures.json").read_text()).items():
+        module, _, path = name.partition(":")
+        value = importlib.import_module(module)
+        for part in path.split("."):
+            value = getattr(value, part)
+        new = MAKER["parameters"](value)
+        placed = [each for each in old if each[1] == "POSITIONAL_OR_KEYWORD"]
+        assert new[: len(placed)] == placed, name
+        assert all(each in new for each in old), name
+        assert all(each in old or each[2] is not None or each[1].startswith("VAR") for each in new), name
