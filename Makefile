@@ -4,23 +4,38 @@ VENV ?= .venv
 TORCH ?= torch
 DEVICE ?= cpu
 RUN := $(VENV)/bin/python
-NATIVE := setup.py pyproject.toml $(wildcard kernels/fjlt_kernels/csrc/*)
+NATIVE := setup.py pyproject.toml $(wildcard kernels/fjlt_kernels/cpu/csrc/*/*)
+CXX_FILES := $(wildcard kernels/fjlt_kernels/cpu/csrc/*/* tests/native/*.cpp)
+PYTEST := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE $(RUN) -m pytest -n 2 --dist worksteal -q
 
 # Installs skip byte-compiling, so each module must be cached when it is first imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench data notebooks sanitize neon triton-matrix oldest packaging
+.PHONY: demo test test-fast lint format gpu-cost bench data notebooks sanitize neon triton-matrix oldest packaging
 
 demo: $(VENV)/.library
 	$(RUN) -m fjlt_torch demo
 
 test: $(VENV)/.test
-	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE $(RUN) -m pytest -n 2 --dist worksteal -q
+	$(PYTEST)
+
+test-fast: $(VENV)/.test
+	$(PYTEST) -m "not slow"
 
 lint: $(VENV)/.test
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
+	$(VENV)/bin/clang-format --dry-run --Werror $(CXX_FILES)
+	$(VENV)/bin/lint-imports --no-cache
 	$(RUN) -m mypy
+
+format: $(VENV)/.test
+	$(RUN) -m ruff format .
+	$(VENV)/bin/clang-format -i $(CXX_FILES)
+
+# What each call would cost on a GPU, counted without one.
+gpu-cost: $(VENV)/.test
+	$(RUN) -m benchmarks.gpu_cost
 
 bench: $(VENV)/.bench
 	$(RUN) -m benchmarks --device $(DEVICE) $(SUITES)
@@ -40,7 +55,7 @@ neon: $(VENV)/.test
 	$(RUN) tests/native/run.py neon
 
 triton-matrix: $(VENV)/.test
-	$(RUN) tests/kernels/triton_matrix.py --jobs 2
+	$(RUN) -m tests.kernels.triton_matrix --jobs 2
 
 # The oldest supported torch, with the Triton that it pins. That needs Debian's lld-19 to compile for AMD.
 oldest:

@@ -32,7 +32,9 @@ def source_of(launch: Launch) -> ASTSource:
             signature[parameter.name], constants[parameter.name] = "constexpr", value
             continue
         signature[parameter.name] = mangle_type(value)
-        aligned = isinstance(value, torch.Tensor) and value.storage_offset() * value.itemsize % 16 == 0
+        aligned = (
+            isinstance(value, torch.Tensor) and value.storage_offset() * value.itemsize % 16 == 0
+        )
         if aligned or (special and value % 16 == 0):
             attributes[(i,)] = [["tt.divisibility", 16]]
     return ASTSource(launch.kernel, signature, constants, attributes)
@@ -57,7 +59,10 @@ def _dump(kernel: Any, flag: str) -> str:
 
 def usage(kernel: Any) -> dict[str, int]:
     """Registers a thread as REG, and bytes spilt as STACK and LOCAL."""
-    return {name: int(value) for name, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", _dump(kernel, "-res-usage"))}
+    return {
+        name: int(value)
+        for name, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", _dump(kernel, "-res-usage"))
+    }
 
 
 class Loop(NamedTuple):
@@ -71,7 +76,10 @@ class Loop(NamedTuple):
 
 def loops(kernel: Any) -> list[Loop]:
     """The whole kernel, and then each stretch of it that ends in a branch back to its start."""
-    lines = [(int(at, 16), text) for at, text in re.findall(r"/\*([0-9a-f]{4,})\*/\s+(.*?);", _dump(kernel, "-sass"))]
+    lines = [
+        (int(at, 16), text)
+        for at, text in re.findall(r"/\*([0-9a-f]{4,})\*/\s+(.*?);", _dump(kernel, "-sass"))
+    ]
     spans = {0: lines[-1][0]}
     for at, text in lines:
         if (branch := re.search(r"BRA\S*\s.*?0x([0-9a-f]+)", text)) and int(branch[1], 16) < at:

@@ -16,7 +16,15 @@ import fjlt_torch as ft
 from fjlt_kernels.triton.launch import Launch, record
 
 _ALLOCATIONS = {"empty", "empty_like", "new_empty", "empty_strided", "resize_"}
-_READS = {"_local_scalar_dense", "nonzero", "equal", "_unique2", "masked_select", "bincount", "repeat_interleave"}
+_READS = {
+    "_local_scalar_dense",
+    "nonzero",
+    "equal",
+    "_unique2",
+    "masked_select",
+    "bincount",
+    "repeat_interleave",
+}
 
 
 @dataclass
@@ -37,7 +45,9 @@ class Counter(TorchDispatchMode):
         self.cost = Cost()
         self._blank = blank
 
-    def __torch_dispatch__(self, operator: Any, _: Any, arguments: Any = (), named: Any = None) -> Any:
+    def __torch_dispatch__(
+        self, operator: Any, _: Any, arguments: Any = (), named: Any = None
+    ) -> Any:
         if operator.namespace == "fjlt_torch":
             with self:  # Or else the operator would hide its inside.
                 return operator._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *arguments)
@@ -51,10 +61,14 @@ class Counter(TorchDispatchMode):
         if name in _ALLOCATIONS:
             if self._blank and name != "resize_":
                 result.zero_()  # No kernel will write to it.
-        elif name in _READS or (name == "index" and any(part.dtype == torch.bool for part in given[1:])):
+        elif name in _READS or (
+            name == "index" and any(part.dtype == torch.bool for part in given[1:])
+        ):
             self.cost.synchronisations += 1
             self.cost.operators.append(name)
-        elif not operator.is_view and given + [part for part in tree_leaves(result) if isinstance(part, torch.Tensor)]:
+        elif not operator.is_view and given + [
+            part for part in tree_leaves(result) if isinstance(part, torch.Tensor)
+        ]:
             self.cost.operators.append(name)
         old = {part.untyped_storage().data_ptr() for part in given}
         for part in tree_leaves(result):

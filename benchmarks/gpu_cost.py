@@ -62,19 +62,51 @@ def _calls() -> Iterator[tuple[str, Callable[[], object], int, int, tuple[float,
     }.items():
         yield name, partial(_changed(index, change).search, some, 10), 1000, 10, changed
     yield "`search(eps=0)`", partial(index.search, some, 10, eps=0), 1000, 10, (24, 1, math.inf)
-    yield "the same, on pure noise", partial(noise.search, some, 10, eps=0), 1000, 10, (24, 1, math.inf)
+    yield (
+        "the same, on pure noise",
+        partial(noise.search, some, 10, eps=0),
+        1000,
+        10,
+        (24, 1, math.inf),
+    )
     seen = torch.randint(ROWS, (1000, 100))
-    yield "`exclude=`, 100 ids each", partial(index.search, some, 10, exclude=seen), 1000, 10, changed
+    yield (
+        "`exclude=`, 100 ids each",
+        partial(index.search, some, 10, exclude=seen),
+        1000,
+        10,
+        changed,
+    )
     half = torch.arange(ROWS) % 2 == 0
-    yield "`allow=`, half of the ids", partial(index.search, some, 10, allow=half, recall=0.99), 1000, 10, free
+    yield (
+        "`allow=`, half of the ids",
+        partial(index.search, some, 10, allow=half, recall=0.99),
+        1000,
+        10,
+        free,
+    )
     yield "`search_radius`", partial(index.search_radius, some, 1.0), 1000, 10, free
-    yield "Hamming, 128 bits", partial(_built(rows > 0, "hamming").search, some > 0, 10), 1000, 10, warm
-    yield "a flat index of 4,000 rows", partial(_built(rows[:4000]).search, some, 10), 1000, 10, warm
+    yield (
+        "Hamming, 128 bits",
+        partial(_built(rows > 0, "hamming").search, some > 0, 10),
+        1000,
+        10,
+        warm,
+    )
+    yield (
+        "a flat index of 4,000 rows",
+        partial(_built(rows[:4000]).search, some, 10),
+        1000,
+        10,
+        warm,
+    )
     yield "`knn`", partial(ft.knn, some, rows, 10), 1000, 10, free
 
 
 def _rival(count: int, k: int) -> Cost:
-    queries, rows = (torch.empty(size, DIM, dtype=torch.float16, device="meta") for size in (count, ROWS))
+    queries, rows = (
+        torch.empty(size, DIM, dtype=torch.float16, device="meta") for size in (count, ROWS)
+    )
     with Counter() as counter:
         scores = queries @ rows.T
         found = scores.topk(k)
@@ -83,7 +115,16 @@ def _rival(count: int, k: int) -> Cost:
 
 
 def searches() -> None:
-    header("call", "queries", "k", "launches", "synchronisations", "MB made", "`matmul` + `topk`: launches", "MB made")
+    header(
+        "call",
+        "queries",
+        "k",
+        "launches",
+        "synchronisations",
+        "MB made",
+        "`matmul` + `topk`: launches",
+        "MB made",
+    )
     for name, call, count, k, (launches, waits, megabytes) in _calls():
         cost, rival = cost_of(call), _rival(count, k)
         row(
@@ -111,7 +152,13 @@ def _multiply_adds(instruction: str) -> int:
 
 
 def inner_loops() -> None:
-    header("inner loop", "card", "warp instructions a pair", "of which on tensor cores", "float16 `matmul` on sm_80: MMA alone")
+    header(
+        "inner loop",
+        "card",
+        "warp instructions a pair",
+        "of which on tensor cores",
+        "float16 `matmul` on sm_80: MMA alone",
+    )
     wide = torch.randn(5000, 768)
     real = cost_of(partial(_built(wide).search, wide[:2000], 10))
     bits = cost_of(partial(_built(wide[:, :256] > 0, "hamming").search, wide[:2000, :256] > 0, 10))
@@ -134,12 +181,23 @@ def _bank_conflicts(layer: ft.FJLT) -> float:
     drawn = layer._columns, layer._values, layer.in_features
     columns = (plans.scheduled(*drawn) or plans.scheduled(*drawn))[0]
     gathers = columns.transpose(1, 2).reshape(-1, plans.BANKS).tolist()
-    ways = [max(collections.Counter(at % plans.BANKS for at in set(lanes)).values()) for lanes in gathers]
+    ways = [
+        max(collections.Counter(at % plans.BANKS for at in set(lanes)).values())
+        for lanes in gathers
+    ]
     return sum(ways) / len(ways)
 
 
 def projections() -> None:
-    header("FJLT", "dtype", *(f"warp instructions a row, sm_{card}" for card in CARDS), "registers", "bank conflicts", "launches: forward, adjoint", "from 512 rows")
+    header(
+        "FJLT",
+        "dtype",
+        *(f"warp instructions a row, sm_{card}" for card in CARDS),
+        "registers",
+        "bank conflicts",
+        "launches: forward, adjoint",
+        "from 512 rows",
+    )
     for width, outputs in ((1024, 256), (4096, 512), (16_384, 1024)):
         layer = ft.FJLT(width, outputs, seed=0)
         conflicts = _limited(f"bank conflicts at {width}", _bank_conflicts(layer), 1.6)
@@ -151,9 +209,14 @@ def projections() -> None:
             kernels = [compiled(launch, card) for card in CARDS]
             # The limit is 4,500 at 4,096 → 512, and elsewhere in proportion to the larger side's growth.
             most = 4500 * max(width / 4096, outputs / 512)
-            counts = [len(loops(kernel)[-1].instructions) * launch.arguments["num_warps"] for kernel in kernels]
+            counts = [
+                len(loops(kernel)[-1].instructions) * launch.arguments["num_warps"]
+                for kernel in kernels
+            ]
             _limited(f"instructions at {width} in {dtype}", max(counts), most)
-            _limited(f"launches at {width}", max(forward.launches, adjoint.launches, large.launches), 1)
+            _limited(
+                f"launches at {width}", max(forward.launches, adjoint.launches, large.launches), 1
+            )
             row(
                 f"{width:,} → {outputs:,}",
                 str(dtype).removeprefix("torch."),

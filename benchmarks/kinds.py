@@ -27,7 +27,9 @@ def _minor_axes(queries: Tensor, rows: Tensor) -> Tensor:
     axes = torch.linalg.eigh(sample.T @ sample).eigenvectors[:, : rows.shape[1] // 2].float()
     centred = queries - rows.mean(0)
     minor = centred @ axes @ axes.T
-    return rows.mean(0) + minor * centred.norm(dim=1, keepdim=True) / minor.norm(dim=1, keepdim=True)
+    return rows.mean(0) + minor * centred.norm(dim=1, keepdim=True) / minor.norm(
+        dim=1, keepdim=True
+    )
 
 
 def _one_topic(queries: Tensor, rows: Tensor) -> Tensor:

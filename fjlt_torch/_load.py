@@ -12,9 +12,9 @@ from fjlt_torch.distributed import _MANIFEST, ShardedIndex
 
 
 def load(path: File, *, device: _checks.Device = None, mmap: bool = False) -> Any:
-    """Opens what an index's `save` wrote, from a path or a binary file object, on `device` (the CPU by default).
+    """Opens what an index's `save` wrote, from a path or a binary file object.
 
-    Checksums, shapes and indices are checked, and damage raises `ValueError`. With `mmap`, tensors
+    `device` is the CPU by default. Checksums, shapes and indices are checked, and damage raises `ValueError`. With `mmap`, tensors
     stay in the file until they are used, and those over 64 MiB are not read, so not checksummed.
     Changes to the index never reach the file. A `ShardedIndex`'s folder goes to its own `load`.
     """

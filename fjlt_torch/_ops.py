@@ -19,7 +19,9 @@ WIDEST = 2**30
 _library = torch.library.Library("fjlt_torch", "DEF")
 _SCHEMAS = {
     "hadamard": "(Tensor x) -> Tensor",
-    "project": "(Tensor x, Tensor signs, Tensor columns, Tensor values, int in_features, bool adjoint) -> Tensor",
+    "project": (
+        "(Tensor x, Tensor signs, Tensor columns, Tensor values, int in_features, bool adjoint) -> Tensor"
+    ),
     "rotate": "(Tensor x, Tensor signs, bool adjoint) -> Tensor",
     "dense": "(Tensor x, Tensor matrix, bool adjoint) -> Tensor",
 }
@@ -200,5 +202,5 @@ def hadamard(x: Tensor, dim: int = -1, *, block: int | None = None) -> Tensor:
     if size == width:
         out = _apply("hadamard", rows)
     else:
-        out = _apply("hadamard", rows.unflatten(-1, (width // size, size))).flatten(-2)
+        out = _apply("hadamard", rows.reshape(-1, size)).reshape(rows.shape)
     return out if last else out.movedim(-1, dim)

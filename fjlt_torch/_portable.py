@@ -36,7 +36,7 @@ def _signs(bits: Tensor, width: int, like: Tensor) -> Tensor:
 
 
 def _unscaled(x: Tensor, width: int) -> Tensor:
-    """Rows times H with entries ±1. Each factor transforms the index's lowest digit, and makes it the highest."""
+    """Rows times H with entries ±1. Each factor takes the index's lowest digit, and makes it the highest."""
     order = kernels.paley_order(width)
     bits = (width // order).bit_length() - 1
     sizes = [2 ** min(_FACTOR_BITS, bits - done) for done in range(0, bits, _FACTOR_BITS)]

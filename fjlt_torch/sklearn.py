@@ -28,7 +28,13 @@ except ImportError as error:
 __all__ = ["FJLTProjection", "KNeighborsTransformer"]
 
 _ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
-_METRICS = {"euclidean": "l2", "l2": "l2", "sqeuclidean": "l2", "minkowski": "l2", "cosine": "cosine"}
+_METRICS = {
+    "euclidean": "l2",
+    "l2": "l2",
+    "sqeuclidean": "l2",
+    "minkowski": "l2",
+    "cosine": "cosine",
+}
 
 
 def _seed_from(random_state: Any) -> int:
@@ -79,11 +85,15 @@ class FJLTProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         unchanged = automatic and width >= features
         if unchanged or width > features:
             outcome = "it is passed through unchanged" if unchanged else "nothing is reduced"
-            message = f"X has {features} features, no more than the {width} components needed; {outcome}"
+            message = (
+                f"X has {features} features, no more than the {width} components needed; {outcome}"
+            )
             warnings.warn(message, DataDimensionalityWarning, stacklevel=2)
         seed = _seed_from(self.random_state)
         self.n_components_ = self._n_features_out = features if unchanged else width
-        self._layer = None if unchanged else FJLT(features, width, seed=seed, device="cpu", **options)
+        self._layer = (
+            None if unchanged else FJLT(features, width, seed=seed, device="cpu", **options)
+        )
         self._dtype = X.dtype.type
         vars(self).pop("inverse_components_", None)
         if self.compute_inverse_components:
@@ -118,7 +128,9 @@ class FJLTProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """The shortest rows that project to `X`."""
         check_is_fitted(self)
         X = check_array(X, **_ACCEPTED)
-        inverse = self.inverse_components_ if hasattr(self, "inverse_components_") else self._inverse()
+        inverse = (
+            self.inverse_components_ if hasattr(self, "inverse_components_") else self._inverse()
+        )
         return X @ inverse.T.astype(X.dtype)
 
     def __sklearn_tags__(self) -> Any:
@@ -171,7 +183,9 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         self._centre = rows.mean(0).numpy() if wide and self._metric == "l2" else 0.0
         self._index = None
         if not (wide and exact):
-            self._index = Index(rows.shape[1], self._metric, seed=_seed_from(self.random_state), device="cpu")
+            self._index = Index(
+                rows.shape[1], self._metric, seed=_seed_from(self.random_state), device="cpu"
+            )
             self._index._calibrates = not exact
             self._index.add(self._narrowed(rows))
             self._index.build()
@@ -188,7 +202,9 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
             return found
         rows = _arrays.tensor("X", self._rows)
         parts = batches(len(queries), 8 * k * rows.shape[1])
-        true = torch.cat([distance(queries[part, None], rows[found.ids[part]], self._metric) for part in parts])
+        true = torch.cat(
+            [distance(queries[part, None], rows[found.ids[part]], self._metric) for part in parts]
+        )
         return nearest_by_id(true, found.ids, k)
 
     def transform(self, X: Any) -> Any:
@@ -208,7 +224,11 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
             (values, ids.numpy().ravel(), np.arange(0, len(values) + 1, k)),
             shape=(len(queries), self.n_samples_fit_),
         )
-        return scipy.sparse.csr_array(graph) if get_config().get("sparse_interface") == "sparray" else graph
+        return (
+            scipy.sparse.csr_array(graph)
+            if get_config().get("sparse_interface") == "sparray"
+            else graph
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

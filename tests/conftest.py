@@ -109,7 +109,9 @@ def _quicker_interpreter():
                 set_size(self, count, *rest)
 
             patch.setattr(builder, "set_grid_dim", shuffle)
-            patch.setattr(builder, "set_grid_idx", lambda self, x, *rest: set_place(self, order[x], *rest))
+            patch.setattr(
+                builder, "set_grid_idx", lambda self, x, *rest: set_place(self, order[x], *rest)
+            )
             patch.setattr(interpreter, "_patch_lang", once)
             patch.setattr(interpreter.GridExecutor, "__call__", afresh)
         yield

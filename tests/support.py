@@ -176,7 +176,12 @@ def rotation_matrix(signs, width):
     for step, own in enumerate(signs):
         part = slice(width - window, None) if step % 2 else slice(0, window)
         diagonal = 1.0 - 2 * torch.from_numpy(np.unpackbits(own, bitorder="little"))[:window]
-        matrix[:, part] = matrix[:, part] * diagonal @ hadamard_entries(range(window), range(window)) / window**0.5
+        matrix[:, part] = (
+            matrix[:, part]
+            * diagonal
+            @ hadamard_entries(range(window), range(window))
+            / window**0.5
+        )
         if step % 2 and window < width:
             low, high = matrix[:, :half] / 2**0.5, matrix[:, -half:] / 2**0.5
             matrix[:, :half], matrix[:, -half:] = low + high, low - high

@@ -171,7 +171,7 @@ def _row(case: _Case, device: torch.device) -> tuple[bool, str]:
 
 
 def _searches(device: torch.device) -> bool:
-    """Prints whole searches beside the rival that every user has, and returns whether each kept its promise."""
+    """Prints whole searches beside `matmul` and `topk`, and returns whether each kept its promise."""
     on_cpu = device.type == "cpu"
     count, dim = _SEARCHED
     normal = _normal(device)
@@ -190,7 +190,8 @@ def _searches(device: torch.device) -> bool:
             torch.addmm(bias, some, rival.T).topk(k)
 
     print(
-        f"\n| search of {len(rows):,} x {dim} | queries | k | recall | ms | against {str(rival.dtype)[6:]} matmul + topk |"
+        f"\n| search of {len(rows):,} x {dim} | queries | k | recall | ms "
+        f"| against {str(rival.dtype)[6:]} matmul + topk |"
     )
     print("|---|---|---|---|---|---|")
     kept = True
@@ -217,7 +218,8 @@ def _searches(device: torch.device) -> bool:
         kept &= holds
         promise = "eps=0" if recall == 1 else f"recall={recall}"
         print(
-            f"| {promise} | {size:,} | {k} | {got:.4f}{'' if holds else ' MISSED'} | {1e3 * ours:.3f} | {peer / ours:.2f}x |",
+            f"| {promise} | {size:,} | {k} | {got:.4f}{'' if holds else ' MISSED'} "
+            f"| {1e3 * ours:.3f} | {peer / ours:.2f}x |",
             flush=True,
         )
     return kept

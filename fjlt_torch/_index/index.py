@@ -391,8 +391,11 @@ class Index(BaseIndex, kind="Index"):
         else:
             found = torch.ops.fjlt_torch.search(*arguments, self._name, self.metric)
         distances, ids, vectors = found[0], found[1], found[2]
-        if needs:
-            distances = operators.with_gradients(queries, vectors, distances, ids, self.metric)
+        parts = (queries, vectors, distances, ids, self.metric)
+        if needs and symbolic:
+            distances = queries.tracer.create_proxy("call_function", operators.with_gradients, parts, {})
+        elif needs:
+            distances = operators.with_gradients(*parts)
         return Neighbours(distances, ids)
 
     def search(

@@ -32,7 +32,8 @@ _library.define(
     tags=_TAGS,
 )
 _library.define(
-    f"search_rows(Tensor queries, {_ARGUMENTS}, Tensor vectors, Tensor ids, str settings, str metric) -> (Tensor, Tensor, Tensor)",
+    f"search_rows(Tensor queries, {_ARGUMENTS}, Tensor vectors, Tensor ids, str settings, str metric)"
+    " -> (Tensor, Tensor, Tensor)",
     tags=_TAGS,
 )
 

@@ -143,13 +143,13 @@ class FrozenDraw(nn.Module, abc.ABC):
             return
         with torch.utils._python_dispatch._disable_current_modes(), torch._C._DisableFuncTorch():
             own = self._own
-            if own and all(
+            alike = bool(own) and all(
                 (t.dtype, t.device, t.shape, t.is_inference())
                 == (own[n].dtype, own[n].device, own[n].shape, False)
                 for n, t in given.items()
-            ):  # noqa: SIM102
-                if torch.stack([(t == own[n]).all() for n, t in given.items()]).all():
-                    return self._note_buffers()
+            )
+            if alike and torch.stack([(t == own[n]).all() for n, t in given.items()]).all():
+                return self._note_buffers()
             self._take(*(self._whole_draw() or (self._own_seed, own)))
 
     def _has_changed(self) -> bool:
@@ -166,6 +166,8 @@ class FrozenDraw(nn.Module, abc.ABC):
             return dict(
                 zip(given, torch.ops.fjlt_torch.whole_draw(list(given.values())), strict=True)
             )
+        if torch.compiler.is_exporting():
+            self._settle_for_export()
         if torch.compiler.is_compiling():
             return self._given()
         if self._has_changed():
@@ -176,10 +178,34 @@ class FrozenDraw(nn.Module, abc.ABC):
         return self._own
 
     def named_modules(self, *arguments: Any, **named: Any) -> Iterator[tuple[str, nn.Module]]:
-        """An exporter lists the modules just before it takes their buffers for the program's."""
-        if torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling():
-            self._settle()
+        """An exporter lists the modules before it puts fakes in the buffers' place."""
+        if not torch.compiler.is_dynamo_compiling():
+            given = self._given()
+            if all(map(_is_real, given.values())):
+                vars(self)["_listed"] = {name: weakref.ref(t) for name, t in given.items()}
         return super().named_modules(*arguments, **named)
+
+    def _settle_for_export(self) -> None:
+        """Mends in place the real buffers, which the exported program will hold."""
+        stand_ins = self._given()
+        real = {name: ref() for name, ref in vars(self).get("_listed", {}).items()}
+        if all(map(_is_real, stand_ins.values())) or not all(map(_is_real, real.values())):
+            real = {}
+        self._buffers.update(real)
+        try:
+            before = self._given()
+            with torch._C.DisableTorchFunction():
+                self._settle()
+            if any(self._buffers[name] is not tensor for name, tensor in before.items()):
+                self._buffers.update(before)
+                raise RuntimeError(
+                    f"the buffers of this {type(self).__name__} were cast; call its reset_parameters() "
+                    "before exporting it"
+                )
+        finally:
+            self._buffers.update(stand_ins)
+
+    _settle_for_export._dynamo_marked_constant = True  # type: ignore[attr-defined]  # A compiler just calls it.
 
     def _apply(self: _F, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _F:
         def keep_dtype(tensor: Tensor) -> Tensor:
@@ -237,7 +263,7 @@ class FrozenDraw(nn.Module, abc.ABC):
         state = {
             name: value
             for name, value in super().__getstate__().items()
-            if name not in ("_own", "_seen")
+            if name not in ("_own", "_seen", "_listed")
         }
         state["seed"] = state.pop("_own_seed")
         return state

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import functools
 import math
 from collections.abc import Iterator, Mapping
@@ -48,8 +49,8 @@ def in_blocks(parts: list[Tensor], size: int) -> Iterator[Tensor]:
         edges = [0, *range(room, width, size), width]
         # One split, so that the backward pass makes the part's gradient once.
         for piece in part.split(
-            [end - start for start, end in zip(edges, edges[1:], strict=False)], 1
-        ):  # noqa: RUF007
+            [end - start for start, end in itertools.pairwise(edges)], 1
+        ):
             waiting.append(piece.to(sums))
             room -= piece.shape[1]
             if room == 0:

@@ -39,7 +39,14 @@ from fjlt_kernels._layouts import (
     rotation_shape,
     rounding,
 )
-from fjlt_kernels._tensors import batches, copy_with_plans, full_precision, nearest_by_id, unpack_signs, widest
+from fjlt_kernels._tensors import (
+    batches,
+    copy_with_plans,
+    full_precision,
+    nearest_by_id,
+    unpack_signs,
+    widest,
+)
 from fjlt_kernels.reference.code_scan import code_distance
 from fjlt_kernels.reference.hadamard import paley_entries, paley_order
 from fjlt_kernels.reference.probe_rule import log_n_probe

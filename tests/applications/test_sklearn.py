@@ -74,18 +74,27 @@ def test_the_neighbours_transformer_is_an_estimator(recall):
 @pytest.mark.parametrize("mode", ["distance", "connectivity"])
 @pytest.mark.parametrize("metric", ["euclidean", "sqeuclidean", "cosine"])
 def test_the_graph_is_scikit_learns_own(dtype, mode, metric):
-    X, other = clustered(700, 12).numpy().astype(dtype), clustered(30, 12, seed=1).numpy().astype(dtype)
+    X, other = (
+        clustered(700, 12).numpy().astype(dtype),
+        clustered(30, 12, seed=1).numpy().astype(dtype),
+    )
     ours = KNeighborsTransformer(6, mode=mode, metric=metric, recall=1).fit(X)
-    theirs = neighbors.KNeighborsTransformer(n_neighbors=6, mode=mode, metric=metric).fit(X.astype(float))
+    theirs = neighbors.KNeighborsTransformer(n_neighbors=6, mode=mode, metric=metric).fit(
+        X.astype(float)
+    )
     for rows in (X, other):
         found, expected = ours.transform(rows), theirs.transform(rows.astype(float))
         assert type(found) is type(expected)
         assert np.array_equal(found.indices, expected.indices)
-        np.testing.assert_allclose(found.data, expected.data, rtol=4 * np.finfo(dtype).eps, atol=1e-11)
+        np.testing.assert_allclose(
+            found.data, expected.data, rtol=4 * np.finfo(dtype).eps, atol=1e-11
+        )
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The number of connected", "ignore::scipy.sparse.SparseEfficiencyWarning")
+@pytest.mark.filterwarnings(
+    "ignore:The number of connected", "ignore::scipy.sparse.SparseEfficiencyWarning"
+)
 def test_the_graph_feeds_other_estimators():
     X = digits()[:400].double().numpy() + 1e-3 * np.random.default_rng(0).random((400, 64))
 

@@ -25,7 +25,9 @@ SHARED = {
 
 
 def as_mask(each):
-    return torch.stack([torch.isin(torch.arange(int(torch.cat(each).max()) + 1), ids) for ids in each])
+    return torch.stack(
+        [torch.isin(torch.arange(int(torch.cat(each).max()) + 1), ids) for ids in each]
+    )
 
 
 EACH = {
@@ -62,7 +64,9 @@ class Collection:
         return self.ids[torch.randperm(len(self.ids))[: math.ceil(share * len(self.ids))]]
 
     def holds(self, ids):
-        return torch.stack([torch.isin(self.ids, own) for own in (ids if isinstance(ids, list) else [ids])])
+        return torch.stack(
+            [torch.isin(self.ids, own) for own in (ids if isinstance(ids, list) else [ids])]
+        )
 
     def check(self, eligible, radius=False, **filters):
         truth = self.truth.masked_fill(~eligible, math.inf)
@@ -110,13 +114,24 @@ def test_both_filters_on_every_backend(place, tables, metric):
     collection.check(holds(shared) & ~holds(each), radius=True, allow=shared, exclude=each)
     if not place.interpreted:
         collection.check(holds(each) & ~holds(shared), radius=True, allow=each, exclude=shared)
-        collection.check(holds(each) & ~holds(each[::-1]), radius=True, allow=as_mask(each), exclude=as_mask(each[::-1]))
+        collection.check(
+            holds(each) & ~holds(each[::-1]),
+            radius=True,
+            allow=as_mask(each),
+            exclude=as_mask(each[::-1]),
+        )
         collection.check(holds(shared[:9]), radius=True, allow=shared[:9])
 
 
 def test_filters_that_leave_nothing_or_everything(collection):
     index, queries = collection.index, collection.queries
-    nothing = [{"allow": []}, {"allow": set()}, {"exclude": range(10**4)}, {"allow": [[]] * len(queries)}, {"allow": torch.zeros(0, dtype=torch.bool)}]
+    nothing = [
+        {"allow": []},
+        {"allow": set()},
+        {"exclude": range(10**4)},
+        {"allow": [[]] * len(queries)},
+        {"allow": torch.zeros(0, dtype=torch.bool)},
+    ]
     for filters in nothing:
         assert (index.search(queries, 2, **filters).ids == -1).all()
         assert not len(index.search_radius(queries, 1e9, **filters).ids)
@@ -138,4 +153,7 @@ def test_allow_alone_is_exact_and_exclude_alone_is_not():
     index.add(rows)
     exact = index.search(queries, 10, eps=0).ids
     assert torch.equal(index.search(queries, 10, allow=range(8000)).ids, exact)
-    assert torch.equal(index.search(queries, 10, exclude=[]).ids, index.search(queries, 10, exclude=[], recall=0.99).ids)
+    assert torch.equal(
+        index.search(queries, 10, exclude=[]).ids,
+        index.search(queries, 10, exclude=[], recall=0.99).ids,
+    )

@@ -40,7 +40,9 @@ def test_each_form_is_the_clean_array(form):
     assert all(map(torch.equal, index.search(FORMS[form](CLEAN), 3), clean.search(CLEAN, 3)))
 
 
-@pytest.mark.parametrize("make", [pd.Series, pl.Series, pa.array, lambda ids: pd.Series(ids, dtype="Int64"), pd.Index])
+@pytest.mark.parametrize(
+    "make", [pd.Series, pl.Series, pa.array, lambda ids: pd.Series(ids, dtype="Int64"), pd.Index]
+)
 def test_ids_from_columns(make):
     assert ft.Index(4).add(CLEAN[:2], make([2**60 + 1, 7])).tolist() == [2**60 + 1, 7]
 
@@ -81,5 +83,5 @@ def test_stats():
     index.build().remove([1, 2])
     stats = index.stats()
     assert (stats.rows, stats.removed_rows, stats.new_rows, stats.code_width) == (4998, 2, 0, 16)
-    assert stats.vector_bytes == 5000 * 64 and 5000 * 16 < stats.table_bytes and stats.cells > 20
+    assert stats.vector_bytes == 5000 * 64 and stats.table_bytes > 5000 * 16 and stats.cells > 20
     assert stats.total_bytes == stats.vector_bytes + stats.id_bytes + stats.table_bytes

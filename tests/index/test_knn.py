@@ -10,7 +10,9 @@ from support import HARD, all_distances, assert_within, clustered, recall_of
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip", "hamming"])
-@pytest.mark.parametrize(("queries_batch", "points_batch"), [((), ()), ((2,), (2,)), ((2, 1), (2,)), ((2,), ())])
+@pytest.mark.parametrize(
+    ("queries_batch", "points_batch"), [((), ()), ((2,), (2,)), ((2, 1), (2,)), ((2,), ())]
+)
 def test_batches_broadcast(place, metric, queries_batch, points_batch):
     if place.interpreted and (metric, len(queries_batch)) not in (("l2", 1), ("hamming", 0)):
         pytest.skip("the interpreter takes a few")
@@ -38,7 +40,9 @@ def test_hard_data(backend, kind):
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
 def test_float64_is_exact_where_float32_sees_ties(metric):
-    points = torch.randn(20, 4, dtype=torch.float64).repeat(30, 1) + 1e-10 * torch.randn(600, 4, dtype=torch.float64)
+    points = torch.randn(20, 4, dtype=torch.float64).repeat(30, 1) + 1e-10 * torch.randn(
+        600, 4, dtype=torch.float64
+    )
     queries = torch.randn(40, 4, dtype=torch.float64)
     distances, ids = ft.knn(queries, points, 3, metric)
     expected = all_distances(queries, points, metric).topk(3, largest=False)
@@ -48,7 +52,10 @@ def test_float64_is_exact_where_float32_sees_ties(metric):
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
 def test_gradients_in_both_inputs(metric):
-    given = [torch.randn(*shape, dtype=torch.float64, requires_grad=True) for shape in ((2, 3, 4), (9, 4))]
+    given = [
+        torch.randn(*shape, dtype=torch.float64, requires_grad=True)
+        for shape in ((2, 3, 4), (9, 4))
+    ]
 
     def distances(queries, points):
         return ft.knn(queries, points, 2, metric).distances
@@ -84,10 +91,17 @@ def test_no_whole_matrix_is_made():
 
 
 def test_few_points_and_bad_input():
-    assert [part.tolist() for part in ft.knn([[0.0], [math.nan]], [[2.0]], 2)] == [[[2, math.inf], [math.inf] * 2], [[0, -1], [-1, -1]]]
+    assert [part.tolist() for part in ft.knn([[0.0], [math.nan]], [[2.0]], 2)] == [
+        [[2, math.inf], [math.inf] * 2],
+        [[0, -1], [-1, -1]],
+    ]
     assert ft.knn(torch.ones(3, 2), torch.ones(0, 2), 2).ids.tolist() == [[-1, -1]] * 3
     assert ft.knn(torch.ones(5, 0, 2), torch.ones(4, 2), 2).ids.shape == (5, 0, 2)
-    for points, words in [(torch.ones(4, 3), "must be"), (torch.ones(3, 4, 2), "broadcast"), (torch.full((4, 2), math.nan), "row 0 of points")]:
+    for points, words in [
+        (torch.ones(4, 3), "must be"),
+        (torch.ones(3, 4, 2), "broadcast"),
+        (torch.full((4, 2), math.nan), "row 0 of points"),
+    ]:
         with pytest.raises(ValueError, match=words):
             ft.knn(torch.ones(2, 5, 2), points, 1)
 

@@ -41,7 +41,10 @@ def test_stored_dtypes(place, dtype):
 
 @pytest.mark.parametrize("eps", [0, 0.3])
 def test_eps_on_bits(place, eps, tables):
-    rows, queries = clustered(place.size(5000, 200), 100) > 0, clustered(place.size(20, 6), 100, seed=1) > 0
+    rows, queries = (
+        clustered(place.size(5000, 200), 100) > 0,
+        clustered(place.size(20, 6), 100, seed=1) > 0,
+    )
     index = ft.Index(100, "hamming", seed=0, device=place.device)
     index.add(place.put(rows))
     tables(index)
@@ -141,7 +144,18 @@ def test_project_add_search(place, monkeypatch):
     assert recall_of(index.search(queries, 3, recall=0.8), all_distances(queries, rows)) >= 0.75
     assert index.stats().cells > 2 or place.backend == "reference"
     launched = {launch.kernel.fn.__name__.removesuffix("_kernel") for launch in place.launches}
-    wanted = {"project", "rotate", "quantise", "planes", "route", "assign", "start", "select", "scan", "rescore"}
+    wanted = {
+        "project",
+        "rotate",
+        "quantise",
+        "planes",
+        "route",
+        "assign",
+        "start",
+        "select",
+        "scan",
+        "rescore",
+    }
     assert launched == (wanted if place.backend == "triton" else set())
 
 
@@ -167,5 +181,3 @@ def test_rows_unlike_the_old_are_found_before_any_refit():
         index.search(queries[0], 10, recall=0.95)
     assert index.stats().new_rows == 700
     assert_delivers(index, queries, all_distances(queries, rows), 0.95)
-
-

@@ -44,7 +44,14 @@ DATA = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("data", "metric"), [("clusters", "l2"), ("clusters", "ip"), ("clusters", "hamming"), ("patches", "l2"), ("patches", "cosine")]
+    ("data", "metric"),
+    [
+        ("clusters", "l2"),
+        ("clusters", "ip"),
+        ("clusters", "hamming"),
+        ("patches", "l2"),
+        ("patches", "cosine"),
+    ],
 )
 def test_every_kind_of_query(data, metric):
     queries, rows = DATA[data]()
@@ -59,7 +66,9 @@ def test_every_kind_of_query(data, metric):
 
 
 @pytest.mark.parametrize("metric", ["l2", "hamming"])
-@pytest.mark.parametrize(("distinct", "copies", "jitter"), [(6000, 2, 0), (1000, 12, 0), (300, 30, 1e-3)])
+@pytest.mark.parametrize(
+    ("distinct", "copies", "jitter"), [(6000, 2, 0), (1000, 12, 0), (300, 30, 1e-3)]
+)
 def test_duplicated_rows(metric, distinct, copies, jitter):
     rows, queries = torch.randn(distinct, 32).repeat(copies, 1), torch.randn(1000, 32)
     rows += jitter * torch.randn_like(rows)
@@ -108,7 +117,14 @@ def test_calibrate_speeds_its_own_queries_and_spoils_no_others():
         store, tables, _ = index._state
         ivf, params = tables.plan(10, 0.95, False)
         features = kernels.probe_features(odd[2000:], store.as_rows("l2"), ivf.table, params)
-        return (kernels.log_n_probe(params.rule, features, params.slope, params.caution) + params.log_n_probe).exp().median()
+        return (
+            (
+                kernels.log_n_probe(params.rule, features, params.slope, params.caution)
+                + params.log_n_probe
+            )
+            .exp()
+            .median()
+        )
 
     before = n_probe()
     index.calibrate(odd[:2000])
@@ -123,13 +139,19 @@ def test_one_calibration_serves_every_k_and_recall_and_is_saved(tmp_path, monkey
     monkeypatch.setattr(segments, "calibrate", None)
     monkeypatch.setattr(segments, "build_ivf", None)
     for twin in (index, ft.load(tmp_path / "index")):
-        assert_keeps_its_promise(twin, queries, asked=[(2, 0.5), (7, 0.97), (47, 0.993), (500, 0.9)])
+        assert_keeps_its_promise(
+            twin, queries, asked=[(2, 0.5), (7, 0.97), (47, 0.993), (500, 0.9)]
+        )
 
 
 @pytest.mark.parametrize("share", [0.001, 0.03, 0.3, 0.9, 0.999, "other topics"])
 def test_recall_holds_among_the_allowed_rows(share):
     queries, rows = clustered(21_000, 32).tensor_split([1000])
-    allowed = torch.rand(len(rows)) < share if share != "other topics" else rows[:, 0] > rows[:, 0].median()
+    allowed = (
+        torch.rand(len(rows)) < share
+        if share != "other topics"
+        else rows[:, 0] > rows[:, 0].median()
+    )
     assert_keeps_its_promise(built(rows), queries, asked=[(10, 0.95), (1, 0.99)], allow=allowed)
 
 
@@ -157,5 +179,9 @@ def test_float64_that_float32_cannot_tell_apart_warns_once():
         assert len(caught) == 1
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        for fine in (torch.randn(5000, 8, dtype=torch.float64).repeat(2, 1), rows - 1e9, rows * math.pi % 1):
+        for fine in (
+            torch.randn(5000, 8, dtype=torch.float64).repeat(2, 1),
+            rows - 1e9,
+            rows * math.pi % 1,
+        ):
             ft.Index(fine.shape[1]).add(fine)

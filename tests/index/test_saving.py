@@ -106,10 +106,18 @@ def test_a_cut_file_or_a_flipped_byte_is_refused(tmp_path, mmap):
 @pytest.mark.parametrize("metric", ["l2", "hamming"])
 def test_contents_are_checked_even_when_checksums_match(tmp_path, metric):
     state, path = lived_in(metric, 400)[0]._export(), tmp_path / "index"
-    indices = [name for name in state if state[name].dtype in (torch.int32, torch.int64) and state[name].numel()]
+    indices = [
+        name
+        for name in state
+        if state[name].dtype in (torch.int32, torch.int64) and state[name].numel()
+    ]
     changes = [{name: torch.full_like(state[name], 2**30)} for name in indices]
     changes += [{name: state[name].double()} for name in state]
-    changes += [{name: state[name][..., :-1]} for name in state if "held_out" not in name and state[name].numel()]
+    changes += [
+        {name: state[name][..., :-1]}
+        for name in state
+        if "held_out" not in name and state[name].numel()
+    ]
     for change in changes:
         files.write(path, state | change)
         with pytest.raises(ValueError, match=r"damaged|not a saved"):

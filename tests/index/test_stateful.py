@@ -84,7 +84,11 @@ class Collection(stateful.RuleBasedStateMachine):
         self.index.build().calibrate(sample and self.rows(sample, 5))
 
     @stateful.precondition(lambda self: self.known)
-    @stateful.rule(k=st.sampled_from([1, 4, 50]), filter=st.sampled_from([None, "allow", "exclude"]), asked=st.sampled_from([1, 9]))
+    @stateful.rule(
+        k=st.sampled_from([1, 4, 50]),
+        filter=st.sampled_from([None, "allow", "exclude"]),
+        asked=st.sampled_from([1, 9]),
+    )
     def search(self, k, filter, asked):
         queries = self.rows(asked, 6)
         ids, truth = self.truth(queries)
@@ -93,7 +97,11 @@ class Collection(stateful.RuleBasedStateMachine):
             truth[:, (torch.arange(len(ids)) % 3 == 0) == (filter == "exclude")] = math.inf
         k = min(k, int(truth[0].isfinite().sum()))
         radius = float(truth.float().min())
-        assert len(self.index.search_radius(queries, radius, **filters).ids) == int((truth.float() <= radius).sum()) or self.metric == "cosine"
+        assert (
+            len(self.index.search_radius(queries, radius, **filters).ids)
+            == int((truth.float() <= radius).sum())
+            or self.metric == "cosine"
+        )
         for promise in ({"eps": 0}, {"recall": 0.9}) if k else ():
             distances, found = self.index.search(queries, k, **promise, **filters)
             assert torch.isin(found, ids).all()
@@ -114,8 +122,12 @@ class Collection(stateful.RuleBasedStateMachine):
         assert len(self.index) == self.index.stats().rows == len(self.known)
         assert self.index.ids.tolist() == sorted(self.known)
         if self.known and self.metric != "hamming":
-            assert torch.equal(self.index.get(list(self.known)), torch.stack(list(self.known.values())))
+            assert torch.equal(
+                self.index.get(list(self.known)), torch.stack(list(self.known.values()))
+            )
 
 
 TestCollection = Collection.TestCase
-TestCollection.settings = settings(max_examples=40, stateful_step_count=20, derandomize=True, deadline=None, database=None)
+TestCollection.settings = settings(
+    max_examples=40, stateful_step_count=20, derandomize=True, deadline=None, database=None
+)

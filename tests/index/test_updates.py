@@ -241,7 +241,11 @@ def test_one_change_and_one_search_touch_few_rows(change):
     index.add(rows[:-1])
     index.build().add(rows[-1])  # The buffers grow here, once in many adds.
     with Counter() as counter:
-        {"add": lambda: index.add(rows[5]), "remove": lambda: index.remove(5), "upsert": lambda: index.upsert(rows[9], 5)}[change]()
+        {
+            "add": lambda: index.add(rows[5]),
+            "remove": lambda: index.remove(5),
+            "upsert": lambda: index.upsert(rows[9], 5),
+        }[change]()
         index.search(rows[5], 3)
     assert counter.cost.bytes < 1000
 

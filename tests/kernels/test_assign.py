@@ -1,6 +1,5 @@
 """assign, in every version, against true distances."""
 
-
 import pytest
 import torch
 
@@ -20,5 +19,3 @@ def test_assign(version, width):
     barred = version.put(nearest.indices, torch.int32)
     seconds = kernels.assign(version.put(points), as_centres(version.put(means)), barred)[0]
     assert torch.equal(seconds.cpu().long(), all_distances(points, means).argsort(1)[:, 1])
-
-

@@ -12,7 +12,8 @@ from support import all_distances, best_of, bits
 
 
 @pytest.mark.parametrize(
-    ("kind", "width", "k"), [("bits", 1, 3), ("bits", 32, 40), ("bits", 70, 1), ("counts", 45, 4), ("symbols", 150, 2)]
+    ("kind", "width", "k"),
+    [("bits", 1, 3), ("bits", 32, 40), ("bits", 70, 1), ("counts", 45, 4), ("symbols", 150, 2)],
 )
 def test_code_scan(version, kind, width, k):
     count, asked = version.size(3000, 300), 19

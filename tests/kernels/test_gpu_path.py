@@ -73,7 +73,12 @@ def test_a_build_has_the_same_steps_for_more_rows(metric, monkeypatch):
         index = ft.Index(32, metric, seed=0)
         index.add(rows > 0 if metric == "hamming" else rows)
         fetched, fetch = [], torch.Tensor.cpu
-        with mock.patch.object(torch.Tensor, "cpu", lambda t, to=fetched, f=fetch: to.append(t.numel()) or f(t)), Counter() as counter:
+        with (
+            mock.patch.object(
+                torch.Tensor, "cpu", lambda t, to=fetched, f=fetch: to.append(t.numel()) or f(t)
+            ),
+            Counter() as counter,
+        ):
             index.build()
         counts.append((counter.cost.launches, sum(fetched)))
     assert counts[1][0] <= 1.02 * counts[0][0]
@@ -121,8 +126,15 @@ def test_no_product_is_made_while_tf32_is_allowed(request):
     allowed, rows = [], clustered(9000, 64)
 
     def see(operator, arguments):
-        if operator.overloadpacket.__name__ in ("mm", "addmm", "bmm", "matmul") and arguments[0].dtype == torch.float32:
-            allowed.append(switch.fp32_precision == "tf32" if hasattr(switch, "fp32_precision") else switch.allow_tf32)
+        if (
+            operator.overloadpacket.__name__ in ("mm", "addmm", "bmm", "matmul")
+            and arguments[0].dtype == torch.float32
+        ):
+            allowed.append(
+                switch.fp32_precision == "tf32"
+                if hasattr(switch, "fp32_precision")
+                else switch.allow_tf32
+            )
 
     with Watching(see):
         everything(rows)

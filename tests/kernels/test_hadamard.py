@@ -30,7 +30,6 @@ def test_hadamard_in_three_passes(version, monkeypatch):
     assert len(version.launches) == 3 * (version.backend == "triton")
 
 
-
 @pytest.mark.parametrize("dtype", FLOATS[:3])
 @pytest.mark.parametrize(("order", "size"), [(12, 1), (20, 2), (28, 16), (12, 64)])
 def test_paley_widths(version, order, size, dtype):
@@ -39,4 +38,6 @@ def test_paley_widths(version, order, size, dtype):
     assert torch.equal(small @ small, order * torch.eye(order, dtype=torch.float64))
     matrix = torch.kron(small, hadamard_entries(range(size), range(size)))
     x = torch.randn(3, order * size).to(dtype)
-    assert_rounded(kernels.hadamard(version.put(x)), x.double() @ matrix / len(matrix) ** 0.5, dtype)
+    assert_rounded(
+        kernels.hadamard(version.put(x)), x.double() @ matrix / len(matrix) ** 0.5, dtype
+    )

@@ -37,7 +37,9 @@ def calls():
     class Recorder:
         def __getattr__(self, name):
             def call(**arguments):
-                seen[name] = max(seen.get(name, {}), arguments, key=lambda given: len(list(tensors_in(given))))
+                seen[name] = max(
+                    seen.get(name, {}), arguments, key=lambda given: len(list(tensors_in(given)))
+                )
                 return getattr(_native, name)(**arguments)
 
             return call

@@ -1,6 +1,5 @@
 """precondition, in every version, against its dense formula."""
 
-
 import pytest
 import torch
 
@@ -14,22 +13,34 @@ def centred(x, origin, normalise):
 
 
 @pytest.mark.parametrize("normalise", [False, True])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16, torch.uint8, torch.int8])
+@pytest.mark.parametrize(
+    "dtype", [torch.float32, torch.float16, torch.bfloat16, torch.uint8, torch.int8]
+)
 @pytest.mark.parametrize(("dim", "padded", "width"), [(5, 16, 16), (200, 208, 208), (100, 128, 32)])
 def test_a_rotation(version, dim, padded, width, dtype, normalise):
     x = (100 * torch.rand(7, dim) - 50 * dtype.is_signed).to(dtype)
     origin = torch.randn(padded)
     signs = torch.randint(256, kernels.rotation_shape(padded), dtype=torch.uint8)
     exact = centred(x, origin, normalise) @ rotation_matrix(signs, padded)
-    preconditioner = kernels.Preconditioner(version.put(origin), 4.0, normalise, width, signs=version.put(signs))
-    assert_rounded(kernels.precondition(version.put(x), preconditioner), exact[:, :width], torch.float32)
+    preconditioner = kernels.Preconditioner(
+        version.put(origin), 4.0, normalise, width, signs=version.put(signs)
+    )
+    assert_rounded(
+        kernels.precondition(version.put(x), preconditioner), exact[:, :width], torch.float32
+    )
 
 
 @pytest.mark.parametrize(
     ("dtype", "normalise", "tail", "precise"),
-    [(torch.float32, False, 0.5, False), (torch.half, True, 1.0, True), (torch.uint8, False, 0.0, False)],
+    [
+        (torch.float32, False, 0.5, False),
+        (torch.half, True, 1.0, True),
+        (torch.uint8, False, 0.0, False),
+    ],
 )
-@pytest.mark.parametrize(("rows", "dim", "width"), [(1, 30, 16), (29, 200, 48), (14, 96, 80), (1, 200, 176)])
+@pytest.mark.parametrize(
+    ("rows", "dim", "width"), [(1, 30, 16), (29, 200, 48), (14, 96, 80), (1, 200, 176)]
+)
 def test_a_basis(version, rows, dim, width, dtype, normalise, tail, precise):
     x = (100 * torch.rand(rows, dim)).to(dtype)
     origin = torch.randn(16 * -(-dim // 16))
@@ -39,5 +50,7 @@ def test_a_basis(version, rows, dim, width, dtype, normalise, tail, precise):
     if tail:
         exact[:, -1] = tail * (centred(x, origin, normalise) - exact @ basis.T).norm(dim=1)
     panels = version.put(torch.stack(basis.float().split(16, 1)))
-    preconditioner = kernels.Preconditioner(version.put(origin), 4.0, normalise, width, basis=panels, tail=tail, precise=precise)
+    preconditioner = kernels.Preconditioner(
+        version.put(origin), 4.0, normalise, width, basis=panels, tail=tail, precise=precise
+    )
     assert_rounded(kernels.precondition(version.put(x), preconditioner), exact, torch.float32)

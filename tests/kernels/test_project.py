@@ -85,5 +85,3 @@ def test_project_wraps_columns_that_are_out_of_range(version, adjoint):
         x = torch.randn(rows, len(matrix))
         result = kernels.project(*map(version.put, (x, signs, wild, values)), 50, adjoint)
         assert_rounded(result, x.double() @ matrix, torch.float32)
-
-

@@ -1,6 +1,5 @@
 """quantise, in every version, against the rows that it stands for."""
 
-
 import pytest
 import torch
 
@@ -14,7 +13,9 @@ def test_quantise(version, width):
     owners = torch.tensor([1, 0, 1], dtype=torch.int32)
     rows[0], rows[1, 3], rows[2] = centres[1], 1e6, centres[1] + 1
     slots = version.put(torch.arange(len(rows)), torch.int32)
-    coded = kernels.quantise(version.put(rows), slots, centres=version.put(centres), owners=version.put(owners))
+    coded = kernels.quantise(
+        version.put(rows), slots, centres=version.put(centres), owners=version.put(owners)
+    )
     codes, stats, centre_dots = (part.cpu() for part in coded)
     residuals = rows - centres[owners].repeat_interleave(BLOCK, 0)
     whole = codes.transpose(1, 2).reshape(-1, width).double() - ZERO
@@ -32,10 +33,12 @@ def test_quantise(version, width):
     assert ((groups >= 226) | (whole.abs().amax(1) == 63))[1:].all(), "the steps are too coarse"
 
 
-
 def test_absent_rows_and_inflation(version):
     rows = version.put(torch.randn(20, 32))
     slots = version.put([0, -1] + [0] * 30, torch.int32)
-    plain, inflated = (kernels.quantise(rows, slots, inflation=share).stats.transpose(0, 1).flatten(1) for share in (0, 0.5))
+    plain, inflated = (
+        kernels.quantise(rows, slots, inflation=share).stats.transpose(0, 1).flatten(1)
+        for share in (0, 0.5)
+    )
     assert plain[0].isinf().nonzero().flatten().tolist() == [1, *range(20, 32)]
     torch.testing.assert_close((inflated[2] - plain[2])[2:20], rows[2:].norm(dim=1) / 2)

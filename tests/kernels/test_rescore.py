@@ -28,13 +28,22 @@ from support import all_distances, best_of, bits
 )
 def test_rescore(version, metric, dtype, dim, shared):
     whole = dtype == torch.uint8
-    vectors = (torch.randint(250, 256, (30, dim)) if whole else torch.randn(30, dim) * (1 + 20 * (dtype == torch.int8))).to(dtype)
+    vectors = (
+        torch.randint(250, 256, (30, dim))
+        if whole
+        else torch.randn(30, dim) * (1 + 20 * (dtype == torch.int8))
+    ).to(dtype)
     queries = vectors[:5].flip(1) if whole else torch.randn(5, dim)
     vectors[3], vectors[9] = vectors[4], 0
     ids = torch.randperm(30) + 2**62
     slots = torch.rand(1 if shared else 5, 30).argsort(1)[:, :20].int()
     slots[:, ::3], slots[3:4, 4:] = -1, -1
-    distances, nearest = kernels.rescore(version.put(queries), Rows(version.put(vectors), version.put(ids), metric), version.put(slots), 6)
+    distances, nearest = kernels.rescore(
+        version.put(queries),
+        Rows(version.put(vectors), version.put(ids), metric),
+        version.put(slots),
+        6,
+    )
 
     pair = (bits(queries), bits(vectors)) if metric == "hamming" else (queries, vectors)
     offered = (slots[:, :, None] == torch.arange(30)).any(1)
@@ -69,7 +78,6 @@ def test_rescoring_a_batch_that_shares_rows_changes_no_bit(metric, dtype, count,
     assert (together[1][:, 0] < 0).nonzero().flatten().tolist() == [1, 2, 4]
 
 
-
 @pytest.mark.parametrize("k", [1, 7, 150, 400])
 @pytest.mark.parametrize("by_id", [False, True])
 def test_candidates_from_every_source_under_every_filter(version, k, by_id):
@@ -83,8 +91,12 @@ def test_candidates_from_every_source_under_every_filter(version, k, by_id):
     truth = all_distances(queries, vectors).float()
     known = best_of(truth.masked_fill(torch.arange(count) % 50 > 0, math.inf), ids, k, math.inf)
 
-    offered = (slots[:, :, None] == torch.arange(count)).any(1) | (torch.arange(count) >= count // 3)
-    offered &= torch.nn.functional.pad(mask, (0, 16))[:, ids if by_id else torch.arange(count)] & (expiry > 3)
+    offered = (slots[:, :, None] == torch.arange(count)).any(1) | (
+        torch.arange(count) >= count // 3
+    )
+    offered &= torch.nn.functional.pad(mask, (0, 16))[:, ids if by_id else torch.arange(count)] & (
+        expiry > 3
+    )
     offered &= (excluded[:, :, None] != ids).all(1)
     offered |= (known[1][:, :, None] == ids).any(1)
     found = kernels.rescore(

@@ -1,6 +1,5 @@
 """rotate, in every version, against its dense formula."""
 
-
 import pytest
 import torch
 
@@ -12,7 +11,14 @@ from support import assert_rounded, rotation_matrix
 @pytest.mark.parametrize("adjoint", [False, True])
 @pytest.mark.parametrize(
     ("width", "dtype"),
-    [(1, torch.float32), (3, torch.float64), (16, torch.float32), (41, torch.float16), (192, torch.bfloat16), (255, torch.float32)],
+    [
+        (1, torch.float32),
+        (3, torch.float64),
+        (16, torch.float32),
+        (41, torch.float16),
+        (192, torch.bfloat16),
+        (255, torch.float32),
+    ],
 )
 def test_rotate(version, width, dtype, adjoint):
     signs = torch.randint(256, kernels.rotation_shape(width), dtype=torch.uint8)

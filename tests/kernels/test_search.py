@@ -32,22 +32,32 @@ class Problem:
         with ft.use_backend("reference"):
             self.ivf = build.build_ivf(store, build.Settings(metric, None, 0))
             coordinates = flat.flat_coordinates(store, range(store.used), metric, 0, None)
-            table = self.ivf.table if lists else flat_table(store, range(store.used), metric, coordinates)
-        self.rows, self.table, self.ivf = map_tensors((store.as_rows(metric), table, self.ivf), version.put)
+            table = (
+                self.ivf.table
+                if lists
+                else flat_table(store, range(store.used), metric, coordinates)
+            )
+        self.rows, self.table, self.ivf = map_tensors(
+            (store.as_rows(metric), table, self.ivf), version.put
+        )
         self.queries = version.put(queries)
 
     def search(self, params, k, **options):
         return kernels.search(self.queries, self.rows, self.table, params, k, **options)[0]
 
     def assert_exact(self, found):
-        expected = best_of(self.truth.float(), torch.arange(self.truth.shape[1]), found.ids.shape[1], math.inf)
+        expected = best_of(
+            self.truth.float(), torch.arange(self.truth.shape[1]), found.ids.shape[1], math.inf
+        )
         assert torch.equal(found.ids.cpu(), expected[1])
         torch.testing.assert_close(found.distances.cpu(), expected[0], rtol=2e-7, atol=1e-12)
 
     def lists_of_rows(self):
         """Each row's home, and the list of its copy or again its home."""
         lists, slots = self.table.lists, self.table.slots.cpu()
-        owners = torch.repeat_interleave(lists.offsets.cpu().diff() * (len(slots) // len(self.table.codes))).long()
+        owners = torch.repeat_interleave(
+            lists.offsets.cpu().diff() * (len(slots) // len(self.table.codes))
+        ).long()
         count, own = len(lists.sizes), len(slots) - len(lists.homes)
         found = torch.zeros(2, self.truth.shape[1] + 1, dtype=torch.int64)
         found[:, slots[:own]] = owners[:own]
@@ -56,12 +66,19 @@ class Problem:
 
 
 def problem(version, width, metric="l2", lists=True, asked=(61, 5)):
-    return Problem(version, clustered(version.size(3000, 400), width), clustered(version.size(*asked), width, seed=1), metric, lists)
+    return Problem(
+        version,
+        clustered(version.size(3000, 400), width),
+        clustered(version.size(*asked), width, seed=1),
+        metric,
+        lists,
+    )
 
 
 @pytest.mark.parametrize("lists", [True, False], ids=["lists", "flat"])
 @pytest.mark.parametrize(
-    ("metric", "width", "k"), [("l2", 16, 5), ("l2", 1040, 3), ("cosine", 80, 1), ("ip", 48, 40), ("hamming", 300, 7)]
+    ("metric", "width", "k"),
+    [("l2", 16, 5), ("l2", 1040, 3), ("cosine", 80, 1), ("ip", 48, 40), ("hamming", 300, 7)],
 )
 def test_true_bounds_give_the_exact_answer(version, metric, width, k, lists):
     case = problem(version, width, metric, lists, (61, 18 if width == 16 else 3))
@@ -88,12 +105,16 @@ def test_filters_and_removals(version, lists):
 
 
 @pytest.mark.parametrize("lists", [True, False], ids=["lists", "flat"])
-@pytest.mark.parametrize("params", [{}, {"margin": 0.9, "log_n_probe": 9.0}], ids=["proved", "estimated"])
+@pytest.mark.parametrize(
+    "params", [{}, {"margin": 0.9, "log_n_probe": 9.0}], ids=["proved", "estimated"]
+)
 @pytest.mark.parametrize("copies", [1, 150])
 def test_a_full_list_of_survivors_is_never_cut(version, monkeypatch, copies, params, lists):
     """Near-copies pass every limit together, and the Triton backend gets room for only 3."""
     if version.backend == "triton":
-        monkeypatch.setitem(vars(sys.modules["fjlt_kernels.triton.search"]), "room_for", lambda k: 3)
+        monkeypatch.setitem(
+            vars(sys.modules["fjlt_kernels.triton.search"]), "room_for", lambda k: 3
+        )
     vectors = clustered(450 // copies, 16).repeat(copies, 1)
     vectors[::2] += 1e-4 * torch.randn(225, 16)
     case = Problem(version, vectors, clustered(3, 16, seed=1), lists=lists)
@@ -104,16 +125,25 @@ def test_a_full_list_of_survivors_is_never_cut(version, monkeypatch, copies, par
 @pytest.mark.parametrize("n_probe", [1, 2, 9])
 def test_a_row_is_found_by_either_copy_and_never_twice(version, monkeypatch, n_probe):
     monkeypatch.setattr(build, "_share_to_copy", lambda *_: 0.6)
-    case = Problem(version, torch.randn(version.size(900, 600), 16), torch.randn(version.size(30, 3), 16))
+    case = Problem(
+        version, torch.randn(version.size(900, 600), 16), torch.randn(version.size(30, 3), 16)
+    )
     assert len(case.table.lists.homes)
-    found = case.search(SearchParams(rank=50, first_rows=1, margin=0.9, log_n_probe=math.log(n_probe + 0.5)), 50)
+    found = case.search(
+        SearchParams(rank=50, first_rows=1, margin=0.9, log_n_probe=math.log(n_probe + 0.5)), 50
+    )
     if version.backend != "reference":
         turned = reference.precondition(case.queries, case.table.for_queries)
         near = all_distances(turned, case.table.lists.centres.points).sort(1)
         probed = near.indices.argsort(1) < n_probe
         case.truth.masked_fill_(~probed[:, case.lists_of_rows()].any(1), math.inf)
         # Lists are ranked by estimates, which may swap two that are almost as near.
-        clear = torch.nn.functional.pad(near.values.diff() / near.values[:, 1:], (0, 9), value=1)[:, n_probe - 1] > 0.02
+        clear = (
+            torch.nn.functional.pad(near.values.diff() / near.values[:, 1:], (0, 9), value=1)[
+                :, n_probe - 1
+            ]
+            > 0.02
+        )
         assert clear.any()
         case.truth, found = case.truth[clear], kernels.Neighbours(*(part[clear] for part in found))
     case.assert_exact(found)
@@ -122,25 +152,46 @@ def test_a_row_is_found_by_either_copy_and_never_twice(version, monkeypatch, n_p
 @pytest.mark.parametrize("metric", METRICS)
 def test_features_agree(version, metric):
     case = problem(version, 64, metric, asked=(200, 24))
-    params = SearchParams(rank=3, first_rows=150, margin=1.0 if metric == "hamming" else 0.01, log_n_probe=0.0)
+    params = SearchParams(
+        rank=3, first_rows=150, margin=1.0 if metric == "hamming" else 0.01, log_n_probe=0.0
+    )
     arguments = case.queries, case.rows, case.table, params
     gaps = (kernels.probe_features(*arguments) - reference.probe_features(*arguments)).abs()
     assert gaps.median(0).values.max() < 0.06
 
 
 def test_the_rule_sets_each_querys_lists(version):
-    case = Problem(version, torch.randn(version.size(3000, 1200), 16), torch.randn(version.size(60, 8), 16))
+    case = Problem(
+        version, torch.randn(version.size(3000, 1200), 16), torch.randn(version.size(60, 8), 16)
+    )
     params = SearchParams(rank=40, first_rows=1, margin=0.2, slope=0.7, caution=0.2)
     features = kernels.probe_features(case.queries, case.rows, case.table, params).cpu()
     middle, spread = features.mean(0), features.std(0) + 0.01
-    rule = torch.cat([torch.stack([0.1 * torch.randn(16) / spread, middle - spread, middle + spread, 0.05 / spread, middle]), (1.5 / spread).diag()])
+    rule = torch.cat(
+        [
+            torch.stack(
+                [
+                    0.1 * torch.randn(16) / spread,
+                    middle - spread,
+                    middle + spread,
+                    0.05 / spread,
+                    middle,
+                ]
+            ),
+            (1.5 / spread).diag(),
+        ]
+    )
     predicted = kernels.log_n_probe(rule, features, 0.7, 0.2)
     offset = 1.2 - float(predicted.median())
     found = case.search(params._replace(rule=version.put(rule), log_n_probe=offset), 40)
     if version.backend == "reference":
         return case.assert_exact(found)
     turned = reference.precondition(case.queries, case.table.for_queries)
-    places = all_distances(turned, case.table.lists.centres.points).argsort(1).argsort(1)[:, case.lists_of_rows()[0]]
+    places = (
+        all_distances(turned, case.table.lists.centres.points)
+        .argsort(1)
+        .argsort(1)[:, case.lists_of_rows()[0]]
+    )
     wanted = (predicted + offset).exp().floor().clamp(min=1)[:, None]
     assert len(wanted.unique()) > 2
     expected = case.truth.masked_fill(places >= wanted, math.inf).topk(40, largest=False).indices
@@ -155,12 +206,16 @@ def test_the_tail_widens_the_limit(version, monkeypatch):
     params = SearchParams(rank=3, first_rows=44, margin=0.3, log_n_probe=9.0)
     case.assert_exact(case.search(params._replace(tail=3.0), 3))
     if version.backend != "reference":
-        assert (case.search(params, 3).distances.cpu() > case.truth.kthvalue(3).values[:, None] * 1.001).any()
+        assert (
+            case.search(params, 3).distances.cpu() > case.truth.kthvalue(3).values[:, None] * 1.001
+        ).any()
 
 
 @pytest.mark.parametrize("metric", ["l2", "hamming"])
 def test_each_group_of_queries_has_its_own_rows(version, metric):
-    case = Problem(version, clustered(3 * 128, 24), clustered(3 * 2, 24, seed=1), metric, lists=False)
+    case = Problem(
+        version, clustered(3 * 128, 24), clustered(3 * 2, 24, seed=1), metric, lists=False
+    )
     store = Store.of(case.rows.vectors, case.rows.ids, 384)
     coordinates = flat.flat_coordinates(store, range(384), metric, 0, None)
     case.table = encode(store, case.rows.ids.int(), metric, coordinates)._replace(groups=3)
@@ -174,7 +229,9 @@ def test_range_search(version, metric, lists):
     case = problem(version, 24, metric, lists, asked=(30, 3))
     ordered = case.truth.float().sort(stable=True)
     radius = float(ordered.values[0, ordered.values.shape[1] // 4])
-    offsets, distances, ids = (part.cpu() for part in kernels.range_search(case.queries, case.rows, case.table, radius))
+    offsets, distances, ids = (
+        part.cpu() for part in kernels.range_search(case.queries, case.rows, case.table, radius)
+    )
     inside = ordered.values <= radius
     assert torch.equal(offsets.diff(), inside.sum(1))
     assert torch.equal(ids, ordered.indices[inside])

@@ -59,17 +59,27 @@ def table_for(metric, width, lists):
         signs = empty(*kernels.rotation_shape(width), dtype=BYTE)
         rotation = kernels.Preconditioner(empty(width), 1.0, metric == "cosine", width, signs)
         slots = empty(1600, dtype=WHOLE)
-        owners = {"centres": empty(count, width), "owners": empty(100, dtype=WHOLE)} if lists else {}
+        owners = (
+            {"centres": empty(count, width), "owners": empty(100, dtype=WHOLE)} if lists else {}
+        )
         coded = kernels.quantise(empty(1600, width), slots, **owners)
-        table = kernels.Table(slots=slots, for_rows=rotation, for_queries=rotation, **coded._asdict())
+        table = kernels.Table(
+            slots=slots, for_rows=rotation, for_queries=rotation, **coded._asdict()
+        )
         centres = as_centres(empty(count, width))
         for barred in (None, empty(50, dtype=WHOLE)):
             kernels.assign(empty(50, width), centres, barred)
         for precise in (False, True):
-            basis = rotation._replace(basis=empty(4, width, 16), width=64, tail=0.5 * precise, precise=precise)
+            basis = rotation._replace(
+                basis=empty(4, width, 16), width=64, tail=0.5 * precise, precise=precise
+            )
             kernels.precondition(empty(50, width), basis)
-    sizes = (empty(size, dtype=WHOLE) for size in (2 * count + 1, 160 * (metric != "hamming"), count))
-    return table._replace(lists=kernels.InvertedLists(centres, *sizes, empty(count), empty(count)) if lists else None)
+    sizes = (
+        empty(size, dtype=WHOLE) for size in (2 * count + 1, 160 * (metric != "hamming"), count)
+    )
+    return table._replace(
+        lists=kernels.InvertedLists(centres, *sizes, empty(count), empty(count)) if lists else None
+    )
 
 
 def searches(sample):
@@ -81,24 +91,38 @@ def searches(sample):
             width = 784 if metric != "hamming" else 32
             queries, table = empty(count, width, dtype=dtype), table_for(metric, width, lists)
             expiry = empty(99, dtype=WHOLE) if filtered else None
-            rows = kernels.Rows(empty(99, width, dtype=dtype), empty(99, dtype=torch.int64), metric, expiry)
-            filter = kernels.Filter(empty(count, 9, dtype=torch.bool), lists, empty(count, 7, dtype=torch.int64))
+            rows = kernels.Rows(
+                empty(99, width, dtype=dtype), empty(99, dtype=torch.int64), metric, expiry
+            )
+            filter = kernels.Filter(
+                empty(count, 9, dtype=torch.bool), lists, empty(count, 7, dtype=torch.int64)
+            )
             filter = filter if filtered else None
             known = kernels.search(queries, rows, table, by_rule, 10, filter=filter)[0]
-            kernels.search(queries, rows, table, exact._replace(rank=0), 10, filter=filter, known=known)
+            kernels.search(
+                queries, rows, table, exact._replace(rank=0), 10, filter=filter, known=known
+            )
             if lists:
                 kernels.probe_features(queries, rows, table, exact, filter=filter)
 
-    measured = [(m, torch.float32, d) for m in ("l2", "cosine", "ip") for d in (*FLOATS[:3], BYTE, torch.int8)]
+    measured = [
+        (m, torch.float32, d)
+        for m in ("l2", "cosine", "ip")
+        for d in (*FLOATS[:3], BYTE, torch.int8)
+    ]
     measured += [("l1", torch.float32, torch.float32)]
     measured += [(metric, BYTE, BYTE) for metric in ("hamming", "l1", "unequal")]
     for width in (784,) if sample else (1, 100, 784):
         for metric, asked, stored in measured[::4] if sample else measured:
-            rows = kernels.Rows(empty(99, width, dtype=stored), empty(99, dtype=torch.int64), metric)
+            rows = kernels.Rows(
+                empty(99, width, dtype=stored), empty(99, dtype=torch.int64), metric
+            )
             kernels.rescore(empty(5, width, dtype=asked), rows, empty(5, 30, dtype=WHOLE), 9)
         table = kernels.CodeTable(empty(25, width, 64, dtype=BYTE), empty(1600, dtype=WHOLE))
         for kind in ("bits", "counts", "symbols"):
-            kernels.code_scan(empty(5, width, dtype=BYTE), table, empty(5, dtype=WHOLE), 10, kind, False)
+            kernels.code_scan(
+                empty(5, width, dtype=BYTE), table, empty(5, dtype=WHOLE), 10, kind, False
+            )
 
 
 def configurations(card, sample):
@@ -113,12 +137,17 @@ def configurations(card, sample):
         if isinstance(value, JITFunction) and value.fn.__name__.endswith("_kernel")
     }
     launched = {launch.kernel for launch in launches}
-    assert launched == defined, f"no workload launches, or a name lacks _kernel: {launched ^ defined}"
+    assert launched == defined, (
+        f"no workload launches, or a name lacks _kernel: {launched ^ defined}"
+    )
     found = list({source_of(launch).hash(): launch for launch in launches}.values())
     if not sample:
         return found
     # One configuration of each kernel, and another for each card.
-    each = ([launch for launch in found if launch.kernel is kernel] for kernel in dict.fromkeys(launch.kernel for launch in found))
+    each = (
+        [launch for launch in found if launch.kernel is kernel]
+        for kernel in dict.fromkeys(launch.kernel for launch in found)
+    )
     return [own[list(CARDS).index(card) * 5 % len(own)] for own in each]
 
 

@@ -11,7 +11,7 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-SOURCE = Path(__file__).parents[2] / "kernels/fjlt_kernels/csrc"
+SOURCE = Path(__file__).parents[2] / "kernels/fjlt_kernels/cpu/csrc"
 SANITISE = "-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all -DFJLT_EMULATE_VNNI"
 MODES = {
     "sanitize": ([os.environ.get("CXX", "g++"), *SANITISE.split()], [], "portable"),
@@ -24,7 +24,7 @@ def main():
     parser.add_argument("mode", choices=MODES)
     compiler, runner, expected = MODES[parser.parse_args().mode]
     compiler = [*compiler, "-std=c++17", "-fno-strict-aliasing", "-pthread", f"-I{SOURCE}"]
-    sources = [path for path in SOURCE.glob("*.cpp") if path.name != "module.cpp"]
+    sources = [path for path in SOURCE.glob("*/*.cpp") if path.name != "module.cpp"]
     sources.append(Path(__file__).with_name("kernels_test.cpp"))
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(os.cpu_count()) as pool:
         list(

@@ -26,7 +26,11 @@ def filled():
 class Retriever(nn.Module):
     def __init__(self, index=None, **options):
         super().__init__()
-        self.linear, self.index, self.options = nn.Linear(8, 8), filled() if index is None else index, options
+        self.linear, self.index, self.options = (
+            nn.Linear(8, 8),
+            filled() if index is None else index,
+            options,
+        )
 
     def forward(self, x):
         distances, ids = self.index.search(self.linear(x), 3, **self.options)
@@ -54,7 +58,9 @@ def test_compile_from_the_first_call_and_after_adds(backend):
 @pytest.mark.parametrize("strict", [False, True])
 def test_export(strict):
     model = Retriever()
-    program = torch.export.export(model, (X,), dynamic_shapes=({0: torch.export.Dim("batch")},), strict=strict)
+    program = torch.export.export(
+        model, (X,), dynamic_shapes=({0: torch.export.Dim("batch")},), strict=strict
+    )
     expected = model(OTHER[:4])
     model.index.remove(model.index.ids)
     assert_close(program.module()(OTHER[:4]), expected)
@@ -135,13 +141,29 @@ def test_func(metric):
     assert_close(func.jacfwd(loss)(X), expected)
     assert_close(torch.vmap(lambda q: index.search(q, 3).ids, 1)(X.T), index.search(X, 3).ids)
     seen = index.search(X, 2).ids
-    assert_close(torch.vmap(lambda q, own: index.search(q, 3, exclude=own).ids)(X, seen), index.search(X, 3, exclude=seen).ids)
+    assert_close(
+        torch.vmap(lambda q, own: index.search(q, 3, exclude=own).ids)(X, seen),
+        index.search(X, 3, exclude=seen).ids,
+    )
 
 
 def test_opcheck():
     index = filled()
-    arguments = (X.clone().requires_grad_(), None, torch.arange(9), 3, 0.9, 0.0, 1e-3, True, index._name, "l2")
-    assert set(torch.library.opcheck(torch.ops.fjlt_torch.search.default, arguments).values()) == {"SUCCESS"}
+    arguments = (
+        X.clone().requires_grad_(),
+        None,
+        torch.arange(9),
+        3,
+        0.9,
+        0.0,
+        1e-3,
+        True,
+        index._name,
+        "l2",
+    )
+    assert set(torch.library.opcheck(torch.ops.fjlt_torch.search.default, arguments).values()) == {
+        "SUCCESS"
+    }
 
 
 def assert_holds_the_rows(index):
@@ -189,7 +211,11 @@ def _checkpoint_with_fsdp(rank, folder):
     def sharded(index, seed, device="cpu"):
         with torch.device(device):
             model = nn.Sequential(ft.FJLT(8, 8, seed=seed), Retriever(index))
-        return fully_shard(model, mesh=dist.init_device_mesh("cpu", (2,))).to_empty(device="cpu") if device == "meta" else fully_shard(model, mesh=dist.init_device_mesh("cpu", (2,)))
+        return (
+            fully_shard(model, mesh=dist.init_device_mesh("cpu", (2,))).to_empty(device="cpu")
+            if device == "meta"
+            else fully_shard(model, mesh=dist.init_device_mesh("cpu", (2,)))
+        )
 
     source = sharded(filled(), 1)
     expected = source(X)
@@ -201,9 +227,13 @@ def _checkpoint_with_fsdp(rank, folder):
     set_model_state_dict(target, state)
     assert_close(target(X), expected)
 
-    whole = get_model_state_dict(source, options=StateDictOptions(full_state_dict=True, cpu_offload=True))
+    whole = get_model_state_dict(
+        source, options=StateDictOptions(full_state_dict=True, cpu_offload=True)
+    )
     target = sharded(ft.Index(8), 3, "meta")
-    set_model_state_dict(target, whole, options=StateDictOptions(full_state_dict=True, broadcast_from_rank0=True))
+    set_model_state_dict(
+        target, whole, options=StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
+    )
     assert_close(target(X), expected)
     assert target[0].seed == 1
     dist.destroy_process_group()
@@ -236,10 +266,16 @@ def test_a_subclass_keeps_its_own_state(kind):
     index.add(ROWS, range(7, 507))
     index.note = 5
     torch.save(index.state_dict(), stream := io.BytesIO())
-    loaded.load_state_dict(torch.load(io.BytesIO(stream.getvalue()), weights_only=True), strict=True)
+    loaded.load_state_dict(
+        torch.load(io.BytesIO(stream.getvalue()), weights_only=True), strict=True
+    )
     for twin in (loaded, copy.deepcopy(index), pickle.loads(pickle.dumps(index))):
         assert_holds_the_rows(twin)
         assert_close((twin.scale, twin.shift), (index.scale, index.shift))
         assert kind is Scaled or twin.note == 5
-    assert (index.double().scale.dtype, index.shift.dtype, index.get(7).dtype) == (torch.float64, torch.float64, torch.float32)
+    assert (index.double().scale.dtype, index.shift.dtype, index.get(7).dtype) == (
+        torch.float64,
+        torch.float64,
+        torch.float32,
+    )
     assert index.to("meta").shift.is_meta

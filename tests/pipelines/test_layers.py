@@ -55,7 +55,7 @@ def test_averaged_weights(make, averaging):
     assert_is(damaged(make, **averaging), make)
 
 
-@pytest.mark.parametrize("how", ["state_dict", "copy", "compile", "export", "trace"])
+@pytest.mark.parametrize("how", ["state_dict", "copy", "compile", "export", "strict export", "trace"])
 def test_damage_is_mended_before_any_use(make, how):
     layer = damaged(make, multi_avg_fn=swa_utils.get_ema_multi_avg_fn(0.9))
     expected = make(seed=SEED)
@@ -66,6 +66,7 @@ def test_damage_is_mended_before_any_use(make, how):
         "copy": lambda: copy.deepcopy(layer),
         "compile": lambda: torch.compile(layer, fullgraph=True, backend="aot_eager"),
         "export": lambda: torch.export.export(nn.Sequential(layer), (X,)).module(),
+        "strict export": lambda: torch.export.export(layer, (X,), strict=True).module(),
         "trace": lambda: torch.jit.trace(layer, X),
     }[how]()
     assert_close(run(X), expected(X))
@@ -101,7 +102,9 @@ def test_a_checkpoint_needs_no_generator(make, monkeypatch):
 
 def test_a_checkpoint_that_was_cast_or_averaged(make):
     state, layer = make(seed=SEED).state_dict(), make(seed=1)
-    layer.load_state_dict({name: t.bfloat16() if t.is_floating_point() else t for name, t in state.items()})
+    layer.load_state_dict(
+        {name: t.bfloat16() if t.is_floating_point() else t for name, t in state.items()}
+    )
     assert_is(layer, make)
     other = make(seed=2).state_dict()
     with pytest.raises(RuntimeError, match="not one whole map"):
@@ -118,7 +121,10 @@ def test_from_pretrained(make, dtype, present, tmp_path):
     old = holding(lambda: make(seed=SEED) if present else nn.Identity())
     old(old.config_class()).save_pretrained(tmp_path)
     new = holding(lambda: make(seed=1 if present else SEED))
-    assert_close(torch.export.export(new.from_pretrained(tmp_path, dtype=dtype).part, (X,)).module()(X), make(seed=SEED)(X))
+    assert_close(
+        torch.export.export(new.from_pretrained(tmp_path, dtype=dtype).part, (X,)).module()(X),
+        make(seed=SEED)(X),
+    )
     assert_is(new.from_pretrained(tmp_path, dtype=dtype).part, make)
 
 
@@ -131,7 +137,9 @@ def test_accelerates_empty_weights(make, dtype, include_buffers, tmp_path):
     torch.save(nn.Sequential(nn.Linear(3, 3), make(seed=SEED)).state_dict(), tmp_path / "model.bin")
     with accelerate.init_empty_weights(include_buffers):
         model = nn.Sequential(nn.Linear(3, 3), make(seed=1))
-    model = accelerate.load_checkpoint_and_dispatch(model, str(tmp_path / "model.bin"), {"": "cpu"}, dtype=dtype)
+    model = accelerate.load_checkpoint_and_dispatch(
+        model, str(tmp_path / "model.bin"), {"": "cpu"}, dtype=dtype
+    )
     assert_is(model[1], make)
 
 
@@ -150,13 +158,24 @@ def run_in_onnx_runtime(model, x, other, **options):
     import onnxruntime
 
     if options:
-        torch.onnx.export(model, (x,), stream := io.BytesIO(), input_names=["x"], dynamic_axes={"x": [0]}, **options)
+        torch.onnx.export(
+            model,
+            (x,),
+            stream := io.BytesIO(),
+            input_names=["x"],
+            dynamic_axes={"x": [0]},
+            **options,
+        )
         graph = onnx.load_from_string(stream.getvalue())
     else:
-        graph = torch.onnx.export(model.eval(), (x,), dynamic_shapes=({0: "batch"},), dynamo=True, verbose=False).model_proto
+        graph = torch.onnx.export(
+            model.eval(), (x,), dynamic_shapes=({0: "batch"},), dynamo=True, verbose=False
+        ).model_proto
     assert {node.domain for node in graph.graph.node} == {""}
     session = onnxruntime.InferenceSession(graph.SerializeToString())
-    return [torch.from_numpy(out) for out in session.run(None, {"x": other.numpy()})], graph.ByteSize()
+    return [
+        torch.from_numpy(out) for out in session.run(None, {"x": other.numpy()})
+    ], graph.ByteSize()
 
 
 @pytest.mark.slow
@@ -164,7 +183,9 @@ def run_in_onnx_runtime(model, x, other, **options):
 @pytest.mark.parametrize("options", [{}, {"dynamo": False}], ids=["by export", "by tracing"])
 def test_onnx(make, options):
     model, other = Both(make(seed=SEED)), torch.randn(9, 300)
-    assert_close(run_in_onnx_runtime(model, X, other, **options)[0], list(model(other)), atol=1e-4, rtol=1e-4)
+    assert_close(
+        run_in_onnx_runtime(model, X, other, **options)[0], list(model(other)), atol=1e-4, rtol=1e-4
+    )
 
 
 @pytest.mark.slow

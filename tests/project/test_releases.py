@@ -36,7 +36,10 @@ def test_a_whole_saved_model(release):
 
 def test_pickles(release):
     objects = pickle.loads((release / "objects.pickle").read_bytes())
-    assert_answers({name: value for name, value in objects.items() if isinstance(value, torch.nn.Module)}, release)
+    assert_answers(
+        {name: value for name, value in objects.items() if isinstance(value, torch.nn.Module)},
+        release,
+    )
     calls = torch.load(release / "calls.pt")
     (x,), y = calls["FJLTProjection"]
     assert_close(torch.from_numpy(objects["FJLTProjection"].transform(x.numpy())), y)
@@ -79,4 +82,6 @@ def test_signatures(release):
         placed = [each for each in old if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert new[: len(placed)] == placed, name
         assert all(each in new for each in old), name
-        assert all(each in old or each[2] is not None or each[1].startswith("VAR") for each in new), name
+        assert all(
+            each in old or each[2] is not None or each[1].startswith("VAR") for each in new
+        ), name

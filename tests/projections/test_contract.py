@@ -172,7 +172,9 @@ def test_a_seed_leaves_the_global_generator_alone(make):
 
 def test_repr(make):
     layer = make(40, 8)
-    sizes = ("features=40",) if isinstance(layer, ft.Rotation) else ("in_features=40", "out_features=8")
+    sizes = (
+        ("features=40",) if isinstance(layer, ft.Rotation) else ("in_features=40", "out_features=8")
+    )
     assert all(part in repr(layer) for part in (*sizes, "seed=1"))
 
 

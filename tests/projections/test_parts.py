@@ -14,7 +14,9 @@ def joined(parts):
     return torch.cat([part.reshape(3, part.numel() // 3) for part in parts], 1)
 
 
-@pytest.mark.parametrize("family", [ft.FJLT, ft.SRHT, ft.DenseProjection, ft.KacProjection, ft.Rotation])
+@pytest.mark.parametrize(
+    "family", [ft.FJLT, ft.SRHT, ft.DenseProjection, ft.KacProjection, ft.Rotation]
+)
 def test_parts_and_their_gradients(place, family):
     if place.backend != "cpu" and family in (ft.DenseProjection, ft.KacProjection):
         pytest.skip("the same code as on the cpu backend")
@@ -22,7 +24,9 @@ def test_parts_and_their_gradients(place, family):
     layer = family(*(8492, 20)[: 1 if family is ft.Rotation else 2], seed=0, device=place.device)
     outputs = layer(parts), layer(joined(parts))
     assert_close(*outputs, atol=1e-3, rtol=1e-4)
-    gradients = [joined(torch.autograd.grad(out.sum(), parts, materialize_grads=True)) for out in outputs]
+    gradients = [
+        joined(torch.autograd.grad(out.sum(), parts, materialize_grads=True)) for out in outputs
+    ]
     assert_close(*gradients, atol=1e-4, rtol=1e-4)
     assert torch.equal(layer(dict(zip("edcba", parts, strict=True))), outputs[0])
 
@@ -42,7 +46,9 @@ def test_per_sample_gradients_are_never_joined():
     def loss(weights, sample):
         return func.functional_call(model, weights, sample).square().sum()
 
-    gradients = torch.vmap(func.grad(loss), (None, 0))({n: p.detach() for n, p in model.named_parameters()}, x)
+    gradients = torch.vmap(func.grad(loss), (None, 0))(
+        {n: p.detach() for n, p in model.named_parameters()}, x
+    )
     layer, made = ft.FJLT(180_600, 64, seed=0), []
 
     class Sizes(TorchDispatchMode):
@@ -55,12 +61,16 @@ def test_per_sample_gradients_are_never_joined():
     with Sizes():
         found = layer(gradients)
     assert max(made) < 4 * 180_600 / 16
-    assert_close(found, layer(torch.cat([g.flatten(1) for g in gradients.values()], 1)), atol=1e-3, rtol=1e-4)
+    assert_close(
+        found, layer(torch.cat([g.flatten(1) for g in gradients.values()], 1)), atol=1e-3, rtol=1e-4
+    )
 
 
 def test_a_wrong_total_lists_the_parts():
     layer = ft.FJLT(10, 4)
-    with pytest.raises(ValueError, match=r"have 11 features.* takes 10.*'w': \(2, 2, 4\), 'b': \(2, 3\)"):
+    with pytest.raises(
+        ValueError, match=r"have 11 features.* takes 10.*'w': \(2, 2, 4\), 'b': \(2, 3\)"
+    ):
         layer({"w": torch.ones(2, 2, 4), "b": torch.ones(2, 3)})
     with pytest.raises(ValueError, match="share their first dimension"):
         layer([torch.ones(2, 5), torch.ones(3, 5)])

@@ -18,7 +18,8 @@ def test_it_is_orthogonal_and_spreads_every_one_hot_vector(width):
         # No entry is larger than the largest of as many Gaussians, and every third gets its share.
         assert matrix.abs().max() * width**0.5 < math.sqrt(4 * math.log(width)) + 1
         shares = torch.stack([part.square().mean(1) for part in matrix.tensor_split(3, 1)]) * width
-        assert all((part.mean(1) - 1).abs().max() < 0.12 for part in shares.tensor_split(3, 1))
+        noise = (width // 2) ** -0.5  # of a mean of the signs in the narrowest window
+        assert all((part.mean(1) - 1).abs().max() < 1.5 * noise for part in shares.tensor_split(3, 1))
 
 
 def test_other_spiky_vectors_are_spread_too():
@@ -35,4 +36,6 @@ def test_it_is_the_preconditioner_of_an_index():
 
 def test_a_seed_is_pinned():
     found = ft.Rotation(12, seed=0)(torch.arange(12.0))[:4]
-    torch.testing.assert_close(found, torch.tensor([-0.2877, -3.8483, -12.5607, -12.4926]), atol=1e-4, rtol=0)
+    torch.testing.assert_close(
+        found, torch.tensor([-0.2877, -3.8483, -12.5607, -12.4926]), atol=1e-4, rtol=0
+    )

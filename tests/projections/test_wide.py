@@ -29,7 +29,7 @@ def test_sparse_rows_are_never_all_dense(place, monkeypatch):
     layer, seen = ft.FJLT(65_536, 64, seed=0, device=place.device), []
     expected, original = layer(x), layer._map
     monkeypatch.setattr(
-        layer, "_map", lambda rows, back: seen.append(len(rows)) or original(rows, back)
+        layer, "_map", lambda rows, *rest: seen.append(len(rows)) or original(rows, *rest)
     )
     torch.testing.assert_close(layer(x.to_sparse_csr()), expected)
     assert max(seen) <= 16

@@ -58,8 +58,13 @@ class Maker:
 
     def _distinct(self, slots: Tensor) -> Tensor:
         """One slot for each different row: many copies of one would hide how hard the others are."""
-        weights = self.draws.normal(self.store.vectors.shape[1]).to(self.store.device, widest(self.store.device))
-        parts = (self.store.vectors[slots[batch]] * weights for batch in batches(len(slots), 8 * len(weights)))
+        weights = self.draws.normal(self.store.vectors.shape[1]).to(
+            self.store.device, widest(self.store.device)
+        )
+        parts = (
+            self.store.vectors[slots[batch]] * weights
+            for batch in batches(len(slots), 8 * len(weights))
+        )
         ordered, order = torch.cat([part.sum(1) for part in parts]).sort(stable=True)
         return slots[order[pad(ordered.diff() != 0, (1, 0), value=True)].sort().values]
 

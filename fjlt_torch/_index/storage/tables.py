@@ -33,7 +33,9 @@ def export(segments: Segments) -> tuple[dict[str, Tensor], dict[str, Any]]:
         "removed": -segments.dead,
     }
     parts = {name: getattr(table, name) for name in ("codes", "slots", "stats", "centre_dots")}
-    parts |= {name: getattr(lists, name) for name in ("offsets", "homes", "sizes", "radii", "spreads")}
+    parts |= {
+        name: getattr(lists, name) for name in ("offsets", "homes", "sizes", "radii", "spreads")
+    }
     parts |= {
         "centres": lists.centres.points,
         "held_out": main.held_out,

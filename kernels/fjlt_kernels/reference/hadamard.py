@@ -15,8 +15,8 @@ PALEY_ORDERS = (12, 20, 28)
 def paley_order(width: int) -> int:
     """The m of 1, 12, 20 and 28 for which `width` is m times a power of two, or 0."""
     for order in (1, *PALEY_ORDERS):
-        size, left = divmod(width, order)
-        if size > 0 and not left and not size & (size - 1):
+        size = width // order
+        if size > 0 and size * order == width and not size & (size - 1):
             return order
     return 0
 

@@ -18,7 +18,9 @@ _T = TypeVar("_T")
 _plans = WeakTensorKeyDictionary()
 
 
-def kept(tensors: tuple[Tensor, ...], key: Hashable, make: Callable[[], _T], at_once: bool = True) -> _T | None:
+def kept(
+    tensors: tuple[Tensor, ...], key: Hashable, make: Callable[[], _T], at_once: bool = True
+) -> _T | None:
     """What `make` gave for these very tensors. Unless `at_once`, it is None the first time, so that
     tensors which come only once do not pay for it."""
     tensors = tuple(getattr(tensor, "copy_of", tensor) for tensor in tensors)
@@ -29,7 +31,9 @@ def kept(tensors: tuple[Tensor, ...], key: Hashable, make: Callable[[], _T], at_
     versions = [(tensor._version, tensor.data_ptr()) for tensor in tensors]
     own: dict[Hashable, Any] = _plans.setdefault(tensors[0], {})
     references, known_versions, plan = own.get(key, ((), None, None))
-    known = known_versions == versions and all(seen() is tensor for seen, tensor in zip(references, tensors, strict=True))
+    known = known_versions == versions and all(
+        seen() is tensor for seen, tensor in zip(references, tensors, strict=True)
+    )
     if known and plan is not None:
         return plan
     if stream is not None and torch.cuda.is_current_stream_capturing():
@@ -53,7 +57,9 @@ def by_column(columns: Tensor, block: int) -> tuple[Tensor, Tensor]:
     return kept((columns,), ("by column", block), make)  # type: ignore[return-value]
 
 
-def _matching(waiting: list[dict[int, list[int]]], loads: list[int], room: int) -> list[list[int]] | None:
+def _matching(
+    waiting: list[dict[int, list[int]]], loads: list[int], room: int
+) -> list[list[int]] | None:
     """A bank for every lane, with at most `room` lanes a bank, by augmenting paths. The banks with the
     most entries left are served first."""
     holders: list[list[int]] = [[] for _ in range(BANKS)]
@@ -107,7 +113,11 @@ def scheduled(columns: Tensor, values: Tensor, padded: int) -> tuple[Tensor, Ten
         order = torch.empty_like(columns, dtype=torch.int64)
         if not columns.is_meta:
             warps = (columns & (BANKS - 1)).cpu().split(BANKS)
-            order.copy_(torch.tensor([own for warp in warps for own in _warp_order(warp.tolist())], device="cpu"))
+            order.copy_(
+                torch.tensor(
+                    [own for warp in warps for own in _warp_order(warp.tolist())], device="cpu"
+                )
+            )
 
         def arranged(part: Tensor) -> Tensor:
             return part.gather(1, order).unflatten(1, (-1, 4)).transpose(0, 1).contiguous()

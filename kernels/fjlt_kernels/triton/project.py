@@ -92,7 +92,9 @@ def project_kernel(
 
 
 @triton.jit
-def _picks(columns: tl.tensor, real: tl.tensor, BITS: tl.constexpr, SCHEDULED: tl.constexpr) -> tl.tensor:
+def _picks(
+    columns: tl.tensor, real: tl.tensor, BITS: tl.constexpr, SCHEDULED: tl.constexpr
+) -> tl.tensor:
     picks = tl.load(columns, real, other=0)
     return picks if SCHEDULED else picks & ((1 << BITS) - 1)
 
@@ -118,8 +120,12 @@ def project_rows_kernel(
     registers over `each` rows, or with no `each` serves one. A scheduled P is (fours, outputs, 4)."""
     four = tl.arange(0, ALL_FOURS)[:, None]
     pair = tl.arange(0, 4 * ALL_OUTPUTS)[None, :]
-    places = four * (4 * OUTPUTS) + pair if SCHEDULED else four * 4 + pair // 4 * (4 * FOURS) + pair % 4
-    places = tl.max_contiguous(tl.multiple_of(tl.reshape(places, (ALL_FOURS * ALL_OUTPUTS * 4,)), 4), 4)
+    places = (
+        four * (4 * OUTPUTS) + pair if SCHEDULED else four * 4 + pair // 4 * (4 * FOURS) + pair % 4
+    )
+    places = tl.max_contiguous(
+        tl.multiple_of(tl.reshape(places, (ALL_FOURS * ALL_OUTPUTS * 4,)), 4), 4
+    )
     real = tl.reshape((four < FOURS) & (pair < 4 * OUTPUTS), places.shape)
     if each is not None:
         picks = _picks(columns + places, real, BITS, SCHEDULED)
@@ -127,16 +133,22 @@ def project_rows_kernel(
     at = tl.arange(0, 1 << BITS)
     # Four signs share a load, and each goes to the top bit of a word.
     fours = tl.arange(0, 1 << (BITS - 2))
-    bits = tl.load(signs + (fours >> 1), fours * 4 < WIDTH, other=0).to(tl.int32) << (28 - 4 * (fours & 1))
+    bits = tl.load(signs + (fours >> 1), fours * 4 < WIDTH, other=0).to(tl.int32) << (
+        28 - 4 * (fours & 1)
+    )
     flips = tl.reshape(bits[:, None] << (3 - tl.arange(0, 4))[None, :], (1 << BITS,)) & -(2**31)
     output = tl.arange(0, ALL_OUTPUTS)
     first = tl.program_id(0).to(tl.int64) * (1 if each is None else each)
     count = 1 if each is None else tl.minimum(each, rows - first).to(tl.int32)
     coming = tl.load(x + first * WIDTH + at, at < WIDTH, other=0)
     for done in range(count):
-        row = (coming.to(tl.float32).to(tl.int32, bitcast=True) ^ flips).to(tl.float32, bitcast=True)
+        row = (coming.to(tl.float32).to(tl.int32, bitcast=True) ^ flips).to(
+            tl.float32, bitcast=True
+        )
         if each is not None:  # The next row arrives under this one's work.
-            coming = tl.load(x + (first + tl.minimum(done + 1, count - 1)) * WIDTH + at, at < WIDTH, other=0)
+            coming = tl.load(
+                x + (first + tl.minimum(done + 1, count - 1)) * WIDTH + at, at < WIDTH, other=0
+            )
         mixed = tl.reshape(butterflies(row[None, :], 1, BITS), (1 << BITS,))
         if each is None:
             picks = _picks(columns + places, real, BITS, SCHEDULED)
@@ -144,7 +156,9 @@ def project_rows_kernel(
         if each is None:
             weights = tl.load(values + places, real, other=0)
         terms = tl.reshape(picked * weights, (ALL_FOURS, ALL_OUTPUTS, 4))
-        store_rounded(out + (first + done) * OUTPUTS + output, tl.sum(tl.sum(terms, 0), 1), output < OUTPUTS)
+        store_rounded(
+            out + (first + done) * OUTPUTS + output, tl.sum(tl.sum(terms, 0), 1), output < OUTPUTS
+        )
 
 
 @triton.jit(do_not_specialize=["rows", "blocks"])
@@ -232,7 +246,12 @@ def _forward(x: Tensor, signs: Tensor, columns: Tensor, values: Tensor) -> Tenso
     padded = padded_width(width)
     all_outputs = padded_width(outputs)
     all_entries = all_outputs * padded_width(entries)
-    fits = 512 <= padded <= _MOST_WIDTH and all_entries <= _MOST_ENTRIES and entries % 4 == 0 and outputs > 16
+    fits = (
+        512 <= padded <= _MOST_WIDTH
+        and all_entries <= _MOST_ENTRIES
+        and entries % 4 == 0
+        and outputs > 16
+    )
     if not fits or x.dtype == torch.float64:
         return _forward_in_blocks(x, signs, columns, values)
     scheduled = plans.scheduled(columns, values, padded)
@@ -313,7 +332,12 @@ def project(
     columns = columns.contiguous()
     values = values.to(torch.promote_types(x.dtype, torch.float32)).contiguous()
     has_cores = has_int8_dot(x.device) or x.dtype == torch.float16
-    if x.itemsize == 2 and has_cores and len(x) >= _FEWEST_DENSE_ROWS and dense_is_cheaper(in_features, *columns.shape):
+    if (
+        x.itemsize == 2
+        and has_cores
+        and len(x) >= _FEWEST_DENSE_ROWS
+        and dense_is_cheaper(in_features, *columns.shape)
+    ):
 
         def make() -> Tensor:
             eye = torch.eye(min(in_features, len(columns)), dtype=values.dtype, device=x.device)
@@ -321,8 +345,14 @@ def project(
                 return _adjoint(eye, signs, columns, values, in_features).to(x.dtype)
             return _forward(eye, signs, columns, values).T.to(x.dtype)
 
-        matrix = plans.kept((columns, values, signs), ("dense", in_features, x.dtype), make, at_once=False)
+        matrix = plans.kept(
+            (columns, values, signs), ("dense", in_features, x.dtype), make, at_once=False
+        )
         if matrix is not None:
             with full_precision(x.device):
                 return x @ (matrix if adjoint else matrix.T)
-    return _adjoint(x, signs, columns, values, in_features) if adjoint else _forward(x, signs, columns, values)
+    return (
+        _adjoint(x, signs, columns, values, in_features)
+        if adjoint
+        else _forward(x, signs, columns, values)
+    )

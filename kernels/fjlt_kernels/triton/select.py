@@ -192,9 +192,12 @@ def select_kernel(
                 own_keys, lists, least, greatest, tl.where(some, tl.maximum(wanted, 1), 0)
             )
             if rule is not None and METRIC != "ip":
-                # A row is nearer to its own centre than to the query's, so close neighbours stop a query early.
+                # A row is nearer to its own centre than to the query's, so close
+                # neighbours stop a query early.
                 bound = tl.sqrt(tl.maximum(least, 0)) + 2 * tl.sqrt(tl.maximum(limit, 0))
-                ranked = tl.minimum(ranked, 1.05 * bound * bound + 0.05 * tl.load(own + SPREAD * count))
+                ranked = tl.minimum(
+                    ranked, 1.05 * bound * bound + 0.05 * tl.load(own + SPREAD * count)
+                )
             threshold = tl.where(some, tl.maximum(threshold, ranked), ALL_LISTS)
         tl.store(own + LIMIT * count, limit, present)
         tl.store(own + SCAN_LIMIT * count, tl.where(active, limit, -float("inf")), present)

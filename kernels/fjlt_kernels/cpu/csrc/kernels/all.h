@@ -24,4 +24,5 @@ constexpr auto kProject = project_picking;
 constexpr auto kProject = project;
 #endif
 
-const Kernels kKernels{kName, hadamard, kProject, rotate, precondition, quantise, assign, search, rescore, code_scan, peak};
+const Kernels kKernels{kName,  hadamard, kProject, rotate,    precondition, quantise,
+                       assign, search,   rescore,  code_scan, peak};

@@ -17,7 +17,8 @@ FJLT_INLINE std::pair<int64_t, float> least_of(const float* values, int64_t coun
 template <class Visit>
 FJLT_INLINE void each_within(const float* values, int64_t count, const float& most, Visit visit) {
   for (int64_t i = 0; i < count; i += kFloats)
-    for (uint32_t lanes = lanes_set(load(values + i) <= most); lanes; lanes &= lanes - 1) visit(i + __builtin_ctz(lanes));
+    for (uint32_t lanes = lanes_set(load(values + i) <= most); lanes; lanes &= lanes - 1)
+      visit(i + __builtin_ctz(lanes));
 }
 
 class Router {
@@ -43,7 +44,8 @@ class Router {
       }
       with_constant<kQueries>(tile_.size, [&](auto n) { scan<n()>(keys + first * stride); });
     }
-    for (int64_t q = 0; q < count; ++q) std::fill(keys + q * stride + centres_.count, keys + (q + 1) * stride, kInfinity);
+    for (int64_t q = 0; q < count; ++q)
+      std::fill(keys + q * stride + centres_.count, keys + (q + 1) * stride, kInfinity);
   }
 
   float true_key(const float* point, int64_t list) {
@@ -70,9 +72,9 @@ class Router {
   FJLT_NOINLINE void scan(float* keys) const {
     by_tiles(0, stride / kBlock, [&](auto count, int64_t b) FJLT_LAMBDA {
       tile_.score<N, count()>(centres_.codes + b * kBlock * centres_.width, centres_.stats + b * 3 * kBlock,
-                     [&](int j, int p, Floats part) FJLT_LAMBDA {
-                       store(keys + j * stride + b * kBlock + p * kFloats, part + tile_.base(j));
-                     });
+                              [&](int j, int p, Floats part) FJLT_LAMBDA {
+                                store(keys + j * stride + b * kBlock + p * kFloats, part + tile_.base(j));
+                              });
     });
   }
 

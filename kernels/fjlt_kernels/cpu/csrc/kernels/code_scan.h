@@ -21,7 +21,9 @@ FJLT_INLINE void replace_largest(T* heap, int64_t size, T value) {
 struct BlockSums {
   Shorts evens[kCodeParts], odds[kCodeParts];
 
-  int32_t at(int row) const { return load_as<uint16_t>(reinterpret_cast<const char*>(row % 2 ? odds : evens) + row / 2 * 2); }
+  int32_t at(int row) const {
+    return load_as<uint16_t>(reinterpret_cast<const char*>(row % 2 ? odds : evens) + row / 2 * 2);
+  }
 
   // A bit for each row that is within the limit.
   FJLT_INLINE uint64_t within(uint16_t limit) const {
@@ -30,8 +32,8 @@ struct BlockSums {
       // A 32-bit lane holds two even rows and two odd ones.
       const auto even = (Ints)(evens[p] <= limit), odd = (Ints)(odds[p] <= limit);
       const Ints tops[4] = {(even & 1) != 0, (odd & 1) != 0, even < 0, odd < 0};
-      FJLT_UNROLL for (int u = 0; u < 4; ++u)
-        for (uint32_t lanes = lanes_set(tops[u]); lanes; lanes &= lanes - 1) rows |= uint64_t{1} << (p * kBytes + 4 * __builtin_ctz(lanes) + u);
+      FJLT_UNROLL for (int u = 0; u < 4; ++u) for (uint32_t lanes = lanes_set(tops[u]); lanes; lanes &= lanes - 1)
+          rows |= uint64_t{1} << (p * kBytes + 4 * __builtin_ctz(lanes) + u);
     }
     return rows;
   }
@@ -72,7 +74,8 @@ class CodeSummer {
           const int32_t limit = most(j, end);
           near |= uint32_t(limit >= 0 && lanes_set((Ints)(least <= uint16_t(limit)) != 0)) << j;
         }
-        if (end == first_look) patience_ = std::clamp<int64_t>(patience_ + (near && end < width ? 4 : -1), 16, 16 * width);
+        if (end == first_look)
+          patience_ = std::clamp<int64_t>(patience_ + (near && end < width ? 4 : -1), 16, 16 * width);
         seen = end;
       }
       for (; near; near &= near - 1) offer(__builtin_ctz(near), b, totals[__builtin_ctz(near)]);
@@ -81,7 +84,8 @@ class CodeSummer {
 
  private:
   template <int N>
-  static FJLT_INLINE void add_byte(Bytes (&sums)[N][kCodeParts], const uint8_t* rows, const uint8_t* const* queries, int64_t i) {
+  static FJLT_INLINE void add_byte(Bytes (&sums)[N][kCodeParts], const uint8_t* rows, const uint8_t* const* queries,
+                                   int64_t i) {
     if constexpr (Kind == Code::bits) {
       BitCounter parts[kCodeParts];
       FJLT_UNROLL for (int p = 0; p < kCodeParts; ++p) parts[p] = BitCounter::of(load(rows + p * kBytes));
@@ -132,7 +136,8 @@ class CodeScanner {
           with_constant<kCodeQueries>(count, [&](auto n) {
             summer.template scan<n()>(
                 t * slab, std::min(job_.blocks, (t + 1) * slab), queries,
-                [&](int j, int64_t seen) FJLT_LAMBDA { return allowance(best_[q + j].limit.load(std::memory_order_relaxed), seen); },
+                [&](int j, int64_t seen)
+                    FJLT_LAMBDA { return allowance(best_[q + j].limit.load(std::memory_order_relaxed), seen); },
                 [&](int j, int64_t block, const BlockSums& sums) { offer(q + j, block, sums); });
           });
         }
@@ -195,8 +200,11 @@ class CodeScanner {
 
 void code_scan(const CodeScan& job) {
   switch (job.kind) {
-    case Code::bits: return CodeScanner<Code::bits>(job).run();
-    case Code::counts: return CodeScanner<Code::counts>(job).run();
-    case Code::symbols: return CodeScanner<Code::symbols>(job).run();
+    case Code::bits:
+      return CodeScanner<Code::bits>(job).run();
+    case Code::counts:
+      return CodeScanner<Code::counts>(job).run();
+    case Code::symbols:
+      return CodeScanner<Code::symbols>(job).run();
   }
 }

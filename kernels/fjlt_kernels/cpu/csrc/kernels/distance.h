@@ -24,8 +24,10 @@ FJLT_INLINE Totals totals(const double* held, const float* row, int64_t dim, con
   Sums<M> sums[4];
   int64_t i = 0;
   for (; i + 4 * kWidth <= dim; i += 4 * kWidth) {
-    FJLT_UNROLL for (int line = 0; line < kWidth; line += 4) __builtin_prefetch(next + (i + 4 * line) * next_size, 0, 2);
-    FJLT_UNROLL for (int j = 0; j < 4; ++j) sums[j].add(load(held + i + j * kWidth), load_doubles(row + i + j * kWidth));
+    FJLT_UNROLL for (int line = 0; line < kWidth; line += 4)
+        __builtin_prefetch(next + (i + 4 * line) * next_size, 0, 2);
+    FJLT_UNROLL for (int j = 0; j < 4; ++j) sums[j].add(load(held + i + j * kWidth),
+                                                        load_doubles(row + i + j * kWidth));
   }
   for (; i < dim; i += kWidth) {
     float rest[kWidth] = {};
@@ -73,7 +75,8 @@ class Ruler {
   FJLT_INLINE float to(Numbers data, int64_t row, int64_t next) {
     if constexpr (M == Metric::hamming) {
       __builtin_prefetch(row_of(data, next, dim_));
-      return bit_distance(reinterpret_cast<const uint8_t*>(start_), reinterpret_cast<const uint8_t*>(row_of(data, row, dim_)), dim_);
+      return bit_distance(reinterpret_cast<const uint8_t*>(start_),
+                          reinterpret_cast<const uint8_t*>(row_of(data, row, dim_)), dim_);
     }
     const float* other = read<float>(data, row * dim_, dim_, room_);
     const auto [first, second] = totals<M>(held_, other, dim_, row_of(data, next, dim_), size_of(data.type));
@@ -95,5 +98,6 @@ class Ruler {
 // Calls body(constant metric).
 template <class Body>
 FJLT_INLINE void with_metric(Metric metric, Body body) {
-  with_constant<int(Metric::unequal) + 1>(int(metric) + 1, [&](auto n) { body(std::integral_constant<Metric, Metric(n() - 1)>{}); });
+  with_constant<int(Metric::unequal) + 1>(int(metric) + 1,
+                                          [&](auto n) { body(std::integral_constant<Metric, Metric(n() - 1)>{}); });
 }

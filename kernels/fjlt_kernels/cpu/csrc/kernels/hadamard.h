@@ -98,8 +98,8 @@ void mix_parts(T* row, int64_t size, const T* mixer) {
     for (int j = 0; j < Order; ++j) parts[j] = load_some(row + j * size + i, size - i);
     for (int first = 0; first < Order; first += 4) {
       Vec<T> sums[4] = {};
-      FJLT_UNROLL for (int j = 0; j < Order; ++j)
-        FJLT_UNROLL for (int u = 0; u < 4; ++u) sums[u] += mixer[j * Order + first + u] * parts[j];
+      FJLT_UNROLL for (int j = 0; j < Order; ++j) FJLT_UNROLL for (int u = 0; u < 4; ++u) sums[u] +=
+          mixer[j * Order + first + u] * parts[j];
       FJLT_UNROLL for (int u = 0; u < 4; ++u) store_some(row + (first + u) * size + i, sums[u], size - i);
     }
   }
@@ -123,7 +123,8 @@ void hadamard_rows(const Hadamard& job) {
   parallel(job.threads, ceil_div(job.rows, batch), [&](Tasks& tasks) {
     for (int64_t t; tasks.next(t);) {
       for (int64_t row = t * batch; row < std::min(job.rows, (t + 1) * batch); ++row) {
-        for (int64_t at = row * width; at < (row + 1) * width; at += size) hadamard_scaled(x + at, out + at, size, scale);
+        for (int64_t at = row * width; at < (row + 1) * width; at += size)
+          hadamard_scaled(x + at, out + at, size, scale);
         if (job.order == 12) mix_parts<12>(out + row * width, size, mixer);
         if (job.order == 20) mix_parts<20>(out + row * width, size, mixer);
         if (job.order == 28) mix_parts<28>(out + row * width, size, mixer);
@@ -132,9 +133,7 @@ void hadamard_rows(const Hadamard& job) {
   });
 }
 
-void hadamard(const Hadamard& job) {
-  job.x.type == Type::f64 ? hadamard_rows<double>(job) : hadamard_rows<float>(job);
-}
+void hadamard(const Hadamard& job) { job.x.type == Type::f64 ? hadamard_rows<double>(job) : hadamard_rows<float>(job); }
 
 // Sign bits for the vector at element i, set where D is -1. Bit i % 8 of byte i / 8 is element i's.
 template <class T>

@@ -5,7 +5,8 @@ FJLT_INLINE double wide_dot(const float* a, const float* b, int64_t dim) {
   Vec<double> sums[2] = {};
   int64_t i = 0;
   for (; i + 2 * kLanes<double> <= dim; i += 2 * kLanes<double>)
-    FJLT_UNROLL for (int j = 0; j < 2; ++j) sums[j] += load_doubles(a + i + j * kLanes<double>) * load_doubles(b + i + j * kLanes<double>);
+    FJLT_UNROLL for (int j = 0; j < 2; ++j) sums[j] +=
+        load_doubles(a + i + j * kLanes<double>) * load_doubles(b + i + j * kLanes<double>);
   double total = sum(sums[0] + sums[1]);
   for (; i < dim; ++i) total += double(a[i]) * b[i];
   return total;
@@ -62,9 +63,10 @@ class BasisProduct {
         if (next < last) prefetch(next, 256), next += 256;
         _Pragma("GCC unroll 2") for (int i = 0; i < kBlock; ++i, ++x, basis += kBlock) {
           Vec<T> parts[kAll];
-          FJLT_UNROLL for (int p = 0; p < kAll; ++p) parts[p] = widened(basis + p * kWidth / kBlock * padded * kBlock + p * kWidth % kBlock);
-          FJLT_UNROLL for (int j = 0; j < N; ++j)
-            FJLT_UNROLL for (int p = 0; p < kAll; ++p) sums[j][p] += x[j * kBlock] * parts[p];
+          FJLT_UNROLL for (int p = 0; p < kAll; ++p) parts[p] =
+              widened(basis + p * kWidth / kBlock * padded * kBlock + p * kWidth % kBlock);
+          FJLT_UNROLL for (int j = 0; j < N; ++j) FJLT_UNROLL for (int p = 0; p < kAll; ++p) sums[j][p] +=
+              x[j * kBlock] * parts[p];
         }
       }
       FJLT_UNROLL for (int j = 0; j < N; ++j) {
@@ -74,13 +76,16 @@ class BasisProduct {
         }
       }
     });
-    for (int j = 0; j < N && job_.map.tail; ++j) out[(j + 1) * width - 1] = job_.map.tail * std::sqrt(greater(T(0), sum(left[j])));
+    for (int j = 0; j < N && job_.map.tail; ++j)
+      out[(j + 1) * width - 1] = job_.map.tail * std::sqrt(greater(T(0), sum(left[j])));
   }
 
  private:
   static FJLT_INLINE Vec<T> widened(const float* from) {
-    if constexpr (std::is_same_v<T, float>) return load(from);
-    else return load_doubles(from);
+    if constexpr (std::is_same_v<T, float>)
+      return load(from);
+    else
+      return load_doubles(from);
   }
 
   const Precondition& job_;
@@ -95,7 +100,8 @@ void multiply_by_basis(const Precondition& job) {
     BasisProduct<T> product(job);
     for (int64_t t; tasks.next(t);)
       for (int64_t first = t * batch; first < std::min(job.rows, (t + 1) * batch); first += kQueries)
-        with_constant<kQueries>(std::min<int64_t>(kQueries, job.rows - first), [&](auto n) { product.template run<n()>(first); });
+        with_constant<kQueries>(std::min<int64_t>(kQueries, job.rows - first),
+                                [&](auto n) { product.template run<n()>(first); });
   });
 }
 

@@ -25,7 +25,15 @@ void probe_features(const Surroundings& at, float* features) {
   const float cross = __builtin_sqrtf(centre), beyond = radius - centre;
 
   constexpr int kScales = 9;
-  const float scales[kScales] = {gap / 8, gap / 2, gap, radius / 2, 1.5f * radius, cross / 2, 1.5f * cross, greater(beyond, 0.0f) + 1, bounded(__builtin_fabsf(beyond))};
+  const float scales[kScales] = {gap / 8,
+                                 gap / 2,
+                                 gap,
+                                 radius / 2,
+                                 1.5f * radius,
+                                 cross / 2,
+                                 1.5f * cross,
+                                 greater(beyond, 0.0f) + 1,
+                                 bounded(__builtin_fabsf(beyond))};
   Floats weights[kScales] = {};
   for (int64_t i = 0; i < at.stride; i += kFloats) {
     const Floats gaps = (load(at.keys + i) - at.nearest) * (1 / unit);
@@ -42,7 +50,8 @@ void probe_features(const Surroundings& at, float* features) {
 }
 
 float log_n_probe(const SearchParams& params, const float* features) {
-  const float *weights = params.rule, *lows = weights + kFeatures, *highs = lows + kFeatures, *penalties = highs + kFeatures;
+  const float *weights = params.rule, *lows = weights + kFeatures, *highs = lows + kFeatures,
+              *penalties = highs + kFeatures;
   const float *means = penalties + kFeatures, *whitening = means + kFeatures;
   float total = 0, white[kFeatures] = {}, squares = 0;
   for (int i = 0; i < kFeatures; ++i) {
@@ -52,13 +61,15 @@ float log_n_probe(const SearchParams& params, const float* features) {
   }
   for (int j = 0; j < kFeatures; ++j) squares += white[j] * white[j];
   const float strangeness = __builtin_sqrtf(squares / kFeatures);
-  return total + lesser(greater(0.7f * (strangeness - 1.15f), 0.0f), 1.2f) + params.caution * lesser(greater(strangeness - 1.9f, 0.0f), 2.0f);
+  return total + lesser(greater(0.7f * (strangeness - 1.15f), 0.0f), 1.2f) +
+         params.caution * lesser(greater(strangeness - 1.9f, 0.0f), 2.0f);
 }
 
 // A key that at least `wanted` of the keys are within, and at most a sixteenth more if ties allow.
 float key_of_rank(const float* keys, int64_t stride, float lowest, int64_t wanted) {
   Floats tops = splat(lowest);
-  for (int64_t i = 0; i < stride; i += kFloats) tops = greater(load(keys + i) < kInfinity ? load(keys + i) : splat(lowest), tops);
+  for (int64_t i = 0; i < stride; i += kFloats)
+    tops = greater(load(keys + i) < kInfinity ? load(keys + i) : splat(lowest), tops);
   float low = lowest, high = lowest;
   for (int i = 0; i < kFloats; ++i) high = greater(high, tops[i]);
   for (int step = 0; step < 60; ++step) {

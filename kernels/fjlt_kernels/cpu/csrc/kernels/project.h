@@ -53,7 +53,8 @@ class ProjectInLanes {
 
     // The product below reads no new memory of its own, so the next rows are fetched under it.
     const int64_t coming = std::clamp<int64_t>(job_.rows - first - kWidth, 0, kWidth) * width * size_of(job_.x.type);
-    const char* next = static_cast<const char*>(job_.x.start) + (coming ? (first + kWidth) * width : 0) * size_of(job_.x.type);
+    const char* next =
+        static_cast<const char*>(job_.x.start) + (coming ? (first + kWidth) * width : 0) * size_of(job_.x.type);
     const int64_t lines = job_.padded * kBytes > (128 << 10) ? 0 : coming / 64 / job_.out;
     const int64_t entries = job_.entries;
     const uint32_t last = job_.padded - 1;
@@ -67,8 +68,8 @@ class ProjectInLanes {
         V part[8] = {};
         int64_t e = 0;
         for (; e + 8 <= entries; e += 8) {
-          FJLT_UNROLL for (int u = 0; u < 8; ++u)
-            part[u] += values[e + u] * load(work + size_t(columns[e + u] & last) * kWidth);
+          FJLT_UNROLL for (int u = 0; u < 8; ++u) part[u] +=
+              values[e + u] * load(work + size_t(columns[e + u] & last) * kWidth);
         }
         for (; e < entries; ++e) part[0] += values[e] * load(work + size_t(columns[e] & last) * kWidth);
         y[j] = ((part[0] + part[1]) + (part[2] + part[3])) + ((part[4] + part[5]) + (part[6] + part[7]));
@@ -124,8 +125,7 @@ class ProjectInLanes {
   FJLT_INLINE void write_rows(int64_t first, const V* v, int64_t i, int64_t width) {
     T* out = static_cast<T*>(job_.result) + first * width + i;
     const int64_t rows = job_.rows - first;
-    FJLT_UNROLL for (int j = 0; j < kWidth; ++j)
-      if (j < rows) store_some(out + j * width, v[j], width - i);
+    FJLT_UNROLL for (int j = 0; j < kWidth; ++j) if (j < rows) store_some(out + j * width, v[j], width - i);
   }
 
   const Project& job_;
@@ -252,6 +252,4 @@ void project_rows(const Project& job) {
   lanes ? project_in_lanes<T>(job) : project_in_blocks<T>(job);
 }
 
-void project(const Project& job) {
-  job.x.type == Type::f64 ? project_rows<double>(job) : project_rows<float>(job);
-}
+void project(const Project& job) { job.x.type == Type::f64 ? project_rows<double>(job) : project_rows<float>(job); }

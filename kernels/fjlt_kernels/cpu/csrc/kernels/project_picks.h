@@ -14,7 +14,10 @@ class Picks {
 
   // Lays P out by entry, then by vector of outputs, and sees how far apart an entry's columns lie.
   explicit Picks(const Project& job)
-      : job_(job), vectors_(ceil_div(job.out, kFloats)), picks_(job.entries * vectors_), lanes_(job.entries * vectors_) {
+      : job_(job),
+        vectors_(ceil_div(job.out, kFloats)),
+        picks_(job.entries * vectors_),
+        lanes_(job.entries * vectors_) {
     Ints spread = {};
     const auto* values = static_cast<const float*>(job.values);
     for (int64_t e = 0; e < job.entries; e += kFloats) {
@@ -32,7 +35,8 @@ class Picks {
     for (int j = 0; j < kFloats; ++j)
       while (pairs_ <= kMostPairs && uint32_t(spread[j]) >= uint32_t(pairs_ * kPair)) pairs_ *= 2;
     for (int64_t i = 0; pairs_ > 1 && serves() && i < job.entries * vectors_; ++i)
-      for (int pair = 0; pair < pairs_; ++pair) lanes_[i][pair] = lanes_set((picks_[i].columns & (pairs_ - 1) * kPair) == pair * kPair);
+      for (int pair = 0; pair < pairs_; ++pair)
+        lanes_[i][pair] = lanes_set((picks_[i].columns & (pairs_ - 1) * kPair) == pair * kPair);
   }
 
   bool serves() const { return pairs_ <= kMostPairs; }
@@ -74,8 +78,8 @@ class Picks {
       Floats stretches[Rows][Entries][2 * Pairs];
       FJLT_UNROLL for (int u = 0; u < Entries; ++u) {
         const float* start = work + (picks_[(e + u) * vectors].columns[0] & (padded - Pairs * kPair));
-        FJLT_UNROLL for (int r = 0; r < Rows; ++r)
-          FJLT_UNROLL for (int v = 0; v < 2 * Pairs; ++v) stretches[r][u][v] = load(start + r * padded + v * kFloats);
+        FJLT_UNROLL for (int r = 0; r < Rows; ++r) FJLT_UNROLL for (int v = 0; v < 2 * Pairs; ++v) stretches[r][u][v] =
+            load(start + r * padded + v * kFloats);
       }
       const Pick* pick = picks_ + e * vectors;
       const auto* lanes = lanes_ + e * vectors;
@@ -90,8 +94,8 @@ class Picks {
           FJLT_UNROLL for (int u = 0; u < Entries; ++u) {
             // Each lane starts as a column, and the pair that holds that column replaces it.
             Ints picked = own[u].columns;
-            FJLT_UNROLL for (int pair = 0; pair < Pairs; ++pair)
-              picked = (Ints)_mm512_mask2_permutex2var_ps(stretches[r][u][2 * pair], (__m512i)picked, masks[pair], stretches[r][u][2 * pair + 1]);
+            FJLT_UNROLL for (int pair = 0; pair < Pairs; ++pair) picked = (Ints)_mm512_mask2_permutex2var_ps(
+                stretches[r][u][2 * pair], (__m512i)picked, masks[pair], stretches[r][u][2 * pair + 1]);
             total += (Floats)picked * own[u].values;
           }
           at[r] = total;

@@ -59,7 +59,7 @@ void quantise_row(const Quantise& job, int64_t row, const float* centre, float* 
     dots += whole * load(centre + i);
     const auto words = (Ints)pack_bytes(code, code, code, code);
     FJLT_UNROLL for (int j = 0; j < kFloats / 4; ++j)
-      store(codes + (i + 4 * j) * kBlock, (uint32_t(words[j]) & 0x7f7f7f7fu) ^ 0x40404040u);  // + kZero
+        store(codes + (i + 4 * j) * kBlock, (uint32_t(words[j]) & 0x7f7f7f7fu) ^ 0x40404040u);  // + kZero
   }
   const float norm = __builtin_sqrtf(residual.squares);
   const float reach = job.inflation ? norm + __builtin_sqrtf(dot(centre, centre, width)) : 0;

@@ -42,7 +42,9 @@ void sort_neighbours(Neighbour* items, Neighbour* room, int64_t count) {
 }
 
 // Enough rows to keep about 2 KB in flight.
-inline int64_t rows_ahead(Numbers data, int64_t dim) { return std::min<int64_t>(16, ceil_div(2048, dim * size_of(data.type))); }
+inline int64_t rows_ahead(Numbers data, int64_t dim) {
+  return std::min<int64_t>(16, ceil_div(2048, dim * size_of(data.type)));
+}
 
 inline int64_t candidates_of(const Rescore& job, int64_t q) { return job.lengths ? job.lengths[q] : job.candidates; }
 
@@ -77,8 +79,10 @@ class Rescorer {
         require(slot < job_.rows.count, "slots holds a row past the end of vectors");
         if (slot < 0 || !finite || !job_.admits(q, slot)) continue;
         if (j < candidates) __builtin_prefetch(job_.rows.ids + slot);
-        if (measured && j < candidates) keep(measured[j], job_.rows.ids + slot);
-        else run_[listed++] = slot;
+        if (measured && j < candidates)
+          keep(measured[j], job_.rows.ids + slot);
+        else
+          run_[listed++] = slot;
       }
       measure(q, listed, j == total);
       if (count_ + kRun > room_) settle();
@@ -101,7 +105,8 @@ class Rescorer {
     int64_t listed = count;
     if (last && count && job_.stride && q + 1 < job_.count)
       for (int64_t j = 0; j < std::min(ahead_, candidates_of(job_, q + 1)); ++j)
-        if (const int32_t slot = job_.slots[(q + 1) * job_.stride + j]; 0 <= slot && slot < rows.count) run_[listed++] = slot;
+        if (const int32_t slot = job_.slots[(q + 1) * job_.stride + j]; 0 <= slot && slot < rows.count)
+          run_[listed++] = slot;
     const int64_t bytes = std::min<int64_t>(rows.dim * size_of(rows.vectors.type), 2048);
     for (int64_t j = 0; j < std::min(ahead_, count); ++j) prefetch(row_of(rows.vectors, run_[j], rows.dim), bytes);
     for (int64_t j = 0; j < count; ++j)
@@ -178,7 +183,8 @@ inline int64_t pairs_of(const Rescore& job, int64_t first, int64_t count) {
   int64_t pairs = 0;
   for (int64_t q = first; q < first + count; ++q) {
     const int32_t* slots = job.slots + q * job.stride;
-    pairs += job.lengths ? job.lengths[q] : std::count_if(slots, slots + job.candidates, [](int32_t slot) { return slot >= 0; });
+    pairs += job.lengths ? job.lengths[q]
+                         : std::count_if(slots, slots + job.candidates, [](int32_t slot) { return slot >= 0; });
   }
   return pairs;
 }
@@ -190,7 +196,8 @@ void rescore_by(const Rescore& job) {
   const int64_t part = ceil_div(job.count, ceil_div(job.count, most));
   // Going by row pays when rows are long and do not fit the cache, and a part names each twice on average.
   const int64_t bytes = job.rows.dim * size_of(job.rows.vectors.type);
-  const bool by_row = M != Metric::hamming && job.stride && bytes >= 512 && part >= 64 && job.rows.count && pairs_of(job, 0, part) >= 2 * job.rows.count;
+  const bool by_row = M != Metric::hamming && job.stride && bytes >= 512 && part >= 64 && job.rows.count &&
+                      pairs_of(job, 0, part) >= 2 * job.rows.count;
   if (!by_row) return answer_all<M>(job, 0, job.count, nullptr);
   Scratch<float> measured(part * job.candidates);
   for (int64_t first = 0; first < job.count; first += part) {

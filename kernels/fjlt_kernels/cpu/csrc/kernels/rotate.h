@@ -22,7 +22,8 @@ FJLT_NOINLINE void rotate_row(const Rotation& map, T* row, bool adjoint) {
     const uint8_t* signs = map.signs + step * map.step_bytes();
     T* part = row + (step % 2 ? map.width - window : 0);
     const bool mixes = step % 2 && window < map.width;
-    auto with_signs = [=](int64_t i) FJLT_LAMBDA { return flip(load_some(part + i, window - i), sign_mask<T>(signs, i)); };
+    auto with_signs = [=](int64_t i)
+                          FJLT_LAMBDA { return flip(load_some(part + i, window - i), sign_mask<T>(signs, i)); };
     if (adjoint) {
       if (mixes) mix_halves(row, map.width);
       hadamard_scaled(part, part, window, shrink);

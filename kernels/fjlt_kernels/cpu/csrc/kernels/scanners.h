@@ -39,7 +39,8 @@ class ResidualScanner {
   // Keys to all centres: lower bounds where every list within reach is probed, and else estimates.
   void route(int64_t first, int64_t count, float* keys) {
     const Centres& centres = job_.lists.centres;
-    const bool bounds = job_.params.margin >= 1 && !job_.params.rule && !job_.features && job_.params.log_n_probe == kInfinity;
+    const bool bounds =
+        job_.params.margin >= 1 && !job_.params.rule && !job_.features && job_.params.log_n_probe == kInfinity;
     Router router(centres, bounds, inner_product_);
     router.route(prepared_ + first * width_, count, keys);
     for (int64_t q = first; q < first + count; ++q, keys += router.stride) {
@@ -48,14 +49,18 @@ class ResidualScanner {
       if (nearest < 0) continue;
       // Where rounding is large beside the gaps that matter, as in a tight cluster far out, the near
       // centres get true keys.
-      const float spread = job_.lists.spreads[nearest], norm = centres.stats[nearest / kBlock * 3 * kBlock + nearest % kBlock];
+      const float spread = job_.lists.spreads[nearest],
+                  norm = centres.stats[nearest / kBlock * 3 * kBlock + nearest % kBlock];
       const float noise = 0.004f * length * norm;
-      const float gaps = inner_product_ ? 4 * length * std::sqrt(spread / width_) : std::sqrt(spread) * std::sqrt(greater(least, spread));
+      const float gaps = inner_product_ ? 4 * length * std::sqrt(spread / width_)
+                                        : std::sqrt(spread) * std::sqrt(greater(least, spread));
       if (!bounds && noise > 0.05f * gaps)
-        each_within(keys, router.stride, lesser(least + 12 * noise, 1e38f), [&](int64_t list) { keys[list] = router.true_key(prepared_ + q * width_, list); });
+        each_within(keys, router.stride, lesser(least + 12 * noise, 1e38f),
+                    [&](int64_t list) { keys[list] = router.true_key(prepared_ + q * width_, list); });
       // By inner product, a list with more spread is likelier to hold a large one.
       const float bonus = 2 * kIpSigmas * length / std::sqrt(float(width_));
-      for (int64_t list = 0; inner_product_ && list < centres.count; ++list) keys[list] -= bonus * __builtin_sqrtf(job_.lists.spreads[list]);
+      for (int64_t list = 0; inner_product_ && list < centres.count; ++list)
+        keys[list] -= bonus * __builtin_sqrtf(job_.lists.spreads[list]);
     }
   }
 
@@ -74,7 +79,8 @@ class ResidualScanner {
     if (visit.fresh) prefetch(table.codes + visit.own.first * kBlock * width_, 1024);
     if (copies) {
       prefetch(table.codes + visit.copies.first * kBlock * width_, 1024);
-      prefetch(homes_at(visit.copies.first), std::min<int64_t>(visit.copies.end - visit.copies.first, 64) * kBlock * sizeof(int32_t));
+      prefetch(homes_at(visit.copies.first),
+               std::min<int64_t>(visit.copies.end - visit.copies.first, 64) * kBlock * sizeof(int32_t));
     }
     int unseen = 0;
     for (int64_t i = 0; i < visit.count; ++i) {
@@ -95,7 +101,8 @@ class ResidualScanner {
       }
       if (tile_.size == kQueries || (tile_.size && i + 1 == visit.count)) {
         with_constant<kQueries>(unseen, [&](auto n) { scan_blocks<n()>(visit.own, false); });
-        if (copies && wants_copies_) with_constant<kQueries>(tile_.size, [&](auto n) { scan_blocks<n()>(visit.copies, true); });
+        if (copies && wants_copies_)
+          with_constant<kQueries>(tile_.size, [&](auto n) { scan_blocks<n()>(visit.copies, true); });
         tile_.size = unseen = 0;
         wants_copies_ = false;
       }
@@ -103,7 +110,9 @@ class ResidualScanner {
   }
 
  private:
-  const int32_t* homes_at(int64_t block) const { return job_.lists.homes + (job_.lists.copies - (job_.table.blocks - block) * kBlock); }
+  const int32_t* homes_at(int64_t block) const {
+    return job_.lists.homes + (job_.lists.copies - (job_.table.blocks - block) * kBlock);
+  }
 
   template <int N>
   FJLT_NOINLINE void scan_blocks(Blocks blocks, bool copies) {
@@ -116,7 +125,7 @@ class ResidualScanner {
       const float* stats = all_stats + b * 3 * kBlock;
       prefetch(stats + count() * 3 * kBlock, count() * 3 * kBlock * sizeof(float));
       tile_.score<N, count()>(codes + b * kBlock * width_, stats,
-                             [&](int j, int p, Floats part) FJLT_LAMBDA { store(keys[j] + p * kFloats, part); });
+                              [&](int j, int p, Floats part) FJLT_LAMBDA { store(keys[j] + p * kFloats, part); });
       uint32_t owners = 0;
       FJLT_UNROLL for (int j = 0; j < N; ++j) {
         Floats least = splat(kInfinity);  // An absent row's key is NaN, which `lesser` passes over.
@@ -156,7 +165,9 @@ class ResidualScanner {
     if (copies) rows = strangers(q, block, rows);
     shortlists_.offer(
         q, block * kBlock, rows, [=](int row) FJLT_LAMBDA { return keys[row] + base; },
-        [&](int row) FJLT_LAMBDA { return keys[row] + base + 2 * tile_.lowered_by(j, stats + row / kBlock * 3 * kBlock + row % kBlock); });
+        [&](int row) FJLT_LAMBDA {
+          return keys[row] + base + 2 * tile_.lowered_by(j, stats + row / kBlock * 3 * kBlock + row % kBlock);
+        });
     tile_.limits[j] = limit_for(j);
   }
 
@@ -189,7 +200,8 @@ class BitScanner {
       for (int j = 0; j < size; ++j) queries[j] = query(first + done + j);
       auto write = [&](int j, int64_t block, const BlockSums& sums) {
         float* own = keys + (done + j) * stride + block * kCodeBlock;
-        for (int row = 0, end = std::min<int64_t>(kCodeBlock, lists - block * kCodeBlock); row < end; ++row) own[row] = sums.at(row);
+        for (int row = 0, end = std::min<int64_t>(kCodeBlock, lists - block * kCodeBlock); row < end; ++row)
+          own[row] = sums.at(row);
       };
       with_constant<kCodeQueries>(size, [&](auto n) {
         summer.scan<n()>(0, ceil_div(lists, kCodeBlock), queries, [](int, int64_t) { return 65535; }, write);
@@ -224,7 +236,8 @@ class BitScanner {
   FJLT_NOINLINE int32_t offer(int64_t q, int64_t block, const BlockSums& sums, int32_t limit) {
     uint64_t rows = sums.within(limit);
     const int32_t* slots = job_.table.slots + block * kCodeBlock;
-    for (uint64_t left = rows; left; left &= left - 1) rows ^= uint64_t(slots[__builtin_ctzll(left)] < 0) << __builtin_ctzll(left);
+    for (uint64_t left = rows; left; left &= left - 1)
+      rows ^= uint64_t(slots[__builtin_ctzll(left)] < 0) << __builtin_ctzll(left);
     auto key = [&](int row) FJLT_LAMBDA { return float(sums.at(row)); };
     shortlists_.offer(q, block * kCodeBlock, rows, key, key);
     return limit_of(q);

@@ -46,7 +46,8 @@ class Searcher {
     int32_t falls = offsets[0] < 0 || offsets[2 * lists_] > job_.table.blocks;
     for (int64_t i = 0; i < 2 * lists_; ++i) falls |= offsets[i] > offsets[i + 1];
     require(!falls, "offsets must rise from 0 to the number of blocks");
-    require((job_.table.blocks - offsets[lists_]) * Scanner::kRows == job_.lists.copies, "offsets and homes disagree on the copies");
+    require((job_.table.blocks - offsets[lists_]) * Scanner::kRows == job_.lists.copies,
+            "offsets and homes disagree on the copies");
     std::copy_n(job_.lists.radii, lists_, radii_ + 0);
     std::fill(radii_ + lists_, radii_ + stride_, 0.0f);
     for (int64_t list = 0; list < lists_; ++list)
@@ -90,7 +91,8 @@ class Searcher {
       if (taken.empty()) continue;
       nearest_[q] = taken[0].first;
       if (kBits || !job_.map.tail || !(job_.params.tail > 0)) continue;
-      const float tail = prepared_[(q + 1) * width - 1] / job_.map.tail, theirs = job_.lists.centres.points[(nearest_[q] + 1) * width - 1];
+      const float tail = prepared_[(q + 1) * width - 1] / job_.map.tail,
+                  theirs = job_.lists.centres.points[(nearest_[q] + 1) * width - 1];
       shortlist.allowance = job_.params.tail * tail * greater(tail, theirs) + theirs * greater(tail - 2 * theirs, 0.0f);
     }
   }
@@ -106,7 +108,9 @@ class Searcher {
     const float nearest = keys[nearest_[q]], radius = shortlists_.ranked_upper(q);
     float wanted = job_.params.log_n_probe;
     if (job_.params.rule || job_.features) {
-      probe_features({keys, stride_, nearest, job_.lists.spreads[nearest_[q]], radius, shortlist.length, shortlist.first_lists, job_.rows.metric == Metric::ip}, features);
+      probe_features({keys, stride_, nearest, job_.lists.spreads[nearest_[q]], radius, shortlist.length,
+                      shortlist.first_lists, job_.rows.metric == Metric::ip},
+                     features);
       if (job_.features) return kAll;
       wanted += log_n_probe(job_.params, features);
     }
@@ -151,17 +155,21 @@ class Searcher {
     parallel(job_.threads, ceil_div(lists_, run), [&](Tasks& tasks) {
       for (int64_t t; tasks.next(t);)
         for (int64_t group = 0; group < groups_; ++group)
-          for (int64_t list = t * run; list < std::min(lists_, (t + 1) * run); ++list) by_list_[list * groups_ + group] = marks_[group * stride_ + list];
+          for (int64_t list = t * run; list < std::min(lists_, (t + 1) * run); ++list)
+            by_list_[list * groups_ + group] = marks_[group * stride_ + list];
     });
   }
 
   // Little work is not worth a wake-up.
-  int threads_for(double blocks) const { return blocks * Scanner::kRows * job_.table.width < (1 << 18) ? 1 : job_.threads; }
+  int threads_for(double blocks) const {
+    return blocks * Scanner::kRows * job_.table.width < (1 << 18) ? 1 : job_.threads;
+  }
 
   void scan_marked(bool first) {
     // With few lists the threads share out the queries too.
     const int threads = threads_for(double(pairs_) * job_.table.blocks / lists_);
-    const int64_t run = std::clamp<int64_t>(lists_ / (16 * threads), 1, groups_ > 1 ? 16 : 128), runs = ceil_div(lists_, run);
+    const int64_t run = std::clamp<int64_t>(lists_ / (16 * threads), 1, groups_ > 1 ? 16 : 128),
+                  runs = ceil_div(lists_, run);
     const int64_t shares = std::min(groups_, ceil_div(4 * threads, runs)), share = ceil_div(groups_, shares);
     const int32_t* offsets = job_.lists.offsets;
     const uint32_t* marks = first ? firsts_ : marks_;
@@ -175,13 +183,15 @@ class Searcher {
           int64_t count = 0;
           auto collect = [&](auto bits_at) {
             for (int64_t group = from; group < to; ++group)
-              for (uint32_t bits = bits_at(group * stride_ + list); bits; bits &= bits - 1) queries[count++] = group * kGroup + __builtin_ctz(bits);
+              for (uint32_t bits = bits_at(group * stride_ + list); bits; bits &= bits - 1)
+                queries[count++] = group * kGroup + __builtin_ctz(bits);
           };
           collect([&](int64_t at) { return first ? firsts_[at] : marks_[at] & ~firsts_[at]; });
           const int64_t fresh = count;
           const bool copies = copies_ && !first;
           if (copies) collect([&](int64_t at) { return firsts_[at]; });
-          const Blocks own{offsets[list], offsets[list + 1]}, others{offsets[lists_ + list], offsets[lists_ + list + copies]};
+          const Blocks own{offsets[list], offsets[list + 1]},
+              others{offsets[lists_ + list], offsets[lists_ + list + copies]};
           if (count) scanner.scan({list, own, others, queries, fresh, count, !first});
           if (count > 64) Watch::check();
         }
@@ -195,8 +205,10 @@ class Searcher {
     const int64_t each = job_.count / table.groups, blocks = table.blocks / table.groups;
     const int64_t slab = ceil_div(128 << 10, table.width * Scanner::kRows), slabs = ceil_div(blocks, slab);
     const int threads = threads_for(double(job_.count) * blocks);
-    const int64_t share = kGroup * std::clamp<int64_t>(job_.count / (kGroup * 4 * threads), 1, 8), shares = ceil_div(each, share);
-    const int64_t parts = std::clamp<int64_t>(std::max<int64_t>(threads / (table.groups * shares), slabs / 256), 1, std::max<int64_t>(slabs, 1));
+    const int64_t share = kGroup * std::clamp<int64_t>(job_.count / (kGroup * 4 * threads), 1, 8),
+                  shares = ceil_div(each, share);
+    const int64_t parts = std::clamp<int64_t>(std::max<int64_t>(threads / (table.groups * shares), slabs / 256), 1,
+                                              std::max<int64_t>(slabs, 1));
     parallel(threads, table.groups * shares * parts, [&](Tasks& tasks) {
       Scanner scanner = new_scanner();
       Scratch<int32_t> queries(share);
@@ -243,5 +255,6 @@ class Searcher {
 };
 
 void search(const Search& job) {
-  if (job.count) job.rows.metric == Metric::hamming ? Searcher<BitScanner>(job).run() : Searcher<ResidualScanner>(job).run();
+  if (job.count)
+    job.rows.metric == Metric::hamming ? Searcher<BitScanner>(job).run() : Searcher<ResidualScanner>(job).run();
 }

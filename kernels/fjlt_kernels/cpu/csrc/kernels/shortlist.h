@@ -51,7 +51,9 @@ class Shortlists {
 
   void prefetch_for(int64_t q) const { __builtin_prefetch(uppers_ + q * ranks_); }
 
-  float ranked_upper(int64_t q) const { return ranks_ ? uppers_[q * ranks_ + (sorted_ ? job_.params.rank - 1 : 0)] : kInfinity; }
+  float ranked_upper(int64_t q) const {
+    return ranks_ ? uppers_[q * ranks_ + (sorted_ ? job_.params.rank - 1 : 0)] : kInfinity;
+  }
 
   // Takes the rows that `rows` marks, from position `first` on.
   template <class Key, class Upper>
@@ -121,7 +123,8 @@ class Shortlists {
     if (map.tail) list.shortened = prepared[map.width - 1] * (1 / map.tail - 1);
     // A sketch does not keep the length, so there the lengths of the two parts stand for it.
     double own = list.length + list.shortened;
-    if (!map.basis && map.width < map.padded) own = norm * map.scale + std::sqrt(wide_dot(map.origin, map.origin, map.padded));
+    if (!map.basis && map.width < map.padded)
+      own = norm * map.scale + std::sqrt(wide_dot(map.origin, map.origin, map.padded));
     list.error = kRotationError * 2 * (job_.rows.metric == Metric::cosine ? 3 * map.scale : own) + 1e-15;
     return std::isfinite(norm);
   }
@@ -142,7 +145,8 @@ class Shortlists {
 
   FJLT_INLINE float soft_limit(const Shortlist& list, float upper) const {
     if (job_.rows.metric == Metric::hamming) return upper;
-    if (job_.rows.metric == Metric::ip) return upper + (__builtin_fabsf(upper) + float(std::abs(list.intercept))) * 0x1p-20f + 1e-10f;
+    if (job_.rows.metric == Metric::ip)
+      return upper + (__builtin_fabsf(upper) + float(std::abs(list.intercept))) * 0x1p-20f + 1e-10f;
     const float margin = 2 * job_.params.margin;
     const float root = __builtin_sqrtf(greater(upper, 0.0f)) * (1 + margin * kRotationError) + margin * list.error;
     return root * root * job_.params.stretch + list.allowance;
@@ -228,10 +232,14 @@ class Shortlists {
       list.lower(limit_for(list, last.row.distance));
       // Many rows with the k-th's key and its distance are copies of one row. A list is in order of
       // id, so at a stated recall its later rows with that key are passed over.
-      auto is_twin = [&](const Measured& each) { return each.row.distance == last.row.distance && each.entry >> 32 == last.entry >> 32; };
-      if (job_.params.rule && 2 * std::count_if(found.begin(), found.end(), is_twin) > room) list.twin_key = from_sortable(last.entry >> 32);
+      auto is_twin = [&](const Measured& each) {
+        return each.row.distance == last.row.distance && each.entry >> 32 == last.entry >> 32;
+      };
+      if (job_.params.rule && 2 * std::count_if(found.begin(), found.end(), is_twin) > room)
+        list.twin_key = from_sortable(last.entry >> 32);
     }
-    for (int64_t i = 0; i < list.count; ++i) entries_[q * room + i] = uint32_t(found[i].entry);  // A key of 0 is never pruned.
+    for (int64_t i = 0; i < list.count; ++i)
+      entries_[q * room + i] = uint32_t(found[i].entry);  // A key of 0 is never pruned.
     list.rescored += found.size();
     if (list.rescored > job_.params.patience) list.lower(-kInfinity);
   }

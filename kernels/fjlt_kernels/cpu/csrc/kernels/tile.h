@@ -1,6 +1,6 @@
 // The inner product of a list's scan: a few queries against one or two blocks of 16 rows, in registers.
 
-constexpr int kParts = kBlock / kFloats;  // vectors across a block
+constexpr int kParts = kBlock / kFloats;           // vectors across a block
 constexpr int kTileBlocks = kBytes == 64 ? 2 : 1;  // as many as the registers hold
 
 // Queries, each discretised around the centre of the list being scanned.
@@ -65,8 +65,8 @@ class Tile {
     Dot::Sum sums[N][kAll];
     for (int64_t span = 0;; ++span) {
       const int8_t* codes = codes_ + span * kQueries * kSpan;
-      FJLT_UNROLL for (int j = 0; j < N; ++j)
-        FJLT_UNROLL for (int p = 0; p < kAll; ++p) sums[j][p] = (Dot::Sum)splat(starts_[span * kQueries + j]);
+      FJLT_UNROLL for (int j = 0; j < N; ++j) FJLT_UNROLL for (int p = 0; p < kAll; ++p) sums[j][p] =
+          (Dot::Sum)splat(starts_[span * kQueries + j]);
       const int8_t* const end = codes + std::min<int64_t>(kSpan, width_ - span * kSpan);
       do {
         FJLT_UNROLL for (int step = 0; step < 4; ++step) {
@@ -77,8 +77,7 @@ class Tile {
         rows += 256, ahead += 256;
       } while ((codes += 16) < end);
       if (span + 1 == spans_) break;
-      FJLT_UNROLL for (int j = 0; j < N; ++j)
-        FJLT_UNROLL for (int p = 0; p < kAll; ++p)
+      FJLT_UNROLL for (int j = 0; j < N; ++j) FJLT_UNROLL for (int p = 0; p < kAll; ++p)
           store(&earlier[j][p], span ? earlier[j][p] + Dot::total(sums[j][p]) : Dot::total(sums[j][p]));
       asm volatile("" : : "r"(earlier) : "memory");  // Keeps these out of the loop's registers.
     }
@@ -102,11 +101,13 @@ class Tile {
 
   // How far below its estimate the key of query j and the row with these stats lies.
   float lowered_by(int j, const float* stats) const {
-    return by_error_[j] * stats[2 * kBlock] + by_norm_[j] * stats[0] + rounding_ * (to_centre_[j] + stats[0] * stats[0]);
+    return by_error_[j] * stats[2 * kBlock] + by_norm_[j] * stats[0] +
+           rounding_ * (to_centre_[j] + stats[0] * stats[0]);
   }
 
   template <int N, int B>
-  static FJLT_INLINE void accumulate(Dot::Sum (&sums)[N][B * kParts], const uint8_t* rows, int64_t next, const int8_t* codes) {
+  static FJLT_INLINE void accumulate(Dot::Sum (&sums)[N][B * kParts], const uint8_t* rows, int64_t next,
+                                     const int8_t* codes) {
     Bytes parts[B * kParts];
     FJLT_UNROLL for (int p = 0; p < B * kParts; ++p) parts[p] = load(rows + p / kParts * next + p % kParts * kBytes);
     FJLT_UNROLL for (int j = 0; j < N; ++j) {

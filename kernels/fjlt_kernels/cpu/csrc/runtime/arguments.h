@@ -56,7 +56,8 @@ struct Torch {
     tensor = kept("Tensor");
     threads = kept("get_num_threads");
     int i = 0;
-    for (const char* name : {"float32", "float64", "float16", "bfloat16", "uint8", "int32", "int64", "bool", "int8"}) dtypes[i++] = kept(name);
+    for (const char* name : {"float32", "float64", "float16", "bfloat16", "uint8", "int32", "int64", "bool", "int8"})
+      dtypes[i++] = kept(name);
   }
 };
 
@@ -80,7 +81,9 @@ class Arguments {
  public:
   Arguments(const Torch& torch, PyObject* given) : torch_(torch), given_(given) {}
 
-  int threads() const { return int(std::clamp<int64_t>(to_integer(Owned(PyObject_CallNoArgs(torch_.threads))), 1, 1024)); }
+  int threads() const {
+    return int(std::clamp<int64_t>(to_integer(Owned(PyObject_CallNoArgs(torch_.threads))), 1, 1024));
+  }
 
   PyObject* get(const char* name) const {
     if (given_ && PyTuple_Check(given_)) return Owned(PyObject_GetAttr(given_, interned(name)));
@@ -146,7 +149,8 @@ class Arguments {
     for (int64_t expected : shape) {
       const int64_t size = tensor.shape[axis] = to_integer(PyTuple_GetItem(sizes, axis));
       if (expected != kAny && size != expected)
-        refuse(name, "has size " + std::to_string(size) + " in dimension " + std::to_string(axis) + ", not " + std::to_string(expected));
+        refuse(name, "has size " + std::to_string(size) + " in dimension " + std::to_string(axis) + ", not " +
+                         std::to_string(expected));
       tensor.bytes *= size;
       ++axis;
     }
@@ -163,8 +167,12 @@ class Arguments {
   }
 
  private:
-  static PyObject* call(PyObject* object, PyObject* method) { return PyObject_CallMethodObjArgs(object, method, nullptr); }
-  [[noreturn]] static void refuse(const char* name, const std::string& why) { throw std::invalid_argument(name + (" " + why)); }
+  static PyObject* call(PyObject* object, PyObject* method) {
+    return PyObject_CallMethodObjArgs(object, method, nullptr);
+  }
+  [[noreturn]] static void refuse(const char* name, const std::string& why) {
+    throw std::invalid_argument(name + (" " + why));
+  }
 
   const Torch& torch_;
   PyObject* const given_;

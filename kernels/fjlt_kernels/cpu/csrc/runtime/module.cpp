@@ -40,8 +40,10 @@ void hadamard(const Arguments& args) {
   job.rows = x.shape[0];
   job.width = x.shape[1];
   job.order = mixer.start ? mixer.shape[0] : 1;
-  require(!mixer.start || (mixer.shape[1] == job.order && (job.order == 12 || job.order == 20 || job.order == 28)), "mixer must be of order 12, 20 or 28");
-  require(job.width >= job.order && window_of(job.width / job.order) * job.order == job.width, "the width must be a power of two, times the mixer's order");
+  require(!mixer.start || (mixer.shape[1] == job.order && (job.order == 12 || job.order == 20 || job.order == 28)),
+          "mixer must be of order 12, 20 or 28");
+  require(job.width >= job.order && window_of(job.width / job.order) * job.order == job.width,
+          "the width must be a power of two, times the mixer's order");
   job.out = args.output("out", x.type, {job.rows, job.width}).start;
   job.threads = args.threads();
   run(&Kernels::hadamard, job);
@@ -247,9 +249,27 @@ PyObject* guarded(PyObject*, PyObject*, PyObject* keywords) {
   return nullptr;
 }
 
-#define FJLT_METHOD(name) {#name, reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(guarded<name>)), METH_VARARGS | METH_KEYWORDS, nullptr}
-PyMethodDef methods[] = {FJLT_METHOD(hadamard), FJLT_METHOD(project), FJLT_METHOD(rotate), FJLT_METHOD(precondition), FJLT_METHOD(quantise), FJLT_METHOD(assign), FJLT_METHOD(search), FJLT_METHOD(probe_features), FJLT_METHOD(range_search), FJLT_METHOD(rescore), FJLT_METHOD(code_scan), FJLT_METHOD(prefer_huge), FJLT_METHOD(peak), FJLT_METHOD(instruction_sets), FJLT_METHOD(instruction_set), {nullptr, nullptr, 0, nullptr}};
-PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", "The CPU kernels.", -1, methods, nullptr, nullptr, nullptr, nullptr};
+#define FJLT_METHOD(name)                                                                                           \
+  {#name, reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(guarded<name>)), METH_VARARGS | METH_KEYWORDS, \
+   nullptr}
+PyMethodDef methods[] = {FJLT_METHOD(hadamard),
+                         FJLT_METHOD(project),
+                         FJLT_METHOD(rotate),
+                         FJLT_METHOD(precondition),
+                         FJLT_METHOD(quantise),
+                         FJLT_METHOD(assign),
+                         FJLT_METHOD(search),
+                         FJLT_METHOD(probe_features),
+                         FJLT_METHOD(range_search),
+                         FJLT_METHOD(rescore),
+                         FJLT_METHOD(code_scan),
+                         FJLT_METHOD(prefer_huge),
+                         FJLT_METHOD(peak),
+                         FJLT_METHOD(instruction_sets),
+                         FJLT_METHOD(instruction_set),
+                         {nullptr, nullptr, 0, nullptr}};
+PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, "_native", "The CPU kernels.", -1, methods, nullptr, nullptr, nullptr, nullptr};
 
 }  // namespace
 }  // namespace fjlt

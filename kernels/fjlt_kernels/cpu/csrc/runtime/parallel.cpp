@@ -60,7 +60,10 @@ int64_t milliseconds() {
 
 }  // namespace
 
-Watch::Watch(void (*poll)(void*), void* context) : poll_(poll), context_(context), outer_(watch), due_(milliseconds() + 100) { watch = this; }
+Watch::Watch(void (*poll)(void*), void* context)
+    : poll_(poll), context_(context), outer_(watch), due_(milliseconds() + 100) {
+  watch = this;
+}
 
 Watch::~Watch() { watch = outer_; }
 

@@ -23,7 +23,8 @@ inline Preconditioner read_preconditioner(const Arguments& args, int64_t dim) {
   const Tensor origin = args.tensor("origin", {f32}, {kAny});
   map.origin = origin;
   map.padded = origin.shape[0];
-  require(map.padded > 0 && map.padded % 16 == 0 && map.padded >= dim, "origin must be a multiple of 16 long, and no shorter than a row");
+  require(map.padded > 0 && map.padded % 16 == 0 && map.padded >= dim,
+          "origin must be a multiple of 16 long, and no shorter than a row");
   map.width = args.integer("width", 16, map.padded);
   require(map.width % 16 == 0, "the width must be a multiple of 16");
   map.basis = args.optional("basis", f32, {map.width / kBlock, map.padded, kBlock});
@@ -56,7 +57,9 @@ inline Centres read_centres(const Arguments& args, bool bits) {
 inline Rows read_rows(const Arguments& args) {
   Rows rows{};
   rows.metric = Metric(args.choice("metric", {"l2", "cosine", "ip", "hamming", "l1", "unequal"}));
-  const Tensor vectors = rows.metric == Metric::hamming ? args.tensor("vectors", {u8}, {kAny, kAny}) : args.tensor("vectors", {f32, f16, bf16, u8, i8}, {kAny, kAny});
+  const Tensor vectors = rows.metric == Metric::hamming
+                             ? args.tensor("vectors", {u8}, {kAny, kAny})
+                             : args.tensor("vectors", {f32, f16, bf16, u8, i8}, {kAny, kAny});
   rows.vectors = vectors;
   rows.count = vectors.shape[0];
   rows.dim = vectors.shape[1];
@@ -87,7 +90,8 @@ inline Filter read_filter(const Arguments& args, int64_t queries) {
 // The queries, the rows and the filter.
 inline void read_question(const Arguments& args, std::initializer_list<Type> real_types, Question& job) {
   job.rows = read_rows(args.record("rows"));
-  const Tensor queries = job.rows.metric == Metric::hamming ? args.tensor("queries", {u8}, {kAny, job.rows.dim}) : args.tensor("queries", real_types, {kAny, job.rows.dim});
+  const Tensor queries = job.rows.metric == Metric::hamming ? args.tensor("queries", {u8}, {kAny, job.rows.dim})
+                                                            : args.tensor("queries", real_types, {kAny, job.rows.dim});
   job.queries = queries;
   job.count = queries.shape[0];
   require(job.count <= 1 << 24, "too many queries for one call");
@@ -129,7 +133,8 @@ inline void read_table(const Arguments& args, Search& job) {
   Table& table = job.table;
   table.width = bits ? job.rows.dim : job.map.width;
   require(!bits || table.width <= 4096, "a table holds at most 32,768 bits a row");
-  const Tensor codes = bits ? args.tensor("codes", {u8}, {kAny, table.width, kCodeBlock}) : args.tensor("codes", {u8}, {kAny, table.width / 4, kBlock, 4});
+  const Tensor codes = bits ? args.tensor("codes", {u8}, {kAny, table.width, kCodeBlock})
+                            : args.tensor("codes", {u8}, {kAny, table.width / 4, kBlock, 4});
   table.codes = codes;
   table.blocks = codes.shape[0];
   const int64_t positions = table.blocks * (bits ? kCodeBlock : kBlock);
@@ -137,7 +142,8 @@ inline void read_table(const Arguments& args, Search& job) {
   table.slots = args.tensor("slots", {i32}, {positions});
   if (!bits) table.stats = args.tensor("stats", {f32}, {table.blocks, 3, kBlock});
   table.groups = args.integer("groups", 1, kMost);
-  require(table.blocks % table.groups == 0 && job.count % table.groups == 0, "groups must divide the blocks and the queries");
+  require(table.blocks % table.groups == 0 && job.count % table.groups == 0,
+          "groups must divide the blocks and the queries");
   if (!args.has("lists")) return;
   job.lists = read_lists(args.record("lists"), bits);
   require(job.lists.centres.width == table.width, "the centres and the codes differ in width");

@@ -27,7 +27,9 @@ struct Dot {
 
 FJLT_INLINE uint32_t lanes_set(Ints mask) { return _mm256_movemask_ps((__m256)mask); }
 FJLT_INLINE Ints round_to_ints(Floats v) { return (Ints)_mm256_cvtps_epi32(v); }
-FJLT_INLINE Ints widen_bytes(const uint8_t* from) { return (Ints)_mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i*)from)); }
+FJLT_INLINE Ints widen_bytes(const uint8_t* from) {
+  return (Ints)_mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i*)from));
+}
 FJLT_INLINE Ints widen_shorts(const uint16_t* from) { return (Ints)_mm256_cvtepu16_epi32(load_as<__m128i>(from)); }
 FJLT_INLINE Vec<double> load_doubles(const float* from) { return _mm256_cvtps_pd(_mm_loadu_ps(from)); }
 FJLT_INLINE Floats gather(const float* from, Ints at) { return _mm256_i32gather_ps(from, (__m256i)at, 4); }
@@ -40,7 +42,8 @@ FJLT_INLINE Bytes look_up(const uint8_t* table, Bytes at) {
 }
 
 FJLT_INLINE Bytes pack_bytes(Ints a, Ints b, Ints c, Ints d) {
-  const __m256i mixed = _mm256_packs_epi16(_mm256_packs_epi32((__m256i)a, (__m256i)b), _mm256_packs_epi32((__m256i)c, (__m256i)d));
+  const __m256i mixed =
+      _mm256_packs_epi16(_mm256_packs_epi32((__m256i)a, (__m256i)b), _mm256_packs_epi32((__m256i)c, (__m256i)d));
   return (Bytes)_mm256_permutevar8x32_epi32(mixed, _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7));
 }
 
@@ -52,7 +55,8 @@ FJLT_INLINE Bytes pack_bytes(Ints a, Ints b, Ints c, Ints d) {
 FJLT_END_TARGET
 
 const fjlt::Kernels* fjlt::avx2_kernels() {
-  const bool present = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi2");
+  const bool present =
+      __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi2");
   return present ? &avx2::kKernels : nullptr;
 }
 #else

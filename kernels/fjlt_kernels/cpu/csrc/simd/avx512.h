@@ -17,7 +17,8 @@ FJLT_INLINE Bytes look_up(const uint8_t* table, Bytes at) {
 }
 
 FJLT_INLINE Bytes pack_bytes(Ints a, Ints b, Ints c, Ints d) {
-  const __m512i mixed = _mm512_packs_epi16(_mm512_packs_epi32((__m512i)a, (__m512i)b), _mm512_packs_epi32((__m512i)c, (__m512i)d));
+  const __m512i mixed =
+      _mm512_packs_epi16(_mm512_packs_epi32((__m512i)a, (__m512i)b), _mm512_packs_epi32((__m512i)c, (__m512i)d));
   const Ints order = {0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15};
   return (Bytes)_mm512_permutexvar_epi32((__m512i)order, mixed);
 }

@@ -32,7 +32,9 @@ FJLT_INLINE Ints round_to_ints(Floats v) { return (Ints)vcvtnq_s32_f32((float32x
 FJLT_INLINE Ints widen_bytes(const uint8_t* from) { return Ints{from[0], from[1], from[2], from[3]}; }
 FJLT_INLINE Ints widen_shorts(const uint16_t* from) { return (Ints)vmovl_u16(vld1_u16(from)); }
 FJLT_INLINE Vec<double> load_doubles(const float* from) { return (Vec<double>)vcvt_f64_f32(vld1_f32(from)); }
-FJLT_INLINE Floats gather(const float* from, Ints at) { return Floats{from[at[0]], from[at[1]], from[at[2]], from[at[3]]}; }
+FJLT_INLINE Floats gather(const float* from, Ints at) {
+  return Floats{from[at[0]], from[at[1]], from[at[2]], from[at[3]]};
+}
 FJLT_INLINE Bytes magnitude(Bytes v) { return (Bytes)vabsq_s8((int8x16_t)v); }
 FJLT_INLINE Bytes add_saturating(Bytes a, Bytes b) { return (Bytes)vqaddq_u8((uint8x16_t)a, (uint8x16_t)b); }
 FJLT_INLINE Shorts add_saturating(Shorts a, Shorts b) { return (Shorts)vqaddq_u16((uint16x8_t)a, (uint16x8_t)b); }

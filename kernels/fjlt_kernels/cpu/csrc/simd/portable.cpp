@@ -25,9 +25,13 @@ FJLT_INLINE uint32_t lanes_set(Ints mask) { return sum(mask & Ints{1, 2, 4, 8});
 // Adding 1.5 * 2^23 leaves the nearest integer in the low bits.
 FJLT_INLINE Ints round_to_ints(Floats v) { return (Ints)((Vec<uint32_t>)(v + 0x1.8p23f) - 0x4b400000u); }
 FJLT_INLINE Ints widen_bytes(const uint8_t* from) { return Ints{from[0], from[1], from[2], from[3]}; }
-FJLT_INLINE Ints widen_shorts(const uint16_t* from) { return __builtin_convertvector(load_as<Vec<uint16_t, 8>>(from), Ints); }
+FJLT_INLINE Ints widen_shorts(const uint16_t* from) {
+  return __builtin_convertvector(load_as<Vec<uint16_t, 8>>(from), Ints);
+}
 FJLT_INLINE Vec<double> load_doubles(const float* from) { return Vec<double>{from[0], from[1]}; }
-FJLT_INLINE Floats gather(const float* from, Ints at) { return Floats{from[at[0]], from[at[1]], from[at[2]], from[at[3]]}; }
+FJLT_INLINE Floats gather(const float* from, Ints at) {
+  return Floats{from[at[0]], from[at[1]], from[at[2]], from[at[3]]};
+}
 FJLT_INLINE Bytes magnitude(Bytes v) { return lesser(v, -v); }
 
 template <class V>
@@ -39,7 +43,8 @@ struct EvenLanes {
   static constexpr int at(int i, int) { return 2 * i; }
 };
 FJLT_INLINE Bytes pack_bytes(Ints a, Ints b, Ints c, Ints d) {
-  return shuffle<EvenLanes>((Bytes)shuffle<EvenLanes>((Shorts)a, (Shorts)b), (Bytes)shuffle<EvenLanes>((Shorts)c, (Shorts)d));
+  return shuffle<EvenLanes>((Bytes)shuffle<EvenLanes>((Shorts)a, (Shorts)b),
+                            (Bytes)shuffle<EvenLanes>((Shorts)c, (Shorts)d));
 }
 
 FJLT_INLINE Bytes count_bits(Bytes bytes) {
