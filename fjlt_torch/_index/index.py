@@ -487,7 +487,9 @@ class Index(BaseIndex, kind="Index"):
             ids.new_empty((len(ids), k), dtype=torch.float32), ids.new_empty((len(ids), k))
         )
         with Progress("finding neighbours", len(ids)) as progress:
-            for batch in kernels.batches(len(ids), 512 + store.vectors.shape[1] // 2):
+            # Each batch is spread over all the ids, since neighbours in id would crowd on few lists.
+            parts = len(list(kernels.batches(len(ids), 512 + store.vectors.shape[1] // 2)))
+            for batch in (slice(first, None, parts) for first in range(parts)):
                 rows = store.vectors.index_select(0, slots[order[batch]])
                 found = self._find(planner, rows, k, promise, None, ids[batch, None])
                 graph.distances[batch], graph.ids[batch] = found

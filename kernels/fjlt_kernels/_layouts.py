@@ -29,6 +29,12 @@ TOO_FAR = 65535  # no code distance reaches this
 
 # A query that wants more than this share of the lists probes them all, and so needs no copies.
 MOST_PROBED = (0.75, 0.5)  # without and with copies
+# Queries that crowd on one list err together, so their misses do not average out over a batch. Where a
+# query's nearest list is among the first of more than CROWD times its share of the batch, plus
+# CROWD_SPARE, its n_probe grows in proportion, by a factor of at most exp(MOST_CROWDING).
+CROWD = 4.0
+CROWD_SPARE = 8.0
+MOST_CROWDING = (1.3, 0.7)  # the second by inner product, whose queries always favour the long rows
 FEATURES = 16  # of a query, from which its n_probe is predicted
 
 METRICS = ("l2", "cosine", "ip", "hamming", "l1", "unequal")

@@ -73,7 +73,8 @@ def params_for(model: RecallModel, ivf: IVF, k: int, recall: float, filtered: bo
     rate = _miss_rate(k, recall)
     # Rounding is random whatever the data, so its margin needs no calibration.
     sigmas = statistics.NormalDist().inv_cdf(1 - _NOISE_SHARE * min(rate, 0.05))
-    tail_sigmas = _at(model, k, _NOISE_SHARE * rate)[
+    # For the nearest few, more candidates cost next to nothing.
+    tail_sigmas = _at(model, k, _NOISE_SHARE * rate * min(1.0, k / 10))[
         FILTERED_TAIL_SIGMAS if filtered else TAIL_SIGMAS
     ]
     values = _at(model, k, rate * (1 - _NOISE_SHARE / 2 if ivf.tail_noise else 1))

@@ -28,11 +28,16 @@ from fjlt_kernels.triton.start import (
     FIRST_LISTS,
     HARD_LIMIT,
     LIMIT,
+    NEAREST,
     SCAN_LIMIT,
     SPREAD,
     THRESHOLD,
 )
 
+_CROWD = tl.constexpr(_layouts.CROWD)
+_CROWD_SPARE = tl.constexpr(_layouts.CROWD_SPARE)
+_MOST_CROWDING = tl.constexpr(_layouts.MOST_CROWDING[0])
+_MOST_IP_CROWDING = tl.constexpr(_layouts.MOST_CROWDING[1])
 _ROTATION_ERROR = tl.constexpr(_layouts.ROTATION_ERROR)
 
 
@@ -132,6 +137,7 @@ def select_kernel(
         )
         tl.store(own + FIRST_LISTS * count, taken.to(tl.float32), present)
         tl.store(own + SPREAD * count, tl.load(spreads + nearest), present)
+        tl.store(own + NEAREST * count, nearest.to(tl.float32), present)
         if METRIC != "hamming":
             tail = tl.load(prepared + query * width + width - 1) / shortening
             theirs = tl.load(centres + nearest.to(tl.int64) * width + width - 1)
@@ -186,6 +192,12 @@ def select_kernel(
                     )
                 else:
                     wanted += predict(rule, slope, caution, table)
+                    # The first stage's counts lie just before this one's.
+                    crowd = tl.load(member_counts - lists + tl.load(own + NEAREST * count).to(tl.int32))
+                    excess = crowd / (_CROWD * count * first_lists / tl.maximum(filled, 1) + _CROWD_SPARE)
+                    wanted += tl.minimum(
+                        tl.log(tl.maximum(excess, 1)), _MOST_IP_CROWDING if METRIC == "ip" else _MOST_CROWDING
+                    )
             wanted = tl.floor(tl.exp(wanted))
             some = active & (wanted < most_lists * filled) & (upper < float("inf"))
             ranked = key_of_rank(

@@ -15,7 +15,8 @@ FIRST_LISTS = tl.constexpr(4)
 THRESHOLD = tl.constexpr(5)  # the key of the last list that it probes
 LIMIT = tl.constexpr(6)  # on the keys that are rescored
 SCAN_LIMIT = tl.constexpr(7)  # on those that the next scan takes
-STATE = 8
+NEAREST = tl.constexpr(8)  # list
+STATE = 9
 
 EMPTY = tl.constexpr(0x7F800000)  # a bucket that holds no upper: the bits of infinity
 SCANS = tl.constexpr(3)

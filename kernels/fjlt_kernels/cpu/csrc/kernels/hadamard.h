@@ -2,12 +2,18 @@
 
 template <int Radix, class V>
 FJLT_INLINE void butterflies(V* v) {
+  // A processor with AVX2 may have its adders beside its multipliers, so there the differences are
+  // multiply-adds, by a -1 that the compiler cannot see. The results are the same.
+  V minus_one = V{} - 1;
+#ifdef __x86_64__
+  if constexpr (kBytes == 32) asm("" : "+x"(minus_one));
+#endif
   FJLT_UNROLL for (int half = 1; half < Radix; half *= 2) {
     FJLT_UNROLL for (int i = 0; i < Radix; ++i) {
       if (i & half) continue;
       const V a = v[i], b = v[i + half];
       v[i] = a + b;
-      v[i + half] = a - b;
+      v[i + half] = kBytes == 32 ? b * minus_one + a : a - b;
     }
   }
 }
@@ -73,7 +79,10 @@ template <class T>
 void hadamard_scaled(const T* x, T* out, int64_t size, T scale) {
   if (size < kLanes<T>) return hadamard_from(out, size, [=](int64_t) { return load_some(x, size) * scale; });
   hadamard_from(out, size, [=](int64_t i) FJLT_LAMBDA {
-    __builtin_prefetch(x + i + 2048 / sizeof(T));
+    if (i % (64 / sizeof(T)) == 0) {
+      __builtin_prefetch(x + i + 2048 / sizeof(T));
+      __builtin_prefetch(out + i + 2048 / sizeof(T), 1);
+    }
     return load(x + i) * scale;
   });
 }

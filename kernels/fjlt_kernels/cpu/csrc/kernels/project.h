@@ -19,97 +19,128 @@ FJLT_NOINLINE void transform_row(const Project& job, int64_t row, int64_t first,
   }
 }
 
-// Batches: one row in each lane. Every butterfly is then a plain vector addition, and every entry
-// of P is one load and one multiply-add for all the rows, with no gather.
+// P for batches. An FJLT draws the e-th entry of every row from the e-th stretch of columns, so going
+// through all the rows for a few entries at a time keeps to a window that stays in the first cache.
 template <class T>
+struct Bundle {
+  static constexpr int kEntries = 8;
+  uint32_t places[kEntries];  // in the working memory
+  T values[kEntries];
+};
+
+// Batches: one row in each lane, of `Parts` vectors. Every butterfly is then a plain vector addition,
+// and every entry of P is a load and a multiply-add for each vector, with no gather.
+template <class T, int Parts>
 class ProjectInLanes {
   static constexpr int kWidth = kLanes<T>;
+  static constexpr int64_t kRun = 256;  // results of each row that are written together
+  static constexpr int kEntries = Bundle<T>::kEntries;
   using V = Vec<T>;
 
  public:
-  explicit ProjectInLanes(const Project& job)
+  static constexpr int kRows = Parts * kWidth;
+
+  // `bundles` holds whole bundles of entries, by bundle and then by row of P. `job` has the rest.
+  ProjectInLanes(const Project& job, const Bundle<T>* bundles)
       : job_(job),
-        values_(static_cast<const T*>(job.values)),
-        work_(job.padded * kWidth),
-        room_(job.x.type == Type::f32 || job.x.type == Type::f64 ? 0 : job.x_width() * kWidth) {}
+        bundles_(bundles),
+        outputs_(ceil_div(job.out, kWidth) * kWidth * kRows),
+        work_(job.padded * kRows),
+        room_(job.x.type == Type::f32 || job.x.type == Type::f64 ? 0 : job.x_width() * kRows),
+        staged_(kRows * (kRun + 16)) {}
 
   void forward(int64_t first) {
-    const T* rows[kWidth];
+    const T* rows[kRows];
     read_rows(first, rows);
     T* const work = work_;
     const int64_t width = job_.in;
     const uint8_t* const signs = job_.signs;
-    transform(work, 0, job_.padded * kWidth, kWidth * kWidth, [&](int64_t at) FJLT_LAMBDA {
-      const int64_t i = at / kWidth;
-      V v[kWidth] = {};
-      if (i < width) {
-        const auto mask = sign_mask<T>(signs, i);
-        FJLT_UNROLL for (int j = 0; j < kWidth; ++j) v[j] = flip(load_some(rows[j] + i, width - i), mask);
-        transpose<T>(v);
-        butterflies<kWidth>(v);
+    transform(work, 0, job_.padded * kRows, kWidth * kRows, [&](int64_t at) FJLT_LAMBDA {
+      const int64_t i = at / kRows;
+      for (int p = 0; p < Parts; ++p) {
+        V v[kWidth];
+        if (i + kWidth <= width) {
+          FJLT_UNROLL for (int j = 0; j < kWidth; ++j) v[j] = load(rows[p * kWidth + j] + i);
+        } else {
+          FJLT_UNROLL for (int j = 0; j < kWidth; ++j) v[j] = i < width ? load_some(rows[p * kWidth + j] + i, width - i) : V{};
+        }
+        if (i < width) {
+          const auto mask = sign_mask<T>(signs, i);
+          FJLT_UNROLL for (int j = 0; j < kWidth; ++j) v[j] = flip(v[j], mask);
+          transpose<T>(v);
+          butterflies<kWidth>(v);
+        }
+        FJLT_UNROLL for (int j = 0; j < kWidth; ++j) store(work + at + j * kRows + p * kWidth, v[j]);
       }
-      FJLT_UNROLL for (int j = 0; j < kWidth; ++j) store(work + at + j * kWidth, v[j]);
     });
 
     // The product below reads no new memory of its own, so the next rows are fetched under it.
-    const int64_t coming = std::clamp<int64_t>(job_.rows - first - kWidth, 0, kWidth) * width * size_of(job_.x.type);
-    const char* next =
-        static_cast<const char*>(job_.x.start) + (coming ? (first + kWidth) * width : 0) * size_of(job_.x.type);
-    const int64_t lines = job_.padded * kBytes > (128 << 10) ? 0 : coming / 64 / job_.out;
-    const int64_t entries = job_.entries;
-    const uint32_t last = job_.padded - 1;
-    for (int64_t i = 0; i < job_.out; i += kWidth) {
-      V y[kWidth];
-      if (job_.out - i < kWidth) std::fill(y, y + kWidth, V{});
-      for (int j = 0; j < std::min<int64_t>(kWidth, job_.out - i); ++j) {
-        const int32_t* columns = job_.columns + (i + j) * entries;
-        const T* values = values_ + (i + j) * entries;
-        prefetch(next + (i + j) * lines * 64, lines * 64);
-        V part[8] = {};
-        int64_t e = 0;
-        for (; e + 8 <= entries; e += 8) {
-          FJLT_UNROLL for (int u = 0; u < 8; ++u) part[u] +=
-              values[e + u] * load(work + size_t(columns[e + u] & last) * kWidth);
+    const int64_t coming = std::clamp<int64_t>(job_.rows - first - kRows, 0, kRows) * width * size_of(job_.x.type);
+    const char* next = static_cast<const char*>(job_.x.start) + (coming ? (first + kRows) * width : 0) * size_of(job_.x.type);
+    const int64_t steps = job_.entries / kEntries * job_.out;
+    const int64_t lines = job_.padded * kRows * sizeof(T) > (256 << 10) || !steps ? 0 : coming / 64 / steps;
+    T *const outputs = outputs_, *const end = outputs + job_.out * kRows;
+    std::fill_n(outputs, ceil_div(job_.out, kWidth) * kWidth * kRows, T(0));
+    for (const Bundle<T>*bundle = bundles_, *last = bundle + steps; bundle < last;) {
+      for (T* y = outputs; y < end; y += kRows, ++bundle, next += lines * 64) {
+        prefetch(next, lines * 64);
+        V sums[Parts][2] = {};
+        FJLT_UNROLL for (int p = 0; p < Parts; ++p) sums[p][0] = load(y + p * kWidth);
+        FJLT_UNROLL for (int e = 0; e < kEntries; ++e) {
+          FJLT_UNROLL for (int p = 0; p < Parts; ++p) sums[p][e % 2] += bundle->values[e] * load(work + bundle->places[e] + p * kWidth);
         }
-        for (; e < entries; ++e) part[0] += values[e] * load(work + size_t(columns[e] & last) * kWidth);
-        y[j] = ((part[0] + part[1]) + (part[2] + part[3])) + ((part[4] + part[5]) + (part[6] + part[7]));
+        FJLT_UNROLL for (int p = 0; p < Parts; ++p) store(y + p * kWidth, sums[p][0] + sums[p][1]);
       }
-      transpose<T>(y);
-      write_rows(first, y, i, job_.out);
+    }
+    for_the_rest([](T value, T* column, T* y) FJLT_LAMBDA { store(y, load(y) + value * load(column)); });
+    for (int64_t i = 0; i < job_.out; i += kWidth) {
+      for (int p = 0; p < Parts; ++p) {
+        V v[kWidth];
+        FJLT_UNROLL for (int j = 0; j < kWidth; ++j) v[j] = load(outputs + (i + j) * kRows + p * kWidth);
+        transpose<T>(v);
+        stage(p, v, i);
+      }
+      write_staged(first, i, job_.out);
     }
   }
 
   void adjoint(int64_t first) {
-    const T* rows[kWidth];
+    const T* rows[kRows];
     read_rows(first, rows);
-    T* const work = work_;
-    std::fill(work, work + job_.padded * kWidth, T(0));
-    const int64_t entries = job_.entries;
-    const uint32_t last = job_.padded - 1;
+    T *const work = work_, *const outputs = outputs_, *const end = outputs + job_.out * kRows;
     for (int64_t i = 0; i < job_.out; i += kWidth) {
-      V y[kWidth];
-      FJLT_UNROLL for (int j = 0; j < kWidth; ++j) y[j] = load_some(rows[j] + i, job_.out - i);
-      transpose<T>(y);
-      for (int j = 0; j < std::min<int64_t>(kWidth, job_.out - i); ++j) {
-        const int32_t* columns = job_.columns + (i + j) * entries;
-        const T* values = values_ + (i + j) * entries;
-        const V weight = y[j];
-        _Pragma("GCC unroll 4") for (int64_t e = 0; e < entries; ++e) {
-          T* at = work + size_t(columns[e] & last) * kWidth;
-          store(at, load(at) + values[e] * weight);
+      for (int p = 0; p < Parts; ++p) {
+        V v[kWidth];
+        FJLT_UNROLL for (int j = 0; j < kWidth; ++j) v[j] = load_some(rows[p * kWidth + j] + i, job_.out - i);
+        transpose<T>(v);
+        FJLT_UNROLL for (int j = 0; j < kWidth; ++j) store(outputs + (i + j) * kRows + p * kWidth, v[j]);
+      }
+    }
+    std::fill(work, work + job_.padded * kRows, T(0));
+    for (const Bundle<T>*bundle = bundles_, *last = bundle + job_.entries / kEntries * job_.out; bundle < last;) {
+      for (const T* y = outputs; y < end; y += kRows, ++bundle) {
+        const V weights[2] = {load(y), load(y + (Parts - 1) * kWidth)};
+        FJLT_UNROLL for (int e = 0; e < kEntries; ++e) {
+          T* at = work + bundle->places[e];
+          const T value = bundle->values[e];
+          FJLT_UNROLL for (int p = 0; p < Parts; ++p) store(at + p * kWidth, load(at + p * kWidth) + value * weights[p]);
         }
       }
     }
+    for_the_rest([](T value, T* column, T* y) FJLT_LAMBDA { store(column, load(column) + value * load(y)); });
     // Only the stages across tiles run here; those inside a tile are fused with the transposition.
-    transform(work, 0, job_.padded * kWidth, kWidth * kWidth, [](int64_t) {});
+    transform(work, 0, job_.padded * kRows, kWidth * kRows, [](int64_t) {});
     for (int64_t i = 0; i < job_.in; i += kWidth) {
-      V v[kWidth];
-      FJLT_UNROLL for (int j = 0; j < kWidth; ++j) v[j] = load(work + (i + j) * kWidth);
-      butterflies<kWidth>(v);
-      transpose<T>(v);
       const auto mask = sign_mask<T>(job_.signs, i);
-      FJLT_UNROLL for (int j = 0; j < kWidth; ++j) v[j] = flip(v[j], mask);
-      write_rows(first, v, i, job_.in);
+      for (int p = 0; p < Parts; ++p) {
+        V v[kWidth];
+        FJLT_UNROLL for (int j = 0; j < kWidth; ++j) v[j] = load(work + (i + j) * kRows + p * kWidth);
+        butterflies<kWidth>(v);
+        transpose<T>(v);
+        FJLT_UNROLL for (int j = 0; j < kWidth; ++j) v[j] = flip(v[j], mask);
+        stage(p, v, i);
+      }
+      write_staged(first, i, job_.in);
     }
   }
 
@@ -118,19 +149,39 @@ class ProjectInLanes {
   void read_rows(int64_t first, const T** rows) {
     const int64_t width = job_.x_width();
     const bool converts = size_of(job_.x.type) != sizeof(T);
-    for (int j = 0; j < kWidth; ++j)
+    for (int j = 0; j < kRows; ++j)
       rows[j] = read<T>(job_.x, std::min(first + j, job_.rows - 1) * width, width, room_ + converts * j * width);
   }
 
-  FJLT_INLINE void write_rows(int64_t first, const V* v, int64_t i, int64_t width) {
-    T* out = static_cast<T*>(job_.result) + first * width + i;
-    const int64_t rows = job_.rows - first;
-    FJLT_UNROLL for (int j = 0; j < kWidth; ++j) if (j < rows) store_some(out + j * width, v[j], width - i);
+  // Calls body(value, column's place, output's place) for the entries that fill no bundle.
+  template <class Body>
+  FJLT_INLINE void for_the_rest(Body body) {
+    const int64_t entries = job_.entries;
+    for (int64_t e = entries / kEntries * kEntries; e < entries; ++e)
+      for (int64_t i = 0; i < job_.out; ++i)
+        for (int p = 0; p < kRows; p += kWidth)
+          body(static_cast<const T*>(job_.values)[i * entries + e], work_ + (job_.columns[i * entries + e] & (job_.padded - 1)) * kRows + p, outputs_ + i * kRows + p);
+  }
+
+  // Rows of the result often share a cache set, so they are written a long run at a time.
+  FJLT_INLINE void stage(int part, const V* v, int64_t i) {
+    T* at = staged_ + part * kWidth * (kRun + 16) + i % kRun;
+    FJLT_UNROLL for (int j = 0; j < kWidth; ++j) store(at + j * (kRun + 16), v[j]);
+  }
+
+  FJLT_INLINE void write_staged(int64_t first, int64_t i, int64_t width) {
+    if ((i + kWidth) % kRun && i + kWidth < width) return;
+    const int64_t start = i - i % kRun, count = std::min(kRun, width - start);
+    for (int64_t j = 0; j < std::min<int64_t>(kRows, job_.rows - first); ++j) {
+      T* out = static_cast<T*>(job_.result) + (first + j) * width + start;
+      const T* from = staged_ + j * (kRun + 16);
+      for (int64_t c = 0; c < count; c += kWidth) store_some(out + c, load(from + c), count - c);
+    }
   }
 
   const Project& job_;
-  const T* values_;
-  Scratch<T> work_, room_;
+  const Bundle<T>* bundles_;
+  Scratch<T> outputs_, work_, room_, staged_;
 };
 
 // Single rows and wide ones: a block at a time. H is the Kronecker product of a transform across
@@ -207,13 +258,26 @@ class ProjectInBlocks {
   Scratch<T> work_, room_;
 };
 
-template <class T>
+template <class T, int Parts>
 void project_in_lanes(const Project& job) {
-  const int64_t batch = kLanes<T> * std::clamp<int64_t>(job.rows / (kLanes<T> * 8 * job.threads), 1, 16);
+  constexpr int kRows = ProjectInLanes<T, Parts>::kRows;
+  constexpr int kEntries = Bundle<T>::kEntries;
+  Scratch<Bundle<T>> bundles(job.entries / kEntries * job.out);
+  Bundle<T>* bundle = bundles;
+  const uint32_t last = job.padded - 1;
+  for (int64_t first = 0; first + kEntries <= job.entries; first += kEntries) {
+    for (int64_t at = first; at < job.out * job.entries; at += job.entries, ++bundle) {
+      using Places = Vec<uint32_t, 4 * kEntries>;
+      store(bundle->places, (load_as<Places>(job.columns + at) & last) * kRows);
+      std::memcpy(bundle->values, static_cast<const T*>(job.values) + at, sizeof bundle->values);
+    }
+  }
+  // Large tasks keep two threads from waiting on the fault of one huge page.
+  const int64_t batch = kRows * std::clamp<int64_t>(job.rows / (kRows * 8 * job.threads), 1, 16);
   parallel(job.threads, ceil_div(job.rows, batch), [&](Tasks& tasks) {
-    ProjectInLanes<T> lanes(job);
+    ProjectInLanes<T, Parts> lanes(job, bundles);
     for (int64_t t; tasks.next(t);)
-      for (int64_t first = t * batch; first < std::min(job.rows, (t + 1) * batch); first += kLanes<T>)
+      for (int64_t first = t * batch; first < std::min(job.rows, (t + 1) * batch); first += kRows)
         job.adjoint ? lanes.adjoint(first) : lanes.forward(first);
   });
 }
@@ -249,7 +313,11 @@ void project_rows(const Project& job) {
   // Lanes pay while their working set stays in cache, or while P, not H, is the larger cost.
   const bool fits = job.padded <= 1 << 13 || (job.padded <= 1 << 17 && job.out * job.entries >= job.padded);
   const bool lanes = fits && job.padded >= kLanes<T> && 3 * job.rows > kLanes<T>;
-  lanes ? project_in_lanes<T>(job) : project_in_blocks<T>(job);
+  if (!lanes) return project_in_blocks<T>(job);
+  // With a whole cache line for each column, P is read half as often.
+  if constexpr (kBytes < 64 && std::is_same_v<T, float>)
+    if (job.padded <= 1 << 12 && job.rows >= 4 * kLanes<T> * job.threads) return project_in_lanes<T, 2>(job);
+  project_in_lanes<T, 1>(job);
 }
 
 void project(const Project& job) { job.x.type == Type::f64 ? project_rows<double>(job) : project_rows<float>(job); }

@@ -30,6 +30,7 @@ class Searcher {
     by_group([&](Scanner& scanner, int64_t group) { start(scanner, group); });
     if (lists_) {
       if (job_.params.rank) scan_marked(true);
+      if (job_.params.rule && job_.count > kCrowdSpare) count_crowds();
       by_group([&](Scanner& scanner, int64_t group) { choose_rest(scanner, group); });
       if (job_.features) return;
       if (copies_) turn_marks();
@@ -97,6 +98,19 @@ class Searcher {
     }
   }
 
+  void count_crowds() {
+    crowds_.assign(stride_, 0);
+    for (int64_t group = 0; group < groups_; ++group)
+      for (int64_t list = 0; list < stride_; ++list) crowds_[list] += __builtin_popcount(firsts_[group * stride_ + list]);
+  }
+
+  float crowding(int64_t q) {
+    if (crowds_.empty()) return 0;
+    const float share = float(job_.count) * shortlists_[q].first_lists / (lists_ - empty_.size());
+    const float excess = crowds_[nearest_[q]] / (kCrowd * share + kCrowdSpare);
+    return excess > 1 ? lesser(std::log(excess), kMostCrowding[job_.rows.metric == Metric::ip]) : 0;
+  }
+
   // The key of the last list to probe.
   float threshold_for(int64_t q) {
     constexpr float kAll = std::numeric_limits<float>::max();
@@ -112,7 +126,7 @@ class Searcher {
                       shortlist.first_lists, job_.rows.metric == Metric::ip},
                      features);
       if (job_.features) return kAll;
-      wanted += log_n_probe(job_.params, features);
+      wanted += log_n_probe(job_.params, features) + crowding(q);
     }
     wanted = std::exp(wanted);
     const float most = (lists_ - empty_.size()) * kMostProbed[copies_];
@@ -251,6 +265,7 @@ class Searcher {
   Scratch<int32_t> nearest_;
   Shortlists shortlists_;
   std::vector<int64_t> empty_;
+  std::vector<int32_t> crowds_;  // the queries that have each list among their first
   std::atomic<int64_t> pairs_{0};
 };
 
