@@ -22,27 +22,21 @@ from benchmarks.measuring import (
     timed,
     times,
 )
-from fjlt_kernels import run
-from fjlt_torch._index.base import bytes_held
 
 _CPU = torch.device("cpu")
 
 
 def instructions(device: torch.device) -> None:
-    """Each instruction set, forced. The probe's rate is that of a scan of every cell."""
-    from fjlt_kernels import _cpu
+    """Each instruction set, forced. The scan's rate is that of an exact search, as if it read every list."""
+    from fjlt_kernels import cpu
 
     rows, queries = load("wordnet", _CPU)
     index, x, layer = ft.Index(384, seed=0), torch.randn(2000, 1024), ft.FJLT(1024, 256, seed=0)
     index.add(rows)
     index.search(queries, 10)
-    segment = index._state.tables.segments[0]
-    turned, plan = segment.space.queries(queries[:960]), segment._every_cell(10, 336)
-    probe = partial(run, "probe", turned, segment.centres, segment.table, plan, None)
-    visited = float(probe()[2].sum()) / len(segment.sizes)
     works = {
-        "peak": partial(_cpu.peak, 10**6),
-        "probe": probe,
+        "peak": partial(cpu.peak, steps=10**6),
+        "scan": partial(index.search, queries[:480], 10, eps=0),
         "search": partial(index.search, queries, 10),
         "layer": partial(layer, x),
         "hadamard": partial(ft.hadamard, x),
@@ -50,18 +44,18 @@ def instructions(device: torch.device) -> None:
     }
 
     def forced(name: str, work: Callable[[], object]) -> object:
-        with _cpu.use_instruction_set(name):
+        with cpu.use_instruction_set(name):
             return work()
 
-    names = _cpu.INSTRUCTION_SETS
+    names = cpu.INSTRUCTION_SETS
     took = race(
         {(n, w): partial(forced, n, work) for n in names for w, work in works.items()}, _CPU, 5
     )
-    columns = "int8 peak, G/s", "probe / peak", "wordnet at 0.99, queries/s", "FJLT 1,024 → 256, ms"
+    columns = "int8 peak, G/s", "scan / peak", "wordnet at 0.99, queries/s", "FJLT 1,024 → 256, ms"
     header("instructions", *columns, "hadamard against a copy")
     for name in names:
         peak = forced(name, works["peak"]) / took[name, "peak"]
-        share = visited * len(rows) * segment.space.width / took[name, "probe"] / peak
+        share = 480 * len(rows) * index.stats().code_width / took[name, "scan"] / peak
         speed, copy = (
             len(queries) / took[name, "search"],
             took[name, "copy"] / took[name, "hadamard"],
@@ -116,7 +110,7 @@ def growth(device: torch.device, largest: str = "5000000") -> None:
         row(
             count,
             took,
-            bytes_held(index._state) / 1e6,
+            index.stats().total_bytes / 1e6,
             peak / 1e6,
             working / 1e6,
             f"{recall:.4f}",

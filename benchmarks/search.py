@@ -19,7 +19,6 @@ import fjlt_torch as ft
 from benchmarks import peers
 from benchmarks.data import Array
 from benchmarks.measuring import Truth, header, load, race, row, timed, times
-from fjlt_torch._index.base import bytes_held
 
 RECALLS = (0.95, 0.99, 0.999)
 _SETS = ("fashion", "wordnet", "sift", "patches")
@@ -65,12 +64,12 @@ def _in_batches(search: Callable[[Any], object], queries: Any, size: int) -> Cal
     return work
 
 
-def _batch_sizes(name: str, index: ft.Index, queries: Tensor, hnsw: Any) -> None:
-    header("data", "batch", "queries/s", "hnswlib", "ratio")
-    for size in (1, 10, 100, 10_000):
-        some = queries[:1000] if size < 1000 else queries.repeat(5, 1)
-        ours = _in_batches(partial(index.search, k=10, recall=0.99), some, size)
-        took = race({OURS: ours, "peer": _in_batches(hnsw, some.numpy(), size)}, _CPU, 5)
+def _batch_sizes(name: str, index: ft.Index, queries: Tensor, peer: Any) -> None:
+    header("data", "batch", "queries/s", "SymphonyQG", "ratio")
+    for size in (1, 10, 100):
+        some = queries[:1000]
+        ours = _in_batches(partial(index.search, k=10, recall=0.95), some, size)
+        took = race({OURS: ours, "peer": _in_batches(peer, some.numpy(), size)}, _CPU, 5)
         row(
             name,
             size,
@@ -87,20 +86,18 @@ def _one_set(name: str, device: torch.device) -> dict[tuple[int, float], dict[st
     def build() -> ft.Index:
         index = ft.Index(rows.shape[1], seed=0, device=device)
         index.add(rows)
-        index.search(queries[0], 10)
-        return index
+        return index.build()
 
-    index, first = timed(build, device)
+    index, ours = timed(build, device)
     built = {
         peer: timed(partial(make, rows.cpu().numpy()), device)
         for peer, make in peers.available(device).items()
     }
-    ours = sorted([first, timed(build, device)[1], timed(build, device)[1]])[1]
     header("data", "build, s", "memory / vectors", *(f"{peer}, s" for peer in built))
     row(
         name,
         ours,
-        bytes_held(index._state) / rows.nbytes,
+        index.stats().total_bytes / rows.nbytes,
         *(f"{t:.1f} ({times(t / ours)})" for _, t in built.values()),
     )
 
@@ -126,8 +123,8 @@ def _one_set(name: str, device: torch.device) -> dict[tuple[int, float], dict[st
             cells = (speed.get(peer, "–") for peer in (OURS, *built))
             row(name, k, recall, f"{delivered:.4f}", *cells, times(speed[OURS] / fastest))
             speeds[k, recall] = speed
-    if 0.99 in at_ten.get("hnswlib", ()):
-        _batch_sizes(name, index, queries, at_ten["hnswlib"][0.99])
+    if 0.95 in at_ten.get("SymphonyQG", ()):
+        _batch_sizes(name, index, queries, at_ten["SymphonyQG"][0.95])
     return speeds
 
 

@@ -5,8 +5,12 @@ import sys
 import types
 
 from fjlt_kernels import Ball
+from fjlt_torch._sharding.ranks import Ranks
 
-MOVED = {"fjlt_torch._index.restricted": {"Ball": Ball}}
+MOVED: dict[str, dict[str, type]] = {
+    "fjlt_torch._index.restricted": {"Ball": Ball},
+    "fjlt_torch._collective": {"Ranks": Ranks},
+}
 
 for _name, _classes in MOVED.items():
     sys.modules[_name] = types.ModuleType(_name)

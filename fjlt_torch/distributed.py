@@ -4,35 +4,44 @@ from __future__ import annotations
 
 import json
 import math
-import os
 import re
-import secrets
-from pathlib import Path
-from typing import Any
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from fjlt_kernels import Neighbours, batches, nearest_by_id
+from fjlt_kernels import Ball, Neighbours, batches, joined, nearest_by_id
 from fjlt_torch import _arrays, _checks
-from fjlt_torch._collective import Ranks
-from fjlt_torch._index.base import MOST_K, load_file
-from fjlt_torch._index.index import Index
-from fjlt_torch._index.storage import files
-from fjlt_torch._index.storage.contents import Contents, with_header
+from fjlt_torch._index import inputs
+from fjlt_torch._index.base import MOST_K
+from fjlt_torch._index.index import Index, Stats
+from fjlt_torch._index.planner import merged
 from fjlt_torch._index.storage.files import FilePath
+from fjlt_torch._sharding import folder
+from fjlt_torch._sharding.ranks import Ranks
+from fjlt_torch._tracing import untraceable
 
 __all__ = ["ShardedIndex"]
 
-_MANIFEST = "shards.safetensors"
-_SHARD = re.compile(r"shard-[0-9a-f]{8}-\d+\.safetensors")
+_SHARD_NAME = re.compile(r"_shard(_\d+)?")
+
+
+class _Batch(NamedTuple):
+    """One rank's queries and filters, as every rank has them."""
+
+    queries: Tensor
+    allow: Tensor | None
+    exclude: Tensor | None
 
 
 class ShardedIndex(nn.Module):
     """Each rank holds its own rows, and a search covers them all.
 
-    `add`, `remove`, `len` and `in` concern this rank alone. `search`, `calibrate`, `save` and `load`
-    are collective: every rank calls them, and an error on one is raised on all.
+    `add`, `remove`, `len`, `in`, `ids`, `stats` and `state_dict` concern this rank alone. The other
+    methods are collective: every rank calls them, and an error on one is raised on all.
 
     Args:
         dim: As in `Index`, like `metric` and the other `options`. They must agree across ranks.
@@ -41,6 +50,8 @@ class ShardedIndex(nn.Module):
         timeout: Seconds to wait for the other ranks, which includes the time that they take to
             build their tables at a first search.
     """
+
+    _restored = False  # from a `state_dict`, since the last collective call
 
     def __init__(
         self,
@@ -69,12 +80,22 @@ class ShardedIndex(nn.Module):
     def __contains__(self, id: object) -> bool:
         return id in self._shard
 
+    @property
+    def ids(self) -> Tensor:
+        """The ids that this rank holds, ascending."""
+        return self._shard.ids
+
+    def stats(self) -> Stats:
+        """Those of this rank's shard."""
+        return self._shard.stats()
+
     def add(self, vectors: Any, ids: Any = None) -> Tensor:
         """Stores rows on this rank. Automatic ids are the rank, modulo the number of ranks.
 
         An id that two ranks hold is reported by the next collective call.
         """
-        shard, ranks = self._shard, self._ranks
+        shard = self._shard
+        ranks = self._ranks
         if ids is not None:
             self._unchecked.append(shard.add(vectors, ids).cpu())
             return self._unchecked[-1].to(shard.device, copy=True)
@@ -88,29 +109,101 @@ class ShardedIndex(nn.Module):
         """Removes rows that this rank holds."""
         self._shard.remove(ids)
 
-    def _begin(self, call: str, prepare: Any) -> list[Any]:
+    def _begin(self, call: str, prepare: Callable[[], Any]) -> list[Any]:
         """Runs `prepare` on every rank, checks that they agree, and returns what each gave."""
-        shard, store = self._shard, self._shard._state.store
-        fresh = torch.cat([store.ids[:0].cpu(), *self._unchecked]).to(shard.device)
-        fresh = fresh[store.find(fresh) >= 0].unique()
+        shard = self._shard
+        store = shard._current().store
+        fresh = store.ids[:0]
+        if self._restored:
+            fresh = shard.ids
+        elif self._unchecked:
+            fresh = torch.cat(self._unchecked).to(shard.device)
+            fresh = fresh[store.find(fresh) >= 0].unique()
+        only_restored = self._restored and not self._unchecked
         reports = self._ranks.together(
-            call, lambda: [shard._settings(), store.next_id, len(fresh), prepare()]
+            call, lambda: [shard._settings(), store.next_id, len(fresh), only_restored, prepare()]
         )
-        settings, next_ids, counts, results = zip(*reports, strict=True)
+        settings, next_ids, counts, restored, results = zip(*reports, strict=True)
         _same("the settings", settings)
-        for part in batches(max(counts), self._ranks.size) if any(counts) else ():
+        if any(counts):
+            self._keep_ids_distinct(call, fresh, counts, all(restored))
+        self._next_id = max(self._next_id, *next_ids)
+        self._unchecked = []
+        self._restored = False
+        return list(results)
+
+    def _keep_ids_distinct(self, call: str, fresh: Tensor, counts: Any, restored: bool) -> None:
+        """Raises on an id that two ranks hold. If both restored it, the lower rank keeps it."""
+        ranks = self._ranks
+        store = self._shard._current().store
+        dropped = []
+        for part in batches(max(counts), ranks.size):
             sizes = [len(range(count)[part]) for count in counts]
-            theirs = self._ranks.gather(fresh[part], sizes)
+            theirs = ranks.gather(fresh[part], sizes)
             held = store.find(theirs) >= 0
-            held.split(sizes)[self._ranks.rank].fill_(False)
-            for rank, twice in enumerate(self._ranks.together(call, theirs[held][:1].tolist)):
-                if twice:
+            held[sum(sizes[: ranks.rank]) : None if restored else sum(sizes[: ranks.rank + 1])] = (
+                False
+            )
+            dropped.append(theirs[held])
+            for rank, twice in enumerate(ranks.together(call, dropped[-1][:1].tolist)):
+                if twice and not restored:
                     raise ValueError(
                         f"id {twice[0]} is on rank {rank} and on another; remove it from one"
                     )
-        self._next_id, self._unchecked = max(self._next_id, *next_ids), []
-        return list(results)
+        if len(copies := torch.cat(dropped).unique()):
+            self._shard.remove(copies)
+            warnings.warn(
+                f"rank {ranks.rank} loaded {len(copies):,} ids that a lower rank loaded too, and has let them "
+                "go. A state_dict holds one rank's rows: load each rank's own, or use save and load",
+                stacklevel=2,
+            )
 
+    def _gathered(self, own: Tensor | None, layouts: list[Any]) -> list[Tensor | None]:
+        """Every rank's filter, given the shape of each and whether it is a mask."""
+        if not any(layouts):
+            return [None] * len(layouts)
+        flat = torch.empty(0, dtype=torch.uint8, device=self._shard.device)
+        if own is not None and own.numel():
+            flat = own.flatten().contiguous().view(torch.uint8)
+        sizes = [math.prod(each[0]) * (1 if each[1] else 8) if each else 0 for each in layouts]
+        found: list[Tensor | None] = []
+        for each, part in zip(layouts, self._ranks.gather(flat, sizes).split(sizes), strict=True):
+            filter = each and part.new_empty(each[0], dtype=torch.bool if each[1] else torch.int64)
+            if len(part):
+                filter.view(-1).view(torch.uint8).copy_(part)
+            found.append(filter)
+        return found
+
+    def _batches(
+        self, call: str, queries: Any, allow: Any, exclude: Any, arguments: Callable[[], list[Any]]
+    ) -> tuple[tuple[int, ...], list[int], list[_Batch]]:
+        """The shape of this rank's batch, each rank's number of queries, and what to search for."""
+        shard = self._shard
+        own: dict[str, Any] = {}
+
+        def prepare() -> list[Any]:
+            own["given"] = _arrays.tensor("queries", queries, shard.device)
+            own["rows"] = shard._queries(own["given"])
+            own["filters"] = shard._filters(allow, exclude)
+            layouts = [
+                None if f is None else [f.shape, f.dtype == torch.bool] for f in own["filters"]
+            ]
+            return [len(own["rows"]), arguments(), *layouts]
+
+        counts, asked, *layouts = map(list, zip(*self._begin(call, prepare), strict=True))
+        _same(f"the arguments of {call}", asked)
+        everyone = self._ranks.gather(own["rows"], counts)
+        shape = (0,) if own["given"].shape == (0,) else own["given"].shape[:-1]
+        if not any(map(any, layouts)):
+            return shape, counts, [_Batch(everyone, None, None)]
+        filters = map(self._gathered, own["filters"], layouts)
+        return (
+            shape,
+            counts,
+            [_Batch(*each) for each in zip(everyone.split(counts), *filters, strict=True)],
+        )
+
+    @untraceable
     def search(
         self,
         queries: Any,
@@ -119,82 +212,142 @@ class ShardedIndex(nn.Module):
         recall: float | None = None,
         eps: float | None = None,
         delta: float = 1e-3,
+        allow: Any = None,
+        exclude: Any = None,
     ) -> Neighbours:
         """The `k` nearest rows of all ranks to this rank's queries, as in `Index.search`.
 
-        Ranks may bring any number of queries, or none, but the same `k` and the same promise.
+        Ranks may bring any number of queries, or none, and filters of their own, but the same `k` and
+        the same promise.
         """
-        shard, ranks, own = self._shard, self._ranks, {}
-
-        def prepare() -> list[Any]:
-            own["given"] = _arrays.tensor("queries", queries, shard.device)
-            own["rows"] = shard._queries(own["given"])
-            return [
-                len(own["rows"]),
-                _checks.integer("k", k, most=MOST_K),
-                *shard._promise(recall, eps, delta),
-            ]
-
-        reports = self._begin("search", prepare)
-        _same("k, recall, eps and delta", [report[1:] for report in reports])
-        counts = [report[0] for report in reports]
-        everyone = ranks.gather(own["rows"], counts)
-
-        def search() -> None:
-            found = shard.search(everyone, k, recall=recall, eps=eps, delta=delta / ranks.size)
-            own.update(found._asdict())
-
-        ranks.together("search", search)
-        distances, ids = (
-            ranks.hand_back(own[name], counts).transpose(0, 1).flatten(1)
-            for name in Neighbours._fields
+        shard = self._shard
+        ranks = self._ranks
+        shape, counts, asked = self._batches(
+            "search",
+            queries,
+            allow,
+            exclude,
+            lambda: [_checks.integer("k", k, most=MOST_K), *shard._promise(recall, eps, delta)],
         )
-        shape = (0, k) if own["given"].shape == (0,) else (*own["given"].shape[:-1], k)
-        return Neighbours(*(part.view(shape) for part in nearest_by_id(distances, ids, k)))
+        found: list[Neighbours] = []
+        promise: dict[str, Any] = {"recall": recall, "eps": eps, "delta": delta / ranks.size}
+        ranks.together(
+            "search",
+            lambda: found.extend(
+                shard.search(k=k, **batch._asdict(), **promise) for batch in asked
+            ),
+        )
+        distances, ids = (torch.cat(part) for part in zip(*found, strict=True))
+        both = ranks.hand_back(
+            torch.stack([distances.view(torch.int32).long(), ids]).transpose(0, 1), counts
+        )
+        bits, ids = both.permute(2, 1, 0, 3).flatten(2)
+        nearest = nearest_by_id(bits.int().view(torch.float32), ids, k)
+        return Neighbours(*(part.view(*shape, k) for part in nearest))
 
     forward = search
 
-    def calibrate(self, queries: Any) -> None:
-        """Makes `recall=` hold for queries like those that all the ranks give here."""
-        shard, own = self._shard, []
+    @untraceable
+    def search_radius(
+        self, queries: Any, radius: float, *, allow: Any = None, exclude: Any = None
+    ) -> Ball:
+        """The rows of all ranks within `radius` of this rank's queries, as in `Index.search_radius`."""
+        shard = self._shard
+        ranks = self._ranks
+        _, counts, asked = self._batches(
+            "search_radius",
+            queries,
+            allow,
+            exclude,
+            lambda: [_checks.real("radius", radius, -math.inf, math.inf, "[]")],
+        )
+        found: list[Ball] = []
+
+        def search() -> list[int]:
+            found.append(
+                joined([shard.search_radius(radius=radius, **batch._asdict()) for batch in asked])
+            )
+            return [int(part.sum()) for part in found[0].offsets.diff().split(counts)]
+
+        totals = ranks.together("search_radius", search)
+        received = [theirs[ranks.rank] for theirs in totals]
+        offsets = pad(ranks.hand_back(found[0].offsets.diff(), counts).cumsum(1), (1, 0))
+        distances, ids = (
+            ranks.exchange(part, totals[ranks.rank], received).split(received)
+            for part in found[0][1:]
+        )
+        balls = [Ball(*each) for each in zip(offsets, distances, ids, strict=True)]
+        return merged(balls, counts[ranks.rank], shard._state.store)
+
+    @untraceable
+    def get(self, ids: Any) -> Tensor:
+        """The vectors of this rank's `ids`, from whichever ranks hold them, as in `Index.get`."""
+        shard = self._shard
+        ranks = self._ranks
+        own: list[Tensor] = []
 
         def prepare() -> int:
-            own.append(shard._queries(_arrays.tensor("queries", queries, shard.device)))
-            return len(own[0])
+            own.append(inputs.id_tensor("ids", ids, shard.device))
+            return own[0].numel()
 
-        counts = self._begin("calibrate", prepare)
-        shard.calibrate(self._ranks.gather(own[0], counts))
+        counts = self._begin("get", prepare)
+        wanted = ranks.gather(own[0].flatten(), counts)
+        held = shard._current().store.find(wanted) >= 0
+        holders = ranks.hand_back(held.byte(), counts).bool()
+        sent = [int(part.sum()) for part in held.split(counts)]
+        rows = ranks.exchange(shard.get(wanted[held]), sent, holders.sum(1).tolist())
 
+        def check() -> None:
+            if len(missing := own[0].flatten()[~holders.any(0)]):
+                raise inputs.unknown_id(int(missing[0]))
+
+        ranks.together("get", check)
+        return rows[holders.nonzero()[:, 1].argsort()].view(*own[0].shape, rows.shape[1])
+
+    @untraceable
+    def upsert(self, vectors: Any, ids: Any) -> Tensor:
+        """Stores rows on this rank, in place of those that have their ids on any rank."""
+        shard = self._shard
+        own: list[Tensor] = []
+
+        def prepare() -> int:
+            rows = shard._checked(vectors, shard._current().store)[0]
+            own.append(inputs.new_ids(ids, len(rows), shard.device)[0])
+            return len(rows)
+
+        counts = self._begin("upsert", prepare)
+        everyones = self._ranks.gather(own[0], counts)
+        distinct, times = everyones.unique(return_counts=True)
+        if len(twice := distinct[times > 1]):
+            raise ValueError(f"id {int(twice[0])} was given on two ranks; nothing was changed")
+        # Until the old rows are gone, a failure leaves ids on two ranks, which the next call reports.
+        self._unchecked.append(own[0].cpu())
+        self._ranks.together("upsert", lambda: len(shard.upsert(vectors, own[0])))
+        replaced = distinct[
+            (shard._current().store.find(distinct) >= 0) & ~torch.isin(distinct, own[0])
+        ]
+        self._ranks.together("upsert", lambda: shard.remove(replaced))
+        self._unchecked = []
+        self._next_id = max([self._next_id, *(last + 1 for last in distinct[-1:].tolist())])
+        return own[0]
+
+    @untraceable
+    def build(self) -> ShardedIndex:
+        """Builds every rank's tables now, as the first search would. Returns the index."""
+        self._begin("build", lambda: len(self._shard.build()))
+        return self
+
+    @untraceable
+    def calibrate(self, queries: Any) -> None:
+        """Fits the search to queries like those that all the ranks give here, so that they go faster."""
+        everyone = self._batches("calibrate", queries, None, None, list)[2][0].queries
+        self._ranks.together("calibrate", lambda: self._shard.calibrate(everyone))
+
+    @untraceable
     def save(self, path: FilePath) -> None:
         """Writes a folder that every rank can reach. If it fails, an earlier save there still loads."""
-        folder, ranks = Path(path), self._ranks
-
-        def prepare() -> str:
-            folder.mkdir(exist_ok=True)
-            return secrets.token_hex(4)
-
-        def write() -> int:
-            self._shard.save(folder / names[ranks.rank])
-            return len(self)
-
-        token = self._begin("save", prepare)[0]
-        names = [f"shard-{token}-{rank}.safetensors" for rank in range(ranks.size)]
-        rows = ranks.together("save", write)
-
-        def commit() -> None:
-            if ranks.rank == 0:
-                facts = {
-                    "kind": "ShardedIndex",
-                    "files": names,
-                    "rows": rows,
-                    "next_id": self._next_id,
-                }
-                files.write(folder / _MANIFEST, with_header({}, facts))
-                for old in folder.iterdir():
-                    if _SHARD.fullmatch(old.name) and old.name not in names:
-                        old.unlink()
-
-        ranks.together("save", commit)
+        self._begin("save", list)
+        folder.save(path, self._shard, self._next_id, self._ranks)
 
     @classmethod
     def load(
@@ -207,40 +360,41 @@ class ShardedIndex(nn.Module):
     ) -> ShardedIndex:
         """Opens a saved folder. On another number of ranks, the rows are shared out evenly."""
         index = cls(1, group=group, timeout=timeout, device=device, seed=0)
-        index._ranks.together("load", lambda: index._read(Path(path)))
+        index._shard, index._next_id = folder.load(path, index._ranks, index._shard.device)
         return index
 
-    def _read(self, folder: Path) -> None:
-        saved = Contents.parse(
-            files.read(folder / _MANIFEST, torch.device("cpu")).tensors, os.fspath(folder)
-        )
-        names, rows = saved.fact("files", list), saved.fact("rows", list)
-        saved.require(names and all(_SHARD.fullmatch(str(name)) for name in names), "files")
-        saved.require(len(rows) == len(names) and all(type(count) is int for count in rows), "rows")
-        self._next_id, ranks, device = saved.count("next_id"), self._ranks, self._shard.device
+    def state_dict(self, *arguments: Any, prefix: str = "", **named: Any) -> Any:
+        """This rank's shard, under a key that names the rank: a distributed checkpoint would take one
+        key on all ranks for one value, and keep a single shard."""
+        state = super().state_dict(*arguments, prefix=prefix, **named)
+        plain = f"{prefix}_shard."
+        for key in [key for key in state if key.startswith(plain)]:
+            state[f"{prefix}_shard_{self._ranks.rank}.{key[len(plain) :]}"] = state.pop(key)
+        return state
 
-        def part(i: int, where: _checks.Device) -> Index:
-            shard = load_file(folder / names[i], where, False)
-            saved.require(type(shard) is Index and len(shard) == rows[i], names[i])
-            return shard  # type: ignore[return-value]
+    def __getattr__(self, name: str) -> Any:
+        return super().__getattr__("_shard" if _SHARD_NAME.fullmatch(name) else name)
 
-        if len(names) == ranks.size:
-            self._shard = part(ranks.rank, device)
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Takes the only shard that is there, or this rank's if every rank's is."""
+        heads = {
+            key: key[len(prefix) :].partition(".")[0] for key in state if key.startswith(prefix)
+        }
+        heads = {key: head for key, head in heads.items() if _SHARD_NAME.fullmatch(head)}
+        names = set(heads.values())
+        if len(names) > 1 and names != {f"_shard_{rank}" for rank in range(self._ranks.size)}:
+            rest[-1].append(
+                f"{len(names)} shards do not fit {self._ranks.size} ranks; use save and load"
+            )
             return
-        first, end = (sum(rows) * rank // ranks.size for rank in (ranks.rank, ranks.rank + 1))
-        starts = [sum(rows[:i]) for i in range(len(rows))]
-        wanted = [
-            i for i, start in enumerate(starts) if start < end and start + rows[i] > first
-        ] or [0]
-        for i in wanted:
-            old = part(i, "cpu")
-            if i == wanted[0]:
-                settings = {name: getattr(old, name) for name in old._arguments}
-                self._shard = Index(**settings, seed=old.seed, device=device)
-                sample = old._state.tables.sample
-                self._shard.calibrate(None if sample is None else sample.to(device))
-            some = slice(max(0, first - starts[i]), max(0, end - starts[i]))
-            self._shard.add(*(column[some].to(device) for column in old._state.store.live_rows()))
+        for key, head in heads.items():
+            value = state.pop(key)
+            if len(names) == 1 or head == f"_shard_{self._ranks.rank}":
+                state[f"{prefix}_shard{key[len(prefix + head) :]}"] = value
+        if names:
+            self._restored = True
+            self._unchecked = []
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def __repr__(self) -> str:
         return f"ShardedIndex(rank={self._ranks.rank} of {self._ranks.size}, {self._shard.extra_repr()})"

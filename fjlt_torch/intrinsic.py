@@ -11,7 +11,7 @@ from torch import Tensor
 from fjlt_kernels import batches, widest
 from fjlt_torch import _arrays, _checks
 from fjlt_torch._index.sets import SetIndex
-from fjlt_torch._projections.sizing import jl_dim
+from fjlt_torch._projections.sizing import jl_dim, neighbour_dim
 from fjlt_torch._random import Draws
 from fjlt_torch.proximity import closest_pair, furthest
 
@@ -25,7 +25,10 @@ __all__ = [
     "resolution_dim",
 ]
 
-_BALL, _BALLS, _DIRECTIONS = 1024, 8, 512
+_BALL = 1024  # points
+_BALLS = 8
+_DIRECTIONS = 512
+_UNRESOLVED = 0.1  # A cover by nearly all of a ball's points shows only the size of the sample.
 _THEOREM_CONSTANT = 0.2  # Fitted by `make bench SUITES=intrinsic`; docs/applications.md has how.
 
 
@@ -141,9 +144,16 @@ def nn_preserving_dim(points: Any, eps: float, *, delta: float = 0.05) -> int:
     That holds with chance `1 - delta` a query, under a Gaussian projection or the `FJLT`. It is
     Theorem 4.1 in the form C·(1 + 1/eps)²·log(2/delta)·`doubling_dimension`, which does not grow with
     the number of rows. C is fitted to data, not proved; rows placed by an adversary can need more.
+    Where the doubling dimension is too high for a sample to show, it is a union bound over the rows.
     """
-    eps, delta = _checks.real("eps", eps, 0, 1, "(]"), _checks.real("delta", delta, 0, 0.5)
-    return math.ceil(_THEOREM_CONSTANT * _theorem_width(doubling_dimension(points), eps, delta))
+    eps = _checks.real("eps", eps, 0, 1, "(]")
+    delta = _checks.real("delta", delta, 0, 0.5)
+    points = _arrays.matrix("points", points, least_rows=2)
+    doubling = doubling_dimension(points)
+    fitted = math.ceil(_THEOREM_CONSTANT * _theorem_width(doubling, eps, delta))
+    if doubling < math.log2(min(_BALL, len(points))) - _UNRESOLVED:
+        return fitted
+    return max(fitted, neighbour_dim(len(points), eps, delta))
 
 
 def resolution_dim(points: Any, eps: float, resolution: float, *, delta: float = 0.05) -> int:

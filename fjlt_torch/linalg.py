@@ -19,6 +19,7 @@ __all__ = ["lstsq", "svd_lowrank"]
 _FAILURE = 1e-4  # the chance that a sketched solution misses its eps
 _ROWS_A_COLUMN = 12  # in a preconditioner's sketch: each iteration then gains a factor of 3.5
 _MOST_ITERATIONS = 100
+_SETTLED = 0.005  # the gain of a singular value in one power iteration
 
 
 def _matrix(name: str, data: Any) -> Tensor:
@@ -179,7 +180,7 @@ def svd_lowrank(
 
     The FJLT sketches the rows to `rank + oversampling` columns, by default 10 more or a fifth more.
     Each power iteration costs two passes over `A`, and sharpens a slowly decaying spectrum. By
-    default they go on until one lowers the error by less than 1%. The results are
+    default they go on until one raises no singular value by 0.5%, or 12 are done. The results are
     float32 or float64, with no gradient.
     """
     A = _matrix("A", A)
@@ -194,7 +195,7 @@ def svd_lowrank(
         else _checks.integer("oversampling", oversampling, 0)
     )
     most = (
-        10 if power_iterations is None else _checks.integer("power_iterations", power_iterations, 0)
+        12 if power_iterations is None else _checks.integer("power_iterations", power_iterations, 0)
     )
     with full_precision(A.device):
         if rank + extra >= min(A.shape):
@@ -202,19 +203,16 @@ def svd_lowrank(
             return U[:, :rank], S[:rank], Vh[:rank]
         layer = FJLT(A.shape[1], rank + extra, seed=seed, device=A.device)
         sample = torch.cat([layer(A[part]) for part in batches(*A.shape)])
-        total = (
-            sum(float(A[part].norm()) ** 2 for part in batches(*A.shape))
-            if power_iterations is None
-            else 0
-        )
-        captured = -math.inf
+        before = None
         for done in range(most + 1):
             basis = _orthonormal(sample, 2)
             short, triangle = torch.linalg.qr((basis.T @ A).T)
             V, S, Uh = torch.linalg.svd(triangle)
-            before, captured = captured, sum(value**2 for value in S[:rank].tolist())
-            left = max(total - captured, 100 * torch.finfo(A.dtype).eps * total)
-            if done == most or (total and captured - before < 0.02 * left):
+            # Each value is watched by itself: beside much noise, the error as a whole hardly moves.
+            slack = _SETTLED * S[:rank] + 100 * torch.finfo(A.dtype).eps * S[0]
+            settled = before is not None and bool((S[:rank] - before <= slack).all())
+            if done == most or (settled and power_iterations is None):
                 break
+            before = S[:rank]
             sample = A @ short
         return basis @ Uh[:rank].T, S[:rank], V[:, :rank].T @ short.T

@@ -49,6 +49,29 @@ def _nearest_others(rows: Tensor, who: Tensor, eps: float) -> tuple[Tensor, Tens
     return distances.gather(1, other)[:, 0], ids.gather(1, other)[:, 0]
 
 
+def _closest_among(
+    points: Tensor, rows: Tensor, suspects: Tensor, reach: float
+) -> tuple[Tensor, Tensor]:
+    """The closest pair in float64, of a suspect and a row that is within `reach` of it in float32."""
+    index = exact_index(rows.shape[1], "l2", rows.device)
+    index.add(rows)
+    best = (math.inf, suspects[0], suspects[0])
+    done = 0
+    size = 16
+    while done < len(suspects) and best[0] > 0:
+        some = suspects[done : done + size]
+        offsets, _, others = index.search_radius(rows[some], reach)
+        owners = some.repeat_interleave(offsets.diff())
+        for part in batches(len(others), 8 * rows.shape[1]):
+            gaps = _gaps(points[owners[part]], points[others[part]])
+            gap, at = gaps.masked_fill(owners[part] == others[part], math.inf).min(0)
+            if gap < best[0]:
+                best = (float(gap), owners[part][at], others[part][at])
+        done += size
+        size = max(1, min(2 * size, size * 2**22 // len(others)))
+    return best[1:]
+
+
 @untraceable
 def closest_pair(points: Any, *, eps: float = 0.0) -> tuple[Tensor, Tensor, Tensor]:
     """`distance, i, j` with `i < j`: the two nearest rows, or two within `1 + eps` of as near.
@@ -60,7 +83,14 @@ def closest_pair(points: Any, *, eps: float = 0.0) -> tuple[Tensor, Tensor, Tens
     rows = _as_float32(points)[0]
     everyone = torch.arange(len(rows), device=rows.device)
     distances = torch.full_like(rows[:, 0], math.inf)
-    partners, unsure = everyone.clone(), everyone
+    partners = everyone.clone()
+    unsure = everyone
+    # What rounding to float32 may have done to a distance.
+    blur = (
+        2.0**-22
+        * float(_gaps(rows.abs().amax(0), rows.new_zeros(())))
+        * (points.dtype == torch.float64)
+    )
     if min(rows.shape) > 2 * _SHADOW:
         # An orthogonal projection only shortens distances. So a row whose shadow is far from every
         # other's is in no close pair, and the leading singular vectors cast the longest shadows.
@@ -74,12 +104,16 @@ def closest_pair(points: Any, *, eps: float = 0.0) -> tuple[Tensor, Tensor, Tens
         stored = kernels.Rows(vectors=rows, ids=everyone, metric="l2")
         distances = kernels.rescore(rows, stored, partners.int()[:, None], 1).distances[:, 0]
         floors = floors * (1 - 1e-5) - 1e-6 * shadows.abs().sum(1)  # for rounding
-        unsure = everyone[floors.clamp(min=0) * (1 + eps) < distances.min()]
+        unsure = everyone[floors.clamp(min=0) * (1 + eps) < distances.min() + 2 * blur]
     if len(unsure):
         found, others = _nearest_others(rows, unsure, eps)
         better = found <= distances[unsure]
         distances[unsure[better]], partners[unsure[better]] = found[better], others[better]
     i = distances.argmin()
+    if blur:
+        reach = float(distances[i]) * (1 + 1e-6) + 2 * blur
+        i, j = _closest_among(points, rows, everyone[distances <= (1 + eps) * reach], reach)
+        partners[i] = j
     dtype = torch.promote_types(points.dtype, torch.float32)
     return (
         _gaps(points[i], points[partners[i]]).to(dtype),

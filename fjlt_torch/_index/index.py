@@ -393,7 +393,9 @@ class Index(BaseIndex, kind="Index"):
         distances, ids, vectors = found[0], found[1], found[2]
         parts = (queries, vectors, distances, ids, self.metric)
         if needs and symbolic:
-            distances = queries.tracer.create_proxy("call_function", operators.with_gradients, parts, {})
+            distances = queries.tracer.create_proxy(
+                "call_function", operators.with_gradients, parts, {}
+            )
         elif needs:
             distances = operators.with_gradients(*parts)
         return Neighbours(distances, ids)

@@ -198,7 +198,7 @@ class Planner(NamedTuple):
                     kernels.range_search(asked[part], rows, table, radius, filter=filter)
                     for table in tables
                 ]
-                balls.append(_merged(found, len(asked[part]), self.store))
+                balls.append(merged(found, len(asked[part]), self.store))
         return kernels.joined(balls)
 
     def _tables_within(self, queries: int, eligible: Tensor | None) -> list[Table]:
@@ -215,7 +215,7 @@ class Planner(NamedTuple):
         return [table for table in (main and main.table, fresh) if table is not None]
 
 
-def _merged(balls: list[Ball], queries: int, store: Store) -> Ball:
+def merged(balls: list[Ball], queries: int, store: Store) -> Ball:
     """The results of the same queries in several tables, as one."""
     balls = [ball for ball in balls if len(ball.ids)]
     if len(balls) == 1:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from fjlt_torch import _checks, _ops
 from fjlt_torch._projections.base import Projection
 from fjlt_torch._projections.frozen import Drawn
 from fjlt_torch._projections.parts import common_dtype
+from fjlt_torch._projections.sizing import discrete_dim, gaussian_dim
 from fjlt_torch._random import Draws
 
 
@@ -69,6 +71,20 @@ class DenseProjection(Projection):
                 drawn = draws.normal(count) if self.entries == "gaussian" else draws.signs(count)
             part.copy_(drawn * self._scale())
         return {"_matrix": matrix.view(k, d)}
+
+    @classmethod
+    def _size(
+        cls,
+        in_features: int,
+        n_points: int,
+        eps: float,
+        p: int,
+        chance: float,
+        options: dict[str, Any],
+    ) -> int:
+        if p == 2 and options.get("entries") in ("sign", "achlioptas"):
+            return discrete_dim(eps, chance)
+        return gaussian_dim(eps, chance, p)
 
     def _map(self, x: Tensor, drawn: Drawn, adjoint: bool) -> Tensor:
         return _ops.dense(x, drawn["_matrix"], adjoint)

@@ -48,9 +48,7 @@ def in_blocks(parts: list[Tensor], size: int) -> Iterator[Tensor]:
         width = part.shape[1]
         edges = [0, *range(room, width, size), width]
         # One split, so that the backward pass makes the part's gradient once.
-        for piece in part.split(
-            [end - start for start, end in itertools.pairwise(edges)], 1
-        ):
+        for piece in part.split([end - start for start, end in itertools.pairwise(edges)], 1):
             waiting.append(piece.to(sums))
             room -= piece.shape[1]
             if room == 0:

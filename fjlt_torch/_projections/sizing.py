@@ -66,6 +66,33 @@ def gaussian_dim(eps: float, chance: float, p: int = 2) -> int:
     return least(lambda k: below(k) + above(k) <= chance)
 
 
+def discrete_dim(eps: float, chance: float) -> int:
+    """The same for rows of signs, or of Achlioptas's entries, by Chernoff's bound.
+
+    An output's moments are at most a Gaussian's, which bounds the upper tail. For the lower, the worst
+    square with mean 1 and second moment 3 is that of a one-hot vector: 3 with chance a third, or 0.
+    """
+    high = (1 + eps) ** 2
+    share = (1 - eps) ** 2 / 3
+    above = (high - 1 - math.log(high)) / 2
+    below = share * math.log(3 * share) + (1 - share) * math.log(1.5 * (1 - share))
+    return least(lambda k: math.exp(-k * above) + math.exp(-k * below) <= chance)
+
+
+def neighbour_dim(rivals: int, eps: float, chance: float) -> int:
+    """The fewest Gaussian rows with which none of these rivals, each 1 + eps times as far as a query's
+    nearest row, comes out nearer than it, except with this chance."""
+    cuts = torch.linspace(1, 1 + eps, 256, dtype=torch.float64, device="cpu")
+
+    def enough(k: int) -> bool:
+        half = torch.tensor(k / 2, dtype=torch.float64, device="cpu")
+        stretched = torch.special.gammaincc(half, half * cuts**2)
+        shrunk = torch.special.gammainc(half, half * (cuts / (1 + eps)) ** 2)
+        return float((stretched + rivals * shrunk).min()) <= chance
+
+    return least(enough)
+
+
 def chance_per_pair(n_points: int, eps: float, p: int, delta: float) -> float:
     """Checks a promise's arguments, and shares `delta` among the pairs."""
     n_points = _checks.integer("n_points", n_points, 2)

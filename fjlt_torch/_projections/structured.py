@@ -130,6 +130,8 @@ class FJLT(_Structured):
         # The paper's rule, q·d = eps^(p-2)·log^p n, with a constant of 1.
         padded = padded_width(in_features)
         rule = max(_DEFAULT_ENTRIES[p], math.ceil(eps ** (p - 2) * math.log(n_points) ** p))
+        if p == 1:
+            rule = max([rule, *(math.ceil(0.6 * m / eps) for m, _ in _flat_cases(chance))])
         count = _entries(options.get("density"), padded, rule)
         options["density"] = count / padded
         # Sampling H·D·x adds 3 / count to the variance of an output's square. Twice that covers
@@ -140,7 +142,21 @@ class FJLT(_Structured):
         bias = sparsity / 2 if p == 1 else 0
         if bias > eps / 2:
             raise ValueError(f"rows of {count} entries bias l1 norms by too much for eps={eps}")
-        return math.ceil(gaussian_dim(eps - bias, chance, p) * (1 + 6 * sparsity))
+        sizes = [gaussian_dim(eps - bias, chance, p) * (1 + 6 * sparsity)]
+        for m, likelihood in _flat_cases(chance) if p == 1 else ():
+            # Only one entry in m then meets anything, so their number varies, and signs are fewer.
+            bias = sparsity * m * (1 / 6 + (options.get("entries") == "sign") / 4)
+            if bias > 0.9 * eps:
+                raise ValueError(f"rows of {count} entries bias l1 norms by too much for eps={eps}")
+            sizes.append(gaussian_dim(eps - bias, chance / 2 / likelihood, 1) * (1 + m * sparsity))
+        return math.ceil(max(sizes))
+
+
+def _flat_cases(chance: float) -> list[tuple[int, float]]:
+    """The hardest inputs known are constant on m coordinates that form a subspace of GF(2)^n. With a
+    likelihood of 2m / 2^m, H·D leaves all their energy on one output in m. These are the cases that matter."""
+    cases = [(m, 2 * m / 2**m) for m in (4, 8, 16, 32, 64)]
+    return [(m, likelihood) for m, likelihood in cases if likelihood > chance / 2]
 
 
 def _entries(density: float | None, padded: int, default: int) -> int:
@@ -198,12 +214,8 @@ class SRHT(_Structured):
         chance: float,
         options: dict[str, Any],
     ) -> int:
-        # The hardest inputs known are constant on m coordinates that form a subspace of GF(2)^n.
-        # With chance 2m / 2^m, H·D leaves all their energy on one output in m, and the sample's
-        # variance is then (m - 1) / 2 times a Gaussian's.
         sizes = [gaussian_dim(eps, chance / 2)]
-        for m in (4, 8, 16, 32, 64):
-            given_that = chance / 2 * 2**m / (2 * m)
-            if given_that < 1:
-                sizes.append(math.ceil(gaussian_dim(eps, given_that) * (m - 1) / 2))
+        for m, likelihood in _flat_cases(chance):
+            # The sample's variance is then (m - 1) / 2 times a Gaussian's.
+            sizes.append(math.ceil(gaussian_dim(eps, chance / 2 / likelihood) * (m - 1) / 2))
         return max(sizes)

@@ -4,6 +4,8 @@ import contextlib
 import math
 import os
 import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -71,6 +73,84 @@ def test_search_save_and_load_on_other_ranks(tmp_path, on_ranks):
     on_ranks(_two_ranks_load_it, 2, tmp_path)
 
 
+def _the_rest_of_the_interface(rank, folder):
+    with world(rank, 2, folder):
+        index, whole = ShardedIndex(24), ft.Index(24)
+        index.add(ROWS[rank:900:2], range(rank, 900, 2))
+        whole.add(ROWS[:900])
+        assert index.build().ids.tolist() == list(range(rank, 900, 2))
+        assert index.stats().rows == 450
+        queries = QUERIES[: 5 + rank] + rank
+        for filters in (
+            [{}, {}],
+            [{"allow": range(100)}, {"exclude": torch.arange(900) % 3 == 0}],
+            [{"exclude": whole.search(queries, 3).ids}, {}],
+            [{"allow": []}, {"allow": [[i, 800] for i in range(6)], "exclude": [2]}],
+        ):
+            for call, given, promise in (("search", 4, {"eps": 0}), ("search_radius", 22.0, {})):
+                ours, theirs = (
+                    getattr(i, call)(queries, given, **promise, **filters[rank])
+                    for i in (index, whole)
+                )
+                torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
+        assert len(whole.search_radius(queries, 22.0).ids) > 20
+        assert index.search_radius(queries[:rank], 0).offsets.tolist() == [0] * (1 + rank)
+
+        wanted = torch.tensor([[7, 2, 7], [0, 899, 4]])[rank:]
+        assert torch.equal(index.get(wanted), ROWS[wanted])
+        with pytest.raises(KeyError if rank else RuntimeError, match="900"):
+            index.get([900] * rank)
+        with pytest.raises(ValueError, match="two ranks"):
+            index.upsert(QUERIES[0], [5])
+        index.upsert(QUERIES[2 * rank : 2 * rank + 2], [1 - rank, 1000 + rank])
+        assert torch.equal(index.get([1, 1000, 0, 1001]), QUERIES[:4])
+        assert (len(index), rank in index, index.add(ROWS[0]).item()) == (451, False, 1002 + rank)
+
+        _checkpoints(index, rank, folder)
+        _two_savers_and_a_loader(rank, folder)
+
+
+def _checkpoints(index, rank, folder):
+    import torch.distributed.checkpoint as dcp
+
+    twin = ShardedIndex(24)
+    dcp.save(index.state_dict(), checkpoint_id=folder / "checkpoint")
+    dcp.load(state := twin.state_dict(), checkpoint_id=folder / "checkpoint")
+    twin.load_state_dict(state)
+    assert torch.equal(twin.build().ids, index.ids)
+
+    states = [index.state_dict()]
+    dist.broadcast_object_list(states, 0)
+    twin.load_state_dict(states[0])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ids = twin.search(QUERIES[0], 500).ids
+    assert len(ids[ids >= 0]) == len(ids[ids >= 0].unique()) == 452
+    assert sum("one rank's rows" in str(each.message) for each in caught) == rank
+
+
+def _two_savers_and_a_loader(rank, folder):
+    indexes = [ShardedIndex(24, group=dist.new_group()) for _ in range(2)]
+
+    def save(which):
+        indexes[which].add(ROWS[: 10 + which])
+        for _ in range(10):
+            indexes[which].save(folder / "shared")
+            assert len(ShardedIndex.load(folder / "shared", group=indexes[which]._ranks.group)) in (
+                10,
+                11,
+            )
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(save, range(2)))
+    dist.barrier()
+    assert len(list((folder / "shared").iterdir())) == 3
+
+
+def test_the_rest_of_the_interface(tmp_path, on_ranks):
+    on_ranks(_the_rest_of_the_interface, 2, tmp_path)
+
+
 def _faults(rank, folder):
     with world(rank, 2, folder):
         index = ShardedIndex(24, timeout=60)
@@ -90,11 +170,16 @@ def _faults(rank, folder):
 
         index.save(folder / "saved")
         index.add(ROWS[:9])
+        (folder / "elsewhere").mkdir(exist_ok=True)
+        for paths in (("saved", "elsewhere"), ("elsewhere", "saved")):
+            with pytest.raises(ValueError if rank else RuntimeError, match="not the folder"):
+                index.save(folder / paths[rank])
         if rank:
             index._shard.save = lambda path: 1 / 0
         with pytest.raises((ZeroDivisionError, RuntimeError), match="division by zero"):
             index.save(folder / "saved")
         assert len(ShardedIndex.load(folder / "saved")) == 50 - rank
+        assert len(list((folder / "saved").iterdir())) == 3
         if rank:
             os._exit(0)
         with pytest.raises(RuntimeError, match="another rank died"):

@@ -122,3 +122,15 @@ def test_set_index_lives_and_is_saved(tmp_path):
 def test_bad_input(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("eps", [0.2, 0.5])
+def test_nn_preserving_dim_where_every_row_is_a_rival(eps):
+    rows = torch.nn.functional.normalize(torch.randn(5000, 1024))
+    # Each query's own row is only just nearer than 1 + eps allows the others to be.
+    cosine = 1 - (1.37 / (1 + eps)) ** 2 / 2
+    sideways = torch.nn.functional.normalize(torch.randn(1000, 1024))
+    queries = cosine * rows[:1000] + math.sqrt(1 - cosine**2) * sideways
+    layer = ft.FJLT(1024, intrinsic.nn_preserving_dim(rows, eps), seed=0)
+    found, truth = torch.cdist(layer(queries), layer(rows)).argmin(1), torch.cdist(queries, rows)
+    assert (truth[range(1000), found] > (1 + eps) * truth.amin(1)).float().mean() <= 0.05

@@ -103,3 +103,10 @@ def test_svd_lowrank_is_near_the_best(data, rank):
 def test_bad_input(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.slow
+def test_a_weak_signal_in_much_noise():
+    A = 0.05 * torch.randn(5000, 10) @ torch.randn(10, 2000) + torch.randn(5000, 2000)
+    truth = torch.linalg.eigvalsh(A.T @ A).flip(0)[:10].sqrt()
+    torch.testing.assert_close(svd_lowrank(A, 10, seed=0)[1], truth, rtol=0.01, atol=0)

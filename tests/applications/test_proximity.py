@@ -81,3 +81,14 @@ def test_kmeans_finds_separate_clusters_and_repeats():
 def test_bad_input(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("dim", [3, 100])
+@pytest.mark.parametrize("eps", [0, 0.5])
+def test_closest_pair_in_float64_below_what_float32_resolves(dim, eps):
+    points = torch.randn(600, dim, dtype=torch.float64)
+    points[300:] = points[:300] + 1e-9 * torch.randn(300, dim, dtype=torch.float64)
+    points[417] = points[117] + 1e-13
+    distance, i, j = closest_pair(points, eps=eps)
+    assert (i, j) == (117, 417)
+    assert distance == (points[117] - points[417]).norm()

@@ -55,7 +55,9 @@ def test_averaged_weights(make, averaging):
     assert_is(damaged(make, **averaging), make)
 
 
-@pytest.mark.parametrize("how", ["state_dict", "copy", "compile", "export", "strict export", "trace"])
+@pytest.mark.parametrize(
+    "how", ["state_dict", "copy", "compile", "export", "strict export", "trace"]
+)
 def test_damage_is_mended_before_any_use(make, how):
     layer = damaged(make, multi_avg_fn=swa_utils.get_ema_multi_avg_fn(0.9))
     expected = make(seed=SEED)

@@ -19,7 +19,9 @@ def test_it_is_orthogonal_and_spreads_every_one_hot_vector(width):
         assert matrix.abs().max() * width**0.5 < math.sqrt(4 * math.log(width)) + 1
         shares = torch.stack([part.square().mean(1) for part in matrix.tensor_split(3, 1)]) * width
         noise = (width // 2) ** -0.5  # of a mean of the signs in the narrowest window
-        assert all((part.mean(1) - 1).abs().max() < 1.5 * noise for part in shares.tensor_split(3, 1))
+        assert all(
+            (part.mean(1) - 1).abs().max() < 1.5 * noise for part in shares.tensor_split(3, 1)
+        )
 
 
 def test_other_spiky_vectors_are_spread_too():

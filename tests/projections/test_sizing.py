@@ -139,3 +139,30 @@ def test_kac_walk_mixes_in_about_d_log_d_steps():
 def test_bad_arguments(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("eps", [0.1, 0.3, 0.6, 0.9])
+@pytest.mark.parametrize("delta", [0.3, 0.05, 1e-6])
+def test_achlioptas_keeps_a_one_hot_vector(eps, delta):
+    """Its squared norm is then 3 / k times a binomial, whose tails are known exactly."""
+    from scipy.stats import binom
+
+    k = ft.DenseProjection.for_points(
+        8192, 2, eps, delta=delta, entries="achlioptas", device="meta"
+    ).out_features
+    counts = torch.arange(k + 1)
+    assert binom.pmf(counts[((3 * counts / k).sqrt() - 1).abs() > eps], k, 1 / 3).sum() <= delta
+
+
+@pytest.mark.filterwarnings("ignore:keeping")
+@pytest.mark.parametrize("entries", ["gaussian", "sign"])
+@pytest.mark.parametrize("flat", [2, 4, 8, 16])
+def test_l1_norms_of_flat_vectors(entries, flat):
+    rows = torch.block_diag(*[torch.full((1, flat), flat**-0.5)] * 64)
+    rows = torch.nn.functional.pad(rows, (0, 2048 - rows.shape[1]))
+    layers = (
+        ft.FJLT.for_points(2048, 2, 0.04, p=1, delta=0.02, entries=entries, seed=s)
+        for s in range(20)
+    )
+    norms = torch.cat([layer(rows).abs().sum(1) for layer in layers])
+    assert ((norms - 1).abs() > 0.04).float().mean() <= 0.02

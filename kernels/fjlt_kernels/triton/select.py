@@ -193,10 +193,15 @@ def select_kernel(
                 else:
                     wanted += predict(rule, slope, caution, table)
                     # The first stage's counts lie just before this one's.
-                    crowd = tl.load(member_counts - lists + tl.load(own + NEAREST * count).to(tl.int32))
-                    excess = crowd / (_CROWD * count * first_lists / tl.maximum(filled, 1) + _CROWD_SPARE)
+                    crowd = tl.load(
+                        member_counts - lists + tl.load(own + NEAREST * count).to(tl.int32)
+                    )
+                    excess = crowd / (
+                        _CROWD * count * first_lists / tl.maximum(filled, 1) + _CROWD_SPARE
+                    )
                     wanted += tl.minimum(
-                        tl.log(tl.maximum(excess, 1)), _MOST_IP_CROWDING if METRIC == "ip" else _MOST_CROWDING
+                        tl.log(tl.maximum(excess, 1)),
+                        _MOST_IP_CROWDING if METRIC == "ip" else _MOST_CROWDING,
                     )
             wanted = tl.floor(tl.exp(wanted))
             some = active & (wanted < most_lists * filled) & (upper < float("inf"))

@@ -1,0 +1,1 @@
+"""What `ShardedIndex` is made of: exchanges among ranks, and its folder."""
