@@ -25,7 +25,8 @@ def lstsq(device: torch.device) -> None:
     A = torch.randn(200_000, 1000, device=device) @ (
         torch.randn(1000, 1000, device=device) / 100 + torch.eye(1000, device=device)
     )
-    b, found = A @ torch.randn(1000, 1, device=device) + torch.randn(len(A), 1, device=device), {}
+    b = A @ torch.randn(1000, 1, device=device) + torch.randn(len(A), 1, device=device)
+    found = {}
     works = {
         "torch": lambda: torch.linalg.lstsq(A, b, driver="gels").solution,  # Its fastest driver.
         "eps=0.1": partial(ft.linalg.lstsq, A, b, eps=0.1, seed=0),
@@ -104,7 +105,8 @@ def _closest_by_cdist(points: Tensor) -> float:
 
 
 def closest_pair(device: torch.device) -> None:
-    points, found = load("fashion", device)[0], {}
+    points = load("fashion", device)[0]
+    found = {}
     works = {
         "ours": lambda: ft.proximity.closest_pair(points)[0],
         "cdist": partial(_closest_by_cdist, points),
@@ -118,7 +120,8 @@ def closest_pair(device: torch.device) -> None:
 def kmeans(device: torch.device) -> None:
     import faiss
 
-    points, found = load("fashion", device)[0], {}
+    points = load("fashion", device)[0]
+    found = {}
 
     def by_faiss(count: int) -> tuple[Tensor, Tensor]:
         fitted = faiss.Kmeans(points.shape[1], count, seed=0)

@@ -24,12 +24,15 @@ Card = int | str  # an NVIDIA compute capability, or an AMD architecture
 
 def source_of(launch: Launch) -> ASTSource:
     """What Triton's own launcher would compile: it specialises on None, 1 and multiples of 16."""
-    signature, constants, attributes = {}, {}, {}
+    signature = {}
+    constants = {}
+    attributes = {}
     for i, parameter in enumerate(launch.kernel.params):
         value = launch.arguments[parameter.name]
         special = isinstance(value, int) and not parameter.do_not_specialize
         if parameter.is_constexpr or value is None or (special and value == 1):
-            signature[parameter.name], constants[parameter.name] = "constexpr", value
+            signature[parameter.name] = "constexpr"
+            constants[parameter.name] = value
             continue
         signature[parameter.name] = mangle_type(value)
         aligned = (

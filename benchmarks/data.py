@@ -85,7 +85,8 @@ def _vocabulary() -> Split:
     from transformers import AutoModel, AutoTokenizer
 
     name = "distilbert/distilgpt2"
-    model, tokenizer = AutoModel.from_pretrained(name), AutoTokenizer.from_pretrained(name)
+    model = AutoModel.from_pretrained(name)
+    tokenizer = AutoTokenizer.from_pretrained(name)
     texts = glosses()
     chosen = np.random.default_rng(0).permutation(len(texts))[: QUERIES // 5]
     with torch.no_grad():

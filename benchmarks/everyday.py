@@ -77,14 +77,13 @@ def filters(device: torch.device, data: str = "wordnet") -> None:
 
 def _changes(name: str, rows: Tensor, queries: Tensor) -> None:
     """Each index goes through 1,000 changes a turn, so the upkeep of its tables is counted."""
-    still, growing, shrinking = (
-        built(rows[:100_000]),
-        ft.Index(rows.shape[1]),
-        ft.Index(rows.shape[1]),
-    )
+    still = built(rows[:100_000])
+    growing = ft.Index(rows.shape[1])
+    shrinking = ft.Index(rows.shape[1])
     for twin in (growing, shrinking):
         twin.to(rows.device).load_state_dict(still.state_dict())
-    added, removed = iter(rows[100_000:]), itertools.count()
+    added = iter(rows[100_000:])
+    removed = itertools.count()
 
     def stream(index: ft.Index, change: Any) -> None:
         for query in queries[:1000]:
@@ -184,8 +183,10 @@ def graph(device: torch.device) -> None:
 
 def radius(device: torch.device) -> None:
     rows, queries = load("sift", device)
-    rows, queries = rows[:100_000], queries[:500]
-    index, flat = built(rows), _flat(rows)
+    rows = rows[:100_000]
+    queries = queries[:500]
+    index = built(rows)
+    flat = _flat(rows)
     header("100,000 sift rows: results a query", "against faiss flat")
     for k in (10, 1000, 10_000):
         reach = float(index.search(queries[:50], k, eps=0).distances[:, -1].median())

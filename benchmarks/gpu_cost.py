@@ -22,7 +22,8 @@ from benchmarks.measuring import header, row
 from fjlt_kernels.triton import plans
 from fjlt_kernels.triton.launch import Launch
 
-ROWS, DIM = 100_000, 128
+ROWS = 100_000
+DIM = 128
 CARDS = (80, 90)
 _over: list[str] = []
 
@@ -49,7 +50,9 @@ def _calls() -> Iterator[tuple[str, Callable[[], object], int, int, tuple[float,
     """A name, the call, its queries and its k, and the most launches, synchronisations and megabytes."""
     queries, rows = (torch.randn(ROWS + 10_000, 16) @ torch.randn(16, DIM)).tensor_split([10_000])
     index = _built(rows)
-    warm, changed, free = (16, 0, 100), (24, 0, 100), (math.inf,) * 3
+    warm = (16, 0, 100)
+    changed = (24, 0, 100)
+    free = (math.inf,) * 3
     for count, k in ((1, 10), (100, 10), (10_000, 10), (10_000, 100)):
         yield "`search(recall=0.99)`", partial(index.search, queries[:count], k), count, k, warm
     noise = _built(torch.randn(ROWS, DIM))
@@ -126,7 +129,8 @@ def searches() -> None:
         "MB made",
     )
     for name, call, count, k, (launches, waits, megabytes) in _calls():
-        cost, rival = cost_of(call), _rival(count, k)
+        cost = cost_of(call)
+        rival = _rival(count, k)
         row(
             name,
             count,

@@ -24,10 +24,8 @@ def exact(device: torch.device, *sets: str) -> None:
     header("data", "recall at eps=0", "queries/s", "against faiss flat", "eps=0.1", "eps=0.5")
     for name in sets or ("fashion", "wordnet", "sift"):
         rows, queries = load(name, device)
-        truth, index = (
-            Truth(rows, queries, 10),
-            _filled(ft.Index(rows.shape[1], seed=0, device=device), rows),
-        )
+        truth = Truth(rows, queries, 10)
+        index = _filled(ft.Index(rows.shape[1], seed=0, device=device), rows)
         flat = faiss.IndexFlatL2(rows.shape[1])
         flat.add(rows.cpu().numpy())
         works = {eps: partial(index.search, queries, 10, eps=eps) for eps in (0, 0.1, 0.5)}
@@ -50,10 +48,8 @@ def hamming(device: torch.device) -> None:
     import faiss
 
     rows, queries = load("orb", device)
-    index, array = (
-        _filled(ft.Index(256, "hamming", seed=0, device=device), rows),
-        queries.cpu().numpy(),
-    )
+    index = _filled(ft.Index(256, "hamming", seed=0, device=device), rows)
+    array = queries.cpu().numpy()
     flat = faiss.IndexBinaryFlat(256)
     flat.add(rows.cpu().numpy())
     truth = torch.from_numpy(flat.search(array, 10)[0])
@@ -66,7 +62,8 @@ def hamming(device: torch.device) -> None:
         "0.99": partial(index.search, queries, 10),
     }
     assert torch.equal(works["exact"]().distances.cpu().int(), truth)
-    delivered, tuned = recall(works["0.99"]().distances), {}
+    delivered = recall(works["0.99"]().distances)
+    tuned = {}
     for cells in (1024, 4096):
         inverted = faiss.IndexBinaryIVF(faiss.IndexBinaryFlat(256), 256, cells)
         inverted.cp.niter = 5
@@ -97,7 +94,8 @@ def hamming(device: torch.device) -> None:
 
 def _paper(name: str, index: ft.Index, rows: Tensor, queries: Tensor, power: int) -> None:
     """For bits, the squared l2 distance is the Hamming distance."""
-    floats, asked = rows.float(), queries.float()
+    floats = rows.float()
+    asked = queries.float()
     squares = floats.square().sum(1)
 
     def brute_force() -> list[object]:

@@ -40,7 +40,8 @@ def race(
     warm: bool = True,
 ) -> dict[_K, float]:
     """The median seconds of each, run by turns. Short work is repeated to fill 30 ms a turn."""
-    repeats, times = dict.fromkeys(works, 1), {name: [] for name in works}
+    repeats = dict.fromkeys(works, 1)
+    times = {name: [] for name in works}
     for name, work in works.items() if warm else ():
         _settle()
         if seconds(work, device) < 0.3:
@@ -87,17 +88,18 @@ class Truth:
     """The true nearest l2 distances, by brute force in float64."""
 
     def __init__(self, rows: Tensor, queries: Tensor, k: int) -> None:
-        self.rows, self.queries = rows, queries.double()
-        best, ids = (
-            self.queries.new_empty((len(queries), 0)),
-            self.queries.new_empty((len(queries), 0)).long(),
-        )
+        self.rows = rows
+        self.queries = queries.double()
+        best = self.queries.new_empty((len(queries), 0))
+        ids = self.queries.new_empty((len(queries), 0)).long()
         for first in range(0, len(rows), 4096):
             some = torch.cdist(self.queries, rows[first : first + 4096].double())
             numbers = torch.arange(first, first + some.shape[1], device=rows.device).expand_as(some)
             best, kept = torch.cat([best, some], 1).topk(k + 20, largest=False)  # 20 more, for ties
             ids = torch.cat([ids, numbers], 1).gather(1, kept)
-        self.distances, self._best, self._ids = best[:, :k], best, ids
+        self.distances = best[:, :k]
+        self._best = best
+        self._ids = ids
 
     def of(self, ids: Tensor) -> Tensor:
         """The true distances of results. Padding and repeats are infinitely far."""
@@ -112,8 +114,10 @@ class Truth:
     def recall(self, ids: Any) -> float:
         """The share of results that are no farther than the true k-th."""
         ids = torch.as_tensor(ids if isinstance(ids, Tensor) else ids.astype("int64"))
-        (count, k), ids = ids.shape, ids.to(self.rows.device).sort(1).values
-        best, true = self._best[:count], self._ids[:count]
+        (count, k) = ids.shape
+        ids = ids.to(self.rows.device).sort(1).values
+        best = self._best[:count]
+        true = self._ids[:count]
         found = ids.gather(1, torch.searchsorted(ids, true).clamp(max=k - 1)) == true
         return float((found & (best <= best[:, k - 1 : k] * (1 + 1e-6))).sum()) / ids.numel()
 

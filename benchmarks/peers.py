@@ -59,7 +59,8 @@ def _fast_scan(rows: Array) -> list[Search]:
     index.add(rows)
 
     def search(factor: int, q: Array, k: int, effort: int) -> Array:
-        index.k_factor, faiss.extract_index_ivf(index).nprobe = factor, effort
+        index.k_factor = factor
+        faiss.extract_index_ivf(index).nprobe = effort
         return index.search(q, k)[1]
 
     return [partial(search, factor) for factor in (4, 10, 30)]

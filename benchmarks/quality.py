@@ -37,7 +37,9 @@ def kac(device: torch.device) -> None:
     """Mixed means that one-hot vectors' fourth moments are within 10% of a random rotation's."""
     header("d", "steps to mix", "steps / (d·log₂ d)", "default")
     for d in (2**bits for bits in range(6, 17, 2)):
-        eye, low, high = torch.eye(64, d, device=device), 1, 128
+        eye = torch.eye(64, d, device=device)
+        low = 1
+        high = 128
         while high - low > 1:
             rounds = (low + high) // 2
             layer = ft.KacProjection(d, d, steps=rounds * d // 2, seed=0, device=device)
@@ -63,11 +65,10 @@ def intrinsic(device: torch.device) -> None:
     header("fitted on", "doubling dimension", "least constant that serves every eps and delta")
     for dim in (2, 4, 8, 16, 64):
         queries, rows = torch.randn(10_500, dim, device=device).tensor_split([500])
-        doubling, widths = (
-            theory.doubling_dimension(rows),
-            [round(2 ** (i / 2)) for i in range(2, 20)],
-        )
-        ratios, needed = [_ratios(rows, queries, width, 3) for width in widths], []
+        doubling = theory.doubling_dimension(rows)
+        widths = [round(2 ** (i / 2)) for i in range(2, 20)]
+        ratios = [_ratios(rows, queries, width, 3) for width in widths]
+        needed = []
         for eps in (0.1, 0.2, 0.5, 1):
             for delta in (0.01, 0.05, 0.3):
                 enough = (

@@ -31,7 +31,9 @@ def instructions(device: torch.device) -> None:
     from fjlt_kernels import cpu
 
     rows, queries = load("wordnet", _CPU)
-    index, x, layer = ft.Index(384, seed=0), torch.randn(2000, 1024), ft.FJLT(1024, 256, seed=0)
+    index = ft.Index(384, seed=0)
+    x = torch.randn(2000, 1024)
+    layer = ft.FJLT(1024, 256, seed=0)
     index.add(rows)
     index.search(queries, 10)
     works = {
@@ -56,10 +58,8 @@ def instructions(device: torch.device) -> None:
     for name in names:
         peak = forced(name, works["peak"]) / took[name, "peak"]
         share = 480 * len(rows) * index.stats().code_width / took[name, "scan"] / peak
-        speed, copy = (
-            len(queries) / took[name, "search"],
-            took[name, "copy"] / took[name, "hadamard"],
-        )
+        speed = len(queries) / took[name, "search"]
+        copy = took[name, "copy"] / took[name, "hadamard"]
         row(
             name,
             peak / 1e9,
@@ -81,7 +81,8 @@ def _blended(rows: Tensor, count: int) -> Tensor:
 
 def growth(device: torch.device, largest: str = "5000000") -> None:
     real = load("sift", device)[0]
-    queries, searches = _blended(real, 2000), {}
+    queries = _blended(real, 2000)
+    searches = {}
     header(
         "rows",
         "build, s",
@@ -92,7 +93,8 @@ def growth(device: torch.device, largest: str = "5000000") -> None:
         "mapped load, s",
     )
     for count in (int(largest) // 100, int(largest) // 10, int(largest)):
-        rows, index = _blended(real, count), ft.Index(128, seed=0, device=device)
+        rows = _blended(real, count)
+        index = ft.Index(128, seed=0, device=device)
 
         def build(rows: Tensor = rows, index: ft.Index = index) -> None:
             index.add(rows)
@@ -125,8 +127,10 @@ def _rank(rank: int, folder: str) -> None:
     """One thread a rank, so that two ranks have twice the hardware, as two devices would."""
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
-    (rows, queries), alone = load("sift", _CPU), dist.new_group([0])
-    both, works = ft.distributed.ShardedIndex(128, seed=0), {}
+    (rows, queries) = load("sift", _CPU)
+    alone = dist.new_group([0])
+    both = ft.distributed.ShardedIndex(128, seed=0)
+    works = {}
     both.add(rows[rank::2], range(rank, len(rows), 2))
     if rank == 0:
         one = ft.distributed.ShardedIndex(128, group=alone, seed=0)

@@ -45,7 +45,8 @@ def _tuned(variants: list[peers.Search], queries: Array, truth: Truth, k: int) -
                 high *= 2
             if trial(high)[0] < recall:
                 continue
-            low, effort = high // 2, high
+            low = high // 2
+            effort = high
             while effort - low > max(1, effort // 16):
                 middle = (low + effort) // 2
                 low, effort = (middle, effort) if trial(middle)[0] < recall else (low, middle)
@@ -81,7 +82,8 @@ def _batch_sizes(name: str, index: ft.Index, queries: Tensor, peer: Any) -> None
 
 def _one_set(name: str, device: torch.device) -> dict[tuple[int, float], dict[str, float]]:
     rows, queries = load(name, device)
-    truth, array = Truth(rows, queries, 100), queries.cpu().numpy()
+    truth = Truth(rows, queries, 100)
+    array = queries.cpu().numpy()
 
     def build() -> ft.Index:
         index = ft.Index(rows.shape[1], seed=0, device=device)
@@ -102,7 +104,8 @@ def _one_set(name: str, device: torch.device) -> dict[tuple[int, float], dict[st
     )
 
     header("data", "k", "asked", "delivered", OURS, *built, "against the fastest")
-    speeds, at_ten = {}, {}
+    speeds = {}
+    at_ten = {}
     for k in (10, 100):
         tuned = {peer: _tuned(variants, array, truth, k) for peer, (variants, _) in built.items()}
         at_ten = at_ten or tuned

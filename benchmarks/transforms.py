@@ -18,8 +18,10 @@ def _agree(ours: Tensor, theirs: object) -> None:
 
 
 def _projection(device: torch.device, width: int, k: int) -> None:
-    x, layer = torch.randn(2000, width, device=device), ft.FJLT(width, k, seed=0, device=device)
-    matrix, y = layer.to_dense(), layer(x)
+    x = torch.randn(2000, width, device=device)
+    layer = ft.FJLT(width, k, seed=0, device=device)
+    matrix = layer.to_dense()
+    y = layer(x)
     turned = matrix.T.contiguous()
     _agree(y, x @ turned)
     dense = {"torch": lambda: x @ turned, "linear": lambda: x @ matrix.T}
@@ -31,7 +33,8 @@ def _projection(device: torch.device, width: int, k: int) -> None:
         works["sparse"] = partial(sparse.transform, x.numpy())
         dense["numpy"] = lambda: x.numpy() @ turned.numpy()
     took = race(works | dense, device, 11)
-    fastest, ours = min(dense, key=took.__getitem__), took["ours"]
+    fastest = min(dense, key=took.__getitem__)
+    ours = took["ours"]
     sparse_ratio = times(took["sparse"] / ours) if x.is_cpu else "–"
     row(
         f"{width:,} → {k:,}",
@@ -48,7 +51,8 @@ def projections(device: torch.device) -> None:
     )
     for width, k in ((1024, 256), (4096, 512), (16_384, 1024)):
         _projection(device, width, k)
-    x, layer = torch.randn(1, 1024, device=device), ft.FJLT(1024, 256, seed=0, device=device)
+    x = torch.randn(1, 1024, device=device)
+    layer = ft.FJLT(1024, 256, seed=0, device=device)
     linear = torch.nn.Linear(1024, 256, bias=False, device=device).requires_grad_(False)
     took = race({"ours": lambda: layer(x), "linear": lambda: linear(x)}, device, 15)
     header("one row", "µs", "against nn.Linear")
@@ -60,7 +64,8 @@ def _hadamard(x: Tensor) -> list[str]:
     if x.is_cpu and installed("fht_cpu"):
         import fht_cpu
 
-        array, threads = x.numpy(), torch.get_num_threads()
+        array = x.numpy()
+        threads = torch.get_num_threads()
         works["peer"] = lambda: fht_cpu.fht(array, inplace=False, num_threads=threads)
     elif x.is_cuda and installed("fast_hadamard_transform") and x.shape[1] <= 2**15:
         from fast_hadamard_transform import hadamard_transform
@@ -93,7 +98,8 @@ def wide(device: torch.device) -> None:
         "adjoint, ms",
     )
     for width in (10**6, 10**7, 10**8):
-        x, layer = torch.randn(1, width, device=device), ft.FJLT(width, 4096, seed=0, device=device)
+        x = torch.randn(1, width, device=device)
+        layer = ft.FJLT(width, 4096, seed=0, device=device)
         y, memory = peak_memory(partial(layer, x), device)
         assert abs(float(y.norm() / x.double().norm()) - 1) < 0.05
         took = race(

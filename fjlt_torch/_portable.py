@@ -86,7 +86,8 @@ def _rotate(x: Tensor, signs: Tensor, adjoint: bool) -> Tensor:
     half = width // 2
 
     def mixed(rows: Tensor) -> Tensor:
-        low, high = rows[:, :half] * math.sqrt(0.5), rows[:, -half:] * math.sqrt(0.5)
+        low = rows[:, :half] * math.sqrt(0.5)
+        high = rows[:, -half:] * math.sqrt(0.5)
         return torch.cat([low + high, *([rows[:, half : half + 1]] * (width % 2)), low - high], 1)
 
     rows = _sums(x).reshape(-1, width)

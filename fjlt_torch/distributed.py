@@ -153,8 +153,8 @@ class ShardedIndex(nn.Module):
         if len(copies := torch.cat(dropped).unique()):
             self._shard.remove(copies)
             warnings.warn(
-                f"rank {ranks.rank} loaded {len(copies):,} ids that a lower rank loaded too, and has let them "
-                "go. A state_dict holds one rank's rows: load each rank's own, or use save and load",
+                f"rank {ranks.rank} loaded {len(copies):,} ids that a lower rank loaded too, and has let "
+                "them go. A state_dict holds one rank's rows: load each rank's own, or use save and load",
                 stacklevel=2,
             )
 

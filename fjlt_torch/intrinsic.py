@@ -34,13 +34,16 @@ _THEOREM_CONSTANT = 0.2  # Fitted by `make bench SUITES=intrinsic`; docs/applica
 
 def _covers(near: Tensor) -> Tensor:
     """The sizes of greedy covers, where near[b, i, j] says that point i covers point j."""
-    sets, left = near.float(), torch.ones_like(near[:, 0], dtype=torch.float32)
-    sizes, each = torch.zeros_like(left[:, 0]), torch.arange(len(near), device=near.device)
+    sets = near.float()
+    left = torch.ones_like(near[:, 0], dtype=torch.float32)
+    sizes = torch.zeros_like(left[:, 0])
+    each = torch.arange(len(near), device=near.device)
     while True:
         gains, best = (sets @ left[:, :, None])[:, :, 0].max(1)
         if gains.max() <= 1:
             return sizes + left.sum(1)
-        sizes, left = sizes + (gains > 0), left * (1 - sets[each, best])
+        sizes = sizes + (gains > 0)
+        left = left * (1 - sets[each, best])
 
 
 def doubling_dimension(points: Any) -> float:
@@ -53,7 +56,8 @@ def doubling_dimension(points: Any) -> float:
     So it reads about 1.6 on a line and 3.3 on a plane, and never more than 10.
     """
     points = _arrays.matrix("points", points, least_rows=2)
-    wide, most = widest(points.device), 1.0
+    wide = widest(points.device)
+    most = 1.0
     kept = Draws(0).sample(len(points), len(points)).to(points.device)
     centres = points[kept[:_BALLS]].to(wide)
     parts = batches(len(kept), points.shape[1])
@@ -80,7 +84,9 @@ def doubling_dimension(points: Any) -> float:
 
 def _extremes(points: Tensor) -> tuple[Tensor, Tensor]:
     """The least and the greatest ⟨x, g⟩, for each of some Gaussian vectors g."""
-    wide, draws, found = widest(points.device), Draws(0), []
+    wide = widest(points.device)
+    draws = Draws(0)
+    found = []
     for some in batches(_DIRECTIONS, points.shape[1]):
         normal = draws.normal(points.shape[1], len(range(_DIRECTIONS)[some])).to(
             points.device, wide

@@ -85,7 +85,9 @@ def _refine(A: Tensor, B: Tensor, X: Tensor, P: Tensor, gain: float) -> Tensor:
     """Conjugate gradients for the error in X, on the preconditioned normal equations, until it has
     shrunk by `gain` or is under the rounding of B."""
     residual = -P.T @ _gradient(A, X, B)
-    step, direction, squares = torch.zeros_like(residual), residual, residual.square().sum(0)
+    step = torch.zeros_like(residual)
+    direction = residual
+    squares = residual.square().sum(0)
     floor = (torch.finfo(A.dtype).eps / 8) ** 2 * B.square().sum(0)
     enough = torch.maximum(gain**2 * squares, floor)
     for _ in range(_MOST_ITERATIONS):
@@ -94,8 +96,10 @@ def _refine(A: Tensor, B: Tensor, X: Tensor, P: Tensor, gain: float) -> Tensor:
             return X + P @ step
         image = P.T @ _gradient(A, P @ direction)
         length = (squares / (direction * image).sum(0)).where(going, 0)
-        step, residual = step + length * direction, residual - length * image
-        before, squares = squares, residual.square().sum(0)
+        step = step + length * direction
+        residual = residual - length * image
+        before = squares
+        squares = residual.square().sum(0)
         direction = residual + (squares / before).where(going, 0) * direction
     raise torch.linalg.LinAlgError(
         f"A is too ill-conditioned for {A.dtype}; regularise it, or use float64"
@@ -115,7 +119,8 @@ def lstsq(A: Any, B: Any, *, eps: float | None = None, seed: int | None = None) 
     sketch preconditions an iteration that reaches full precision. If `A` is rank-deficient to
     working precision, X is the solution of least norm. X is float32 or float64, with no gradient.
     """
-    A, given = _matrix("A", A), _arrays.tensor("B", B)
+    A = _matrix("A", A)
+    given = _arrays.tensor("B", B)
     if given.dim() not in (1, 2) or len(given) != len(A):
         raise ValueError(
             f"B has shape {tuple(given.shape)}, but A has {len(A)} rows; give one for each"
@@ -123,7 +128,8 @@ def lstsq(A: Any, B: Any, *, eps: float | None = None, seed: int | None = None) 
     B = _matrix("B", given.reshape(len(A), -1)).to(A.device if not isinstance(B, Tensor) else None)
     _checks.same_device("B", B, A.device, "A")
     A, B = (matrix.to(torch.promote_types(A.dtype, B.dtype)) for matrix in (A, B))
-    (rows, columns), eps = A.shape, None if eps is None else _checks.slack(eps)
+    (rows, columns) = A.shape
+    eps = None if eps is None else _checks.slack(eps)
     units = B.abs().amax(0)
     units = units.where(units > 0, 1)
     B = B / units
@@ -136,7 +142,8 @@ def lstsq(A: Any, B: Any, *, eps: float | None = None, seed: int | None = None) 
         layer = FJLT(rows, size, entries="sign", seed=seed, device=A.device)
         small = torch.cat([_sketch_columns(layer, matrix).T for matrix in (A, B)]).T
     else:
-        small, iterate = torch.cat([A, B], 1), False
+        small = torch.cat([A, B], 1)
+        iterate = False
     with full_precision(A.device):
         triangle = torch.linalg.qr(small, mode="r").R[:columns]
         P, U = _invert(triangle[:, :columns])

@@ -45,7 +45,8 @@ def distortion(
     ax: Axes | None = None,
 ) -> Axes:
     """A histogram of projected / true distance - 1, over about 200,000 pairs at most."""
-    values, ax = torch.cat(list(errors(projection, points, 200_000))).cpu().numpy(), _axes(ax)
+    values = torch.cat(list(errors(projection, points, 200_000))).cpu().numpy()
+    ax = _axes(ax)
     ax.hist(values, 80, density=True, histtype="step", label=label or type(projection).__name__)
     ax.set(xlabel="change in distance", ylabel="density of pairs")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
@@ -69,7 +70,8 @@ def recall_against_speed(
     delivered = [float((search().distances <= kth).float().mean()) for search in searches]
     times = in_turns([*searches, partial(index.search, queries, k, eps=0)], index.device, 3)
     *speeds, exact = (kth.numel() / time for time in times)
-    ax, nearly_all = _axes(ax), 1 - 0.5 / (kth.numel() * k)
+    ax = _axes(ax)
+    nearly_all = 1 - 0.5 / (kth.numel() * k)
     (line,) = ax.plot([min(recall, nearly_all) for recall in delivered], speeds, "o-", label=label)
     ax.axhline(exact, color=line.get_color(), linestyle=":", label=f"{label}, exact")
     ax.set(xscale="logit", yscale="log", xlabel=f"recall@{k}", ylabel="queries a second")
@@ -85,7 +87,8 @@ def steps(explained: base.Steps, *, ax: Axes | None = None) -> Axes:
     if math.prod(explained.radius.shape[:-1]) != 1:
         raise ValueError(f"explained has shape {tuple(explained.radius.shape)}; explain one query")
     radii, handles, outcomes = (part.flatten().cpu() for part in explained)
-    numbers, ax = torch.arange(len(radii)), _axes(ax)
+    numbers = torch.arange(len(radii))
+    ax = _axes(ax)
     ax.plot(numbers, radii, color="lightgrey", zorder=1)
     for outcome, (name, marker, colour) in _OUTCOMES.items():
         if (these := outcomes == outcome).any():

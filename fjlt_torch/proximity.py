@@ -24,7 +24,8 @@ from fjlt_torch.linalg import svd_lowrank
 __all__ = ["closest_pair", "furthest", "kmeans"]
 
 _SHADOW = 32  # dimensions in which most pairs are ruled out
-_ROUNDS, _SAMPLE_A_CLUSTER = 20, 256
+_ROUNDS = 20
+_SAMPLE_A_CLUSTER = 256
 
 
 def _as_float32(points: Tensor) -> tuple[Tensor, Tensor]:
@@ -79,7 +80,8 @@ def closest_pair(points: Any, *, eps: float = 0.0) -> tuple[Tensor, Tensor, Tens
     >>> closest_pair([[0, 0], [5, 5], [9, 0], [5, 6]])
     (tensor(1.), tensor(1), tensor(3))
     """
-    points, eps = _arrays.matrix("points", points, least_rows=2), _checks.slack(eps)
+    points = _arrays.matrix("points", points, least_rows=2)
+    eps = _checks.slack(eps)
     rows = _as_float32(points)[0]
     everyone = torch.arange(len(rows), device=rows.device)
     distances = torch.full_like(rows[:, 0], math.inf)
@@ -94,7 +96,8 @@ def closest_pair(points: Any, *, eps: float = 0.0) -> tuple[Tensor, Tensor, Tens
     if min(rows.shape) > 2 * _SHADOW:
         # An orthogonal projection only shortens distances. So a row whose shadow is far from every
         # other's is in no close pair, and the leading singular vectors cast the longest shadows.
-        wide, sample = widest(rows.device), rows[:: -(-len(rows) // 4096)]
+        wide = widest(rows.device)
+        sample = rows[:: -(-len(rows) // 4096)]
         centre = sample.to(wide).mean(0)
         basis = svd_lowrank(sample - centre, _SHADOW, seed=0)[2].T
         shadows = torch.cat(
@@ -108,7 +111,8 @@ def closest_pair(points: Any, *, eps: float = 0.0) -> tuple[Tensor, Tensor, Tens
     if len(unsure):
         found, others = _nearest_others(rows, unsure, eps)
         better = found <= distances[unsure]
-        distances[unsure[better]], partners[unsure[better]] = found[better], others[better]
+        distances[unsure[better]] = found[better]
+        partners[unsure[better]] = others[better]
     i = distances.argmin()
     if blur:
         reach = float(distances[i]) * (1 + 1e-6) + 2 * blur
@@ -131,7 +135,8 @@ def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Te
 
     Queries of shape `(..., dim)` give results of shape `(...)`.
     """
-    points, eps = _arrays.matrix("points", points), _checks.slack(eps)
+    points = _arrays.matrix("points", points)
+    eps = _checks.slack(eps)
     given = _arrays.tensor("queries", queries, points.device).detach()
     asked = inputs.shaped("queries", given, points.shape[1])
     _checks.finite_rows("queries", asked)
@@ -150,8 +155,10 @@ def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Te
             [((rows.to(wide) - centre) * (factor / unit)).float(), last[:, None].float()], 1
         )
 
-    best, ids = torch.full_like(reach, -1), torch.zeros_like(reach, dtype=torch.int64)
-    pending, first = torch.arange(len(asked), device=points.device), 0
+    best = torch.full_like(reach, -1)
+    ids = torch.zeros_like(reach, dtype=torch.int64)
+    pending = torch.arange(len(asked), device=points.device)
+    first = 0
     while len(pending) and first < len(points):
         # Rows go from the outermost inwards. ‖q - x‖² - ‖q‖² is the product of (q, 1) and (-2x, ‖x‖²).
         end = min(len(points), 4 * first + 1024, first + 2**27 // points.shape[1] + 1)
@@ -162,11 +169,10 @@ def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Te
         for who in (pending[part] for part in batches(len(pending), points.shape[1])):
             found = index.search(lifted(asked[who], 1, torch.ones_like(who)), 1, eps=0).ids[:, 0]
             distances = _gaps(asked[who], points[found])
-            ids[who], best[who] = (
-                found.where(distances > best[who], ids[who]),
-                distances.maximum(best[who]),
-            )
-        pending, first = pending[reach[pending] + radii[end - 1] > (1 + eps) * best[pending]], end
+            ids[who] = found.where(distances > best[who], ids[who])
+            best[who] = distances.maximum(best[who])
+        pending = pending[reach[pending] + radii[end - 1] > (1 + eps) * best[pending]]
+        first = end
     dtype = torch.promote_types(points.dtype, torch.float32)
     return best.to(dtype).view(given.shape[:-1]), ids.view(given.shape[:-1])
 
@@ -182,7 +188,8 @@ def kmeans(points: Any, n_clusters: int, *, seed: int | None = None) -> tuple[Te
     The centres are fitted to a sample of 256 points each, or 2,560 in all. A label is the
     number of the point's nearest centre.
     """
-    points, count = _arrays.matrix("points", points), _checks.integer("n_clusters", n_clusters)
+    points = _arrays.matrix("points", points)
+    count = _checks.integer("n_clusters", n_clusters)
     if count > len(points):
         raise ValueError(f"n_clusters is {count}, but there are only {len(points)} points")
     rows, offset = _as_float32(points)

@@ -95,7 +95,7 @@ class FJLTProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             None if unchanged else FJLT(features, width, seed=seed, device="cpu", **options)
         )
         self._dtype = X.dtype.type
-        vars(self).pop("inverse_components_", None)
+        self.__dict__.pop("inverse_components_", None)
         if self.compute_inverse_components:
             self.inverse_components_ = self._inverse().astype(self._dtype)
         return self

@@ -74,7 +74,7 @@ def _cases(device: torch.device) -> dict[str, _Case]:
         ),
         "project": _Case(
             f"{len(wide)} x 4096 to 512",
-            partial(kernels.project, wide, *drawn, 4096, False),
+            partial(kernels.project, wide, drawn[0], drawn[1], drawn[2], 4096, False),
             "dense product",
             lambda: wide @ dense,
         ),

@@ -16,7 +16,9 @@ import fjlt_torch as ft
 from fjlt_torch._timing import in_turns, seconds
 
 FEATURES = 16_384
-_WIDTH, _K, _RECALL = 512, 10, 0.95
+_WIDTH = 512
+_K = 10
+_RECALL = 0.95
 _DOCSTRING = re.compile(r':\n +r?"""(.*?)"""', re.DOTALL)
 _WORD = re.compile(r"[a-z]{2,}")
 
@@ -52,7 +54,8 @@ def bags_of_words(texts: list[str]) -> Tensor:
         for word in _WORD.findall(text.lower())
     }
     flat = torch.tensor(sorted(places))
-    rows, columns = flat // FEATURES, flat % FEATURES
+    rows = flat // FEATURES
+    columns = flat % FEATURES
     weights = (len(texts) / torch.bincount(columns)[columns]).log()
     weights /= torch.bincount(rows, weights.square()).sqrt()[rows]
     shape = (len(texts), FEATURES)
@@ -74,14 +77,16 @@ def demo(device: torch.device) -> None:
     bags = bags_of_words(texts).to(device)
     print(f"{len(texts):,} docstrings of Python and torch, hashed into {FEATURES:,} features")
 
-    layer, vectors = ft.FJLT(FEATURES, _WIDTH, seed=0, device=device), []
+    layer = ft.FJLT(FEATURES, _WIDTH, seed=0, device=device)
+    vectors = []
     took = seconds(lambda: vectors.append(layer(bags)), device)
     error = ft.distortion(layer, bags.index_select(0, torch.arange(400, device=device)))
     print(f"Projected to {_WIDTH} dimensions in {took:.2f} s")
     print(f"Distances changed by {error.rms:.1%} RMS, from {error.min:+.1%} to {error.max:+.1%}\n")
 
     asked = min(2000, len(texts) // 10)
-    queries, rows = vectors[0][:asked], vectors[0][asked:]
+    queries = vectors[0][:asked]
+    rows = vectors[0][asked:]
     index = ft.Index(_WIDTH, seed=0, device=device)
     index.add(rows, range(asked, len(texts)))
 

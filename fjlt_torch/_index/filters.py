@@ -156,7 +156,8 @@ def selections(
                 listed,
                 store,
             )
-            filter, listed = filter._replace(mask=marks), None
+            filter = filter._replace(mask=marks)
+            listed = None
         elif allow is not None and not listing:
             filter = filter._replace(mask=allow[some].contiguous(), by_id=True)
         unfiltered = filter.mask is None and filter.excluded is None

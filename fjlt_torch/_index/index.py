@@ -390,7 +390,9 @@ class Index(BaseIndex, kind="Index"):
             found = torch.ops.fjlt_torch.search_rows(*arguments, *self._frozen(), self.metric)
         else:
             found = torch.ops.fjlt_torch.search(*arguments, self._name, self.metric)
-        distances, ids, vectors = found[0], found[1], found[2]
+        distances = found[0]
+        ids = found[1]
+        vectors = found[2]
         parts = (queries, vectors, distances, ids, self.metric)
         if needs and symbolic:
             distances = queries.tracer.create_proxy(

@@ -63,14 +63,17 @@ def _in_sets(queries: Tensor, points: Tensor, k: int, metric: str) -> Neighbours
 def _in_float64(queries: Tensor, points: Tensor, k: int, metric: str) -> Neighbours:
     """float32 finds the candidates. Where its rounding could hide a nearer row, all are measured."""
     _checks.finite_rows("points", points.flatten(0, 1))
-    near, far = queries, points
+    near = queries
+    far = points
     if metric == "l2":
         centre = points.mean(1, keepdim=True)
-        near, far = queries - centre, points - centre
+        near = queries - centre
+        far = points - centre
     if metric == "cosine":
         near, far = (x / x.abs().amax(2, keepdim=True).clamp(min=1e-300) for x in (near, far))
     unit = far.abs().amax().clamp(min=1e-300)
-    near, far = near / unit, far / unit
+    near = near / unit
+    far = far / unit
     keep = min(k + _SPARE, points.shape[1])
     rough, ids = (
         part.view(*queries.shape[:2], keep)
@@ -79,7 +82,8 @@ def _in_float64(queries: Tensor, points: Tensor, k: int, metric: str) -> Neighbo
     sets = torch.arange(len(points), device=points.device)[:, None, None]
     true = kernels.distance(queries[:, :, None], points[sets, ids.clamp(min=0)], metric)
     found = kernels.nearest_by_id(true.flatten(0, 1), ids.flatten(0, 1), k)
-    lengths, longest = near.norm(dim=2), far.norm(dim=2).amax(1, keepdim=True)
+    lengths = near.norm(dim=2)
+    longest = far.norm(dim=2).amax(1, keepdim=True)
     errors = {"l2": lengths + longest, "ip": lengths * longest}.get(metric, 1) * 2.0**-20 + 1e-37
     sure = (rough[..., -1] - rough[..., min(k, keep) - 1] > errors) | (
         (keep == points.shape[1]) & (ids[..., 0] >= 0)
@@ -120,7 +124,8 @@ def _knn(queries: Tensor, points: Tensor, k: int, metric: str) -> tuple[Tensor, 
             for name, x in (("queries", queries), ("points", points))
         )
     else:
-        queries, points = queries.to(dtype), points.to(dtype)
+        queries = queries.to(dtype)
+        points = points.to(dtype)
     sets = 1 if math.prod(points.shape[:-2]) == 1 else math.prod(batch)
     queries = queries.expand(*batch, -1, -1).reshape(sets, -1, queries.shape[-1])
     points = (points if sets == 1 else points.expand(*batch, -1, -1)).reshape(
@@ -136,10 +141,8 @@ def _knn(queries: Tensor, points: Tensor, k: int, metric: str) -> tuple[Tensor, 
     ]
     distances, ids = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
     if most < k:
-        distances, ids = (
-            pad(distances, (0, k - most), value=math.inf),
-            pad(ids, (0, k - most), value=-1),
-        )
+        distances = pad(distances, (0, k - most), value=math.inf)
+        ids = pad(ids, (0, k - most), value=-1)
     # Not views: autograd forbids in-place changes to a view that an operator returns.
     return distances.resize_(shape), ids.resize_(shape)
 

@@ -81,16 +81,17 @@ class Planner(NamedTuple):
 
     def _subset_is_cheaper(self, queries: int, eligible: int, k: int, recall: float) -> bool:
         """Whether a flat table of the eligible rows would beat the main segment, which skips the others."""
-        main, model = self.segments.main, self.segments.model
+        main = self.segments.main
+        model = self.segments.model
         if main is None or main.table.lists is None:
             return True
         dim = self.store.vectors.shape[1]
         lists = len(main.table.lists.sizes)
         n_probe = float(lists)
         if model is not None and recall <= MOST_RECALL:
-            n_probe = min(
-                lists, usual_n_probe(model, k * self.store.live / max(1, eligible), recall)
-            )
+            # A thin filter moves the k-th row out, and also makes every query a strange one.
+            thinning = self.store.live / max(1, eligible)
+            n_probe = min(lists, usual_n_probe(model, k * thinning, recall) * thinning)
         width = main.table.for_rows.width if main.table.for_rows else dim
         scanned = n_probe * (len(main.table.slots) / lists + _EACH_LIST) + lists
         subset = eligible * min(
@@ -152,7 +153,8 @@ class Planner(NamedTuple):
         promise: Promise,
         filter: Filter | None,
     ) -> Neighbours:
-        store, segments = self.store, self.segments
+        store = self.store
+        segments = self.segments
         if kernels.backend(queries.device) == "reference":
             return kernels.rescore(queries, rows, None, k, filter=filter, pending=range(store.used))
         fresh, pending = (
@@ -168,9 +170,8 @@ class Planner(NamedTuple):
                     queries, store, rows, main, k, promise.eps, promise.delta, filter, pending
                 )
             else:
-                ivf, params = segments.plan(
-                    k, promise.recall, filter is not None or main is not segments.main
-                )
+                filtered = main is not segments.main or not _bars_one_at_most(filter)
+                ivf, params = segments.plan(k, promise.recall, filtered)
                 if main is not segments.main:
                     ivf = probing.estimating(main)
                 if filter is not None:
@@ -202,7 +203,9 @@ class Planner(NamedTuple):
         return kernels.joined(balls)
 
     def _tables_within(self, queries: int, eligible: Tensor | None) -> list[Table]:
-        store, segments, metric = self.store, self.segments, self.settings.metric
+        store = self.store
+        segments = self.segments
+        metric = self.settings.metric
         if eligible is not None and self._subset_is_cheaper(queries, int(eligible.sum()), 1, 1.0):
             slots = eligible.nonzero()[:, 0].int()
             return (
@@ -213,6 +216,13 @@ class Planner(NamedTuple):
         main = segments.main if eligible is None else self._narrowed(eligible)
         fresh = segments.fresh(store, self.settings, None)[0]
         return [table for table in (main and main.table, fresh) if table is not None]
+
+
+def _bars_one_at_most(filter: Filter | None) -> bool:
+    """The calibration's ordinary queries each exclude one row: themselves."""
+    if filter is None:
+        return True
+    return filter.mask is None and (filter.excluded is None or filter.excluded.shape[1] <= 1)
 
 
 def merged(balls: list[Ball], queries: int, store: Store) -> Ball:

@@ -13,7 +13,9 @@ class Progress:
     """Counts rows of work, in a `with` block."""
 
     def __init__(self, description: str, total: int) -> None:
-        self._description, self._total, self._done = description, total, 0
+        self._description = description
+        self._total = total
+        self._done = 0
         self._start = time.monotonic()
         self._bar: Any = None
 

@@ -63,7 +63,8 @@ class SetIndex(nn.Module):
     @untraceable
     def add(self, sets: Any, ids: Any = None) -> Tensor:
         """Stores a sequence of sets, each of shape `(points, dim)`, and returns their ids."""
-        points, device = self._points, self._points.device
+        points = self._points
+        device = self._points.device
         members = [_arrays.tensor("sets", members, device) for members in sets]
         for i, some in enumerate(members):
             if some.dim() != 2 or not 0 < len(some) <= 2**_PLACE_BITS:
@@ -103,7 +104,8 @@ class SetIndex(nn.Module):
     ) -> Neighbours:
         """The `k` nearest distinct sets. It is exact by default, and otherwise as in `Index.search`,
         except that `recall` is that of the points from which the sets are read."""
-        points, k = self._points, _checks.integer("k", k, most=MOST_K)
+        points = self._points
+        k = _checks.integer("k", k, most=MOST_K)
         promise = points._promise(recall, 0 if recall is None and eps is None else eps, 1e-3)
         given = _arrays.tensor("queries", queries, points.device)
         rows = points._queries(given)

@@ -24,12 +24,17 @@ from fjlt_torch._index.storage.store import Extent, Store
 from fjlt_torch._index.trees import bytes_held
 from fjlt_torch._tracing import untraceable
 
-NO_STEP, FAILURE, SUCCESS, EXCEPTION, EARLY_EXIT = -1, 0, 1, 2, 3
+NO_STEP = -1
+FAILURE = 0
+SUCCESS = 1
+EXCEPTION = 2
+EARLY_EXIT = 3
 # A row can be misjudged at the level that holds its distance, and at the next. Each level further
 # off at least squares the chance, so all of those together count as one more.
 RISKY_LEVELS = 3
 _CHANCE_EACH = 0.05  # One copy fails at most this often. A smaller delta takes more copies.
-_KEPT_BYTES, _KEPT_TABLES = 1000 << 20, 4  # Tables are kept until both are passed.
+_KEPT_BYTES = 1000 << 20
+_KEPT_TABLES = 4  # Tables are kept until both are passed.
 _T = TypeVar("_T")
 
 
@@ -53,7 +58,9 @@ class Built:
     """
 
     def __init__(self, store: Store, plan: Any) -> None:
-        self.store, self.plan, self.rows = store, plan, store.vectors[: store.used]
+        self.store = store
+        self.plan = plan
+        self.rows = store.vectors[: store.used]
         self._tables: dict[Hashable, tuple[Any, int]] = {}
         self._order = self._places = store.live_slots()
         self._kept: dict[Hashable, Any] = {}
@@ -168,7 +175,8 @@ class PaperIndex(BaseIndex):
         """The slots of the k nearest codes, in the table that suits each radius."""
 
     def _admit(self, count: int) -> None:
-        needed, there = self._bytes(max(2, count), _KEPT_TABLES + 1), _memory(self.device)
+        needed = self._bytes(max(2, count), _KEPT_TABLES + 1)
+        there = _memory(self.device)
         if needed > there / 2:
             raise ValueError(
                 f"{type(self).__name__} with eps={self.eps:g} would need {needed / 1e9:,.1f} GB for "
@@ -204,7 +212,8 @@ class PaperIndex(BaseIndex):
         self, queries: Any
     ) -> tuple[Built, Tensor, Tensor, list[list[Steps]], tuple[int, ...]]:
         given = _arrays.tensor("queries", queries, self.device).detach()
-        rows, built = self._queries(given), self._ready().tables
+        rows = self._queries(given)
+        built = self._ready().tables
         fit = rows.isfinite().all(1) & (built.store.used > 0)
         rows = rows[fit].contiguous()
         walks = [self._walk(built, rows, copy) for copy in range(self._copies if len(rows) else 0)]

@@ -73,7 +73,8 @@ class CubeIndex(PaperIndex, kind="CubeIndex"):
         self._configure(dim, eps, delta)
 
     def _plan(self, count: int) -> _Plan:
-        eps, chance = min(self.eps, 3.0), self._chance / (2 * math.log2(count) + 2)
+        eps = min(self.eps, 3.0)
+        chance = self._chance / (2 * math.log2(count) + 2)
         if self.metric == "l2":
             far = _CUTS_A_LINE * (1 + eps)
             lines = tails.separate(tails.grid_count, _CUTS_A_LINE, far, chance, count)[0]
@@ -90,7 +91,8 @@ class CubeIndex(PaperIndex, kind="CubeIndex"):
 
     def _lists(self, built: Built) -> tuple[Tensor, Tensor]:
         """For each row a, all rows in order of their distance from it: D(a, l) is a prefix."""
-        count, everyone = len(built.rows), built.store.live_slots()
+        count = len(built.rows)
+        everyone = built.store.live_slots()
         distances = built.rows.new_empty((count, count))
         order = torch.empty_like(distances, dtype=torch.int32)
         for part in batches(count, count):
@@ -132,19 +134,23 @@ class CubeIndex(PaperIndex, kind="CubeIndex"):
     def _walk(self, built: Built, queries: Tensor, copy: int) -> list[Steps]:
         """§3.1. The radius of a step is that of its ball, and it succeeds if the ball shrinks."""
         distances, order = built.kept("lists", lambda: self._lists(built))
-        count, draws = len(order), Draws(self.seed, copy, 2)
+        count = len(order)
+        draws = Draws(self.seed, copy, 2)
         centres = torch.zeros(len(queries), dtype=torch.int64, device=self.device)
         reach = self._nearest(built, queries, centres[:, None]).distances[:, 0]
-        going, steps = torch.ones_like(centres, dtype=torch.bool), []
+        going = torch.ones_like(centres, dtype=torch.bool)
+        steps = []
         while going.any():
-            radii, outcomes = 2 * reach, torch.full_like(centres, base.NO_STEP)
+            radii = 2 * reach
+            outcomes = torch.full_like(centres, base.NO_STEP)
             picks = draws.integers(2**62, len(queries), _SAMPLES).to(self.device)
             centres = centres.clone()
             for level, everyone in groups(octave(reach.clamp(max=1e38)), going):
                 for who in (everyone[part] for part in batches(len(everyone), count)):
                     # Lemma 16: the nearest row is within twice the centre's distance of the centre.
                     inside = distances[centres[who]] <= 1.000001 * radii[who, None]
-                    sizes, ball = inside.sum(1), order[centres[who]].masked_fill_(~inside, -1)
+                    sizes = inside.sum(1)
+                    ball = order[centres[who]].masked_fill_(~inside, -1)
                     alone = (sizes == 1) | (reach[who] == 0)
                     outcomes[who[alone]] = base.EARLY_EXIT
                     if alone.all():
@@ -157,7 +163,8 @@ class CubeIndex(PaperIndex, kind="CubeIndex"):
                     best = self._nearest(
                         built, queries[who], torch.cat([centres[who, None], answers, sample], 1)
                     )
-                    reach[who], centres[who] = best.distances[:, 0], best.ids[:, 0]
+                    reach[who] = best.distances[:, 0]
+                    centres[who] = best.ids[:, 0]
             going = outcomes == base.SUCCESS
             steps.append(Steps(radii, centres, outcomes))
         return steps

@@ -62,10 +62,8 @@ class BitTests(NamedTuple):
         return cls(torch.from_numpy(np.bitwise_xor.accumulate(columns, 1)))
 
     def _add_up(self, traces: Tensor, coordinates: Tensor, symbols: Tensor) -> Tensor:
-        flat, places = (
-            self.shares.flatten(0, 1),
-            coordinates * self.shares.shape[1] + symbols.long(),
-        )
+        flat = self.shares.flatten(0, 1)
+        places = coordinates * self.shares.shape[1] + symbols.long()
         words = traces.contiguous().view(torch.int64).clone()
         for column in places.T.contiguous():
             words ^= flat.index_select(0, column)
@@ -109,10 +107,12 @@ class FieldTests(NamedTuple):
 
     def trace_near(self, rows: Tensor, handles: Tensor, their_traces: Tensor) -> Tensor:
         """R·x = R·(x - p) + R·p."""
-        columns, traces = self.columns.to(widest(rows.device)), torch.empty_like(their_traces)
+        columns = self.columns.to(widest(rows.device))
+        traces = torch.empty_like(their_traces)
         for part in batches(len(rows), sum(columns.shape)):
             gaps = self._digits(rows[part]) - self._digits(handles[part])
-            sizes, used = (gaps != 0).sum(1), gaps.nonzero()[:, 1]
+            sizes = (gaps != 0).sum(1)
+            used = gaps.nonzero()[:, 1]
             weights = gaps[gaps != 0].to(columns.dtype)
             sums = embedding_bag(
                 used, columns, sizes.cumsum(0) - sizes, mode="sum", per_sample_weights=weights

@@ -165,7 +165,8 @@ class PoissonIndex(PaperIndex, kind="PoissonIndex"):
         """The discretisation T and the table S for the radii from 2**level to twice that."""
 
         def draw() -> tuple[Process, CodeTable]:
-            k, draws = built.plan.length, Draws(self.seed, copy, 2, level + 2000)
+            k = built.plan.length
+            draws = Draws(self.seed, copy, 2, level + 2000)
             process = Process.draw(k, k / 2.0**level, draws, self.device)
             work = 16 * max(k, self.dim)
             return process, built.codes(
@@ -184,7 +185,8 @@ class PoissonIndex(PaperIndex, kind="PoissonIndex"):
         ]
 
     def _search(self, built: Built, queries: Tensor, copy: int) -> list[Steps]:
-        plan, projected = built.plan, self._project(built, queries, copy)
+        plan = built.plan
+        projected = self._project(built, queries, copy)
         high, handles = self._start(built, queries, copy)
         # Every row of P_x is at least high - its radius away, and the nearest row is in P_x.
         going = self._working_radius(built, handles, high) > high * self.eps / (1 + self.eps)
@@ -192,14 +194,13 @@ class PoissonIndex(PaperIndex, kind="PoissonIndex"):
         steps = [Steps(high, handles.clone(), torch.where(going, base.SUCCESS, base.EARLY_EXIT))]
         low = torch.zeros_like(high)
         # S[T(Φx)] is the same at every radius of a level, so it is kept while the level is.
-        known, entries, counts = (
-            torch.full_like(handles, _NO_LEVEL),
-            handles.clone(),
-            handles.clone(),
-        )
+        known = torch.full_like(handles, _NO_LEVEL)
+        entries = handles.clone()
+        counts = handles.clone()
         for _ in range(plan.steps):
             going &= high > plan.resolution * low
-            radii, outcomes = (low + high) / 2, torch.full_like(handles, base.NO_STEP)
+            radii = (low + high) / 2
+            outcomes = torch.full_like(handles, base.NO_STEP)
             for level, who in groups(octave(radii), going):
                 process, table = self._level(built, copy, level)
                 codes = process(projected[who])
@@ -209,10 +210,8 @@ class PoissonIndex(PaperIndex, kind="PoissonIndex"):
                 expected = process.rate * radii[who]  # the paper's k
                 # Any witness will do, so the table is not asked while the handle is one.
                 unasked = known[who] != level
-                counts[who[unasked]], entries[who[unasked]] = (
-                    to_handle[unasked],
-                    handles[who[unasked]],
-                )
+                counts[who[unasked]] = to_handle[unasked]
+                entries[who[unasked]] = handles[who[unasked]]
                 known[who[unasked]] = _NO_LEVEL
                 new = unasked & (to_handle > plan.threshold * expected)
                 if new.any():
@@ -225,7 +224,8 @@ class PoissonIndex(PaperIndex, kind="PoissonIndex"):
                 pruned = to_handle > 2 * (1 + 2 * self.eps) * expected
                 outcomes[who] = passed.masked_fill(pruned, base.EXCEPTION)
             success = outcomes == base.SUCCESS
-            handles, high = entries.where(success, handles), radii.where(success, high)
+            handles = entries.where(success, handles)
+            high = radii.where(success, high)
             low = radii.where(outcomes == base.FAILURE, low)
             going &= outcomes != base.EXCEPTION
             steps.append(Steps(radii, handles, outcomes))

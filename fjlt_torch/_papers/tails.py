@@ -42,7 +42,8 @@ def separate(
 
     Except with this chance, one near row is under the threshold and `count` far rows are over it.
     """
-    above, below = math.log(2 / chance), math.log(2 * count / chance)
+    above = math.log(2 / chance)
+    below = math.log(2 * count / chance)
     threshold = near + (far - near) / (1 + math.sqrt(below / above))
     t = np.geomspace(1e-6, 3, 120)
     rates = (t * threshold - moments(t, near)).max(), (-t * threshold - moments(-t, far)).max()

@@ -79,11 +79,13 @@ class TraceIndex(PaperIndex, kind="TraceIndex"):
         seed: int | None = None,
         device: _checks.Device = None,
     ) -> None:
-        dim, alphabet = _checks.integer("dim", dim), _checks.integer("alphabet", alphabet, 2, 2**16)
+        dim = _checks.integer("dim", dim)
+        alphabet = _checks.integer("alphabet", alphabet, 2, 2**16)
         _checks.choice("metric", metric, ("hamming", "l1"))
         width = -(-dim // 8) if alphabet == 2 else dim
         super().__init__(width, torch.uint8 if alphabet <= 256 else torch.float32, seed, device)
-        self.alphabet, self.metric = alphabet, metric
+        self.alphabet = alphabet
+        self.metric = metric
         self._measure = "hamming" if alphabet == 2 else "l1" if metric == "l1" else "unequal"
         self._prime = field_for(alphabet) if self._measure == "unequal" else 2
         self._code = "bits" if self._prime == 2 else "symbols"
@@ -152,7 +154,8 @@ class TraceIndex(PaperIndex, kind="TraceIndex"):
             built.kept("order", lambda: built.arrange(built.as_index(self.dim, "hamming")))
         # §4.1 starts from the test at the greatest distance, which any row passes.
         handles = torch.zeros(len(queries), dtype=torch.int64, device=self.device)
-        low, high = handles - 1, handles + self._top  # Low has failed, and high has passed.
+        low = handles - 1
+        high = handles + self._top  # Low has failed, and high has passed.
         steps = [Steps(high, handles, handles + base.SUCCESS)]
         # §4.2: each query picks its own structure at each level, and its entry serves that level.
         picks = (
@@ -160,7 +163,9 @@ class TraceIndex(PaperIndex, kind="TraceIndex"):
             .integers(STRUCTURES, len(queries), len(built.plan))
             .to(self.device)
         )
-        known, entries, counts = handles - 1, handles.clone(), handles.clone()
+        known = handles - 1
+        entries = handles.clone()
+        counts = handles.clone()
         while (going := high - low > 1).any():
             radii = ((low + high) // 2).where(low >= 0, 0)  # The first asks for distance 0.
             levels = octave(radii.to(widest(radii.device)) + 0.5) + 1
@@ -172,9 +177,11 @@ class TraceIndex(PaperIndex, kind="TraceIndex"):
                 level = key // STRUCTURES
                 # Any witness will do, so the table is not asked while the handle is one.
                 counts[who] = code_distance(traces, theirs, self._code).sum(1)
-                entries[who], known[who] = handles[who], -1
+                entries[who] = handles[who]
+                known[who] = -1
                 new = counts[who] > self._threshold(built, level, radii[who])
-                who, traces = who[new], traces[new]
+                who = who[new]
+                traces = traces[new]
                 most = self._threshold(built, level, high[who].clamp(max=2**level - 1))
                 found = base.look_up(table, traces, most.minimum(counts[who]), self._code)
                 counts[who], entries[who] = (part[:, 0].long() for part in found)
@@ -182,7 +189,8 @@ class TraceIndex(PaperIndex, kind="TraceIndex"):
             passed = torch.zeros_like(going)
             for level, who in groups(levels, going):
                 passed[who] = counts[who] <= self._threshold(built, level, radii[who])
-            handles, high = entries.where(passed, handles), radii.where(passed, high)
+            handles = entries.where(passed, handles)
+            high = radii.where(passed, high)
             low = radii.where(going & ~passed, low)
             steps.append(Steps(radii, handles, passed.long().where(going, base.NO_STEP)))
         return steps

@@ -87,7 +87,9 @@ class Projection(FrozenDraw):
 
     def _as_one_node(self, x: Any, adjoint: bool) -> Any:
         """For `torch.fx`, to which the layer is a leaf, as `nn.Linear` is."""
-        tracer = (x if isinstance(x, torch.fx.Proxy) else next(iter(parts.values_of(x)))).tracer
+        tracer: Any = (
+            x if isinstance(x, torch.fx.Proxy) else next(iter(parts.values_of(x)))
+        ).tracer
         if tracer.root is not self:
             return tracer.create_proxy(
                 "call_method", "adjoint" if adjoint else "forward", (self, x), {}
@@ -141,7 +143,8 @@ class Projection(FrozenDraw):
 
     def to_dense(self) -> Tensor:
         """The map as a matrix of shape `(out_features, in_features)`, in the layer's dtype."""
-        k, d = self.out_features, self.in_features
+        k = self.out_features
+        d = self.in_features
         if k * d > 2**31:
             raise ValueError(
                 f"the dense matrix would have {k * d:,} entries, past the limit of 2**31"

@@ -55,7 +55,8 @@ class DenseProjection(Projection):
         )
 
     def _draw(self, draws: Draws) -> Drawn:
-        k, d = self.out_features, self.in_features
+        k = self.out_features
+        d = self.in_features
         if self.entries == "orthogonal":
             q, r = torch.linalg.qr(draws.normal(d, k))
             return {

@@ -52,12 +52,15 @@ def errors(
             raise ValueError("points holds NaN or infinity")
     else:
         points = _arrays.matrix("points", points, least_rows=2)
-    p, wide, width = getattr(projection, "p", 2), widest(points.device), points.shape[1]
+    p = getattr(projection, "p", 2)
+    wide = widest(points.device)
+    width = points.shape[1]
     dtype = torch.promote_types(points.dtype, torch.float32)
     for first, second in _blocks(len(points), max(1, min(512, 2**23 // width)), most_pairs):
         a, b = (_rows(points, which.to(points.device)).to(wide) for which in (first, second))
         centre = a.mean(0)
-        a, b = a - centre, b - centre
+        a = a - centre
+        b = b - centre
         true = torch.cdist(a, b)
         mapped = torch.cdist(projection(a.to(dtype)).to(wide), projection(b.to(dtype)).to(wide), p)
         wanted = torch.ones_like(true, dtype=torch.bool)
@@ -89,11 +92,16 @@ def distortion(
     """
     if max_pairs is not None:
         max_pairs = _checks.integer("max_pairs", max_pairs)
-    low, high, squares, count = math.inf, -math.inf, 0.0, 0
+    low = math.inf
+    high = -math.inf
+    squares = 0.0
+    count = 0
     for some in errors(projection, points, max_pairs):
         if len(some):
-            low, high = min(low, float(some.min())), max(high, float(some.max()))
-            squares, count = squares + float(some.square().sum()), count + len(some)
+            low = min(low, float(some.min()))
+            high = max(high, float(some.max()))
+            squares = squares + float(some.square().sum())
+            count = count + len(some)
     if count == 0:
         raise ValueError("points holds no two distinct rows, so there is no distance to distort")
     return Distortion(low, high, math.sqrt(squares / count))

@@ -40,7 +40,8 @@ def _agree(given: Drawn, drawn: Drawn, tolerance: float) -> bool:
     """Whether the whole numbers are the same, and the others within this share."""
 
     def agrees(a: Tensor, b: Tensor) -> bool:
-        a, b = a.detach().cpu(), b.cpu()
+        a = a.detach().cpu()
+        b = b.cpu()
         if a.shape != b.shape or not b.is_floating_point():
             return a.shape == b.shape and bool((a == b).all())
         return not b.numel() or torch.allclose(

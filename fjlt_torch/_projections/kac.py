@@ -59,7 +59,8 @@ class KacProjection(Projection):
     def _draw(self, draws: Draws) -> Drawn:
         rounds, d = self._layout["_partners"][0]
         partners = np.tile(np.arange(d, dtype=np.int32), (rounds, 1))
-        cosines, sines = np.ones((rounds, d), np.float32), np.zeros((rounds, d), np.float32)
+        cosines = np.ones((rounds, d), np.float32)
+        sines = np.zeros((rounds, d), np.float32)
         for turn in range(rounds):
             count = min(d // 2, self.steps - turn * (d // 2))
             i, j = draws.sample(d, 2 * count).view(2, count).numpy()
@@ -71,7 +72,8 @@ class KacProjection(Projection):
         return {name: torch.from_numpy(array) for name, array in drawn.items()}
 
     def _map(self, x: Tensor, drawn: Drawn, adjoint: bool) -> Tensor:
-        d, k = self.in_features, self.out_features
+        d = self.in_features
+        k = self.out_features
         # With coordinates first, fetching the partners moves whole rows of memory.
         v = x.reshape(-1, x.shape[-1]).to(torch.promote_types(x.dtype, torch.float32)).T
         v = v * (rotation_scale(d, self.p) * self._scale())

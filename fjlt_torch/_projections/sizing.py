@@ -28,7 +28,8 @@ def _half_normal_tail(ratio: float) -> Callable[[int], float]:
     target = ratio * math.sqrt(2 / math.pi)
     span = min(12.0, 40 * target)
     x = (torch.arange(20_000, dtype=torch.float64, device="cpu") + 0.5) * (span / 20_000)
-    low, high = -2 / target, 4.0
+    low = -2 / target
+    high = 4.0
     for _ in range(60):
         tilt = (low + high) / 2
         weights = torch.exp(tilt * (x - target) - x * x / 2)
@@ -62,7 +63,8 @@ def gaussian_dim(eps: float, chance: float, p: int = 2) -> int:
     """The fewest Gaussian rows that keep one norm within 1 ± eps, except with this chance."""
     if p == 2:
         return least(lambda k: _chi_square_tails(k, eps) <= chance)
-    below, above = _half_normal_tail(1 - eps), _half_normal_tail(1 + eps)
+    below = _half_normal_tail(1 - eps)
+    above = _half_normal_tail(1 + eps)
     return least(lambda k: below(k) + above(k) <= chance)
 
 

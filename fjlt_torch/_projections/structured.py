@@ -154,7 +154,8 @@ class FJLT(_Structured):
 
 def _flat_cases(chance: float) -> list[tuple[int, float]]:
     """The hardest inputs known are constant on m coordinates that form a subspace of GF(2)^n. With a
-    likelihood of 2m / 2^m, H·D leaves all their energy on one output in m. These are the cases that matter."""
+    likelihood of 2m / 2^m, H·D leaves all their energy on one output in m.
+    These are the cases that matter at this chance of failure."""
     cases = [(m, 2 * m / 2**m) for m in (4, 8, 16, 32, 64)]
     return [(m, likelihood) for m, likelihood in cases if likelihood > chance / 2]
 

@@ -120,7 +120,7 @@ def _own_share(folder: Path, saved: Contents, ranks: Ranks, device: torch.device
 
 def load(path: files.FilePath, ranks: Ranks, device: torch.device) -> tuple[Index, int]:
     """This rank's shard, and the next id. If a save lands meanwhile, all ranks start again."""
-    loaded = []
+    loaded: list[tuple[Index, int]] = []
 
     def attempt() -> list[str] | None:
         folder = files.as_path(path)

@@ -34,7 +34,10 @@ MOST_PROBED = (0.75, 0.5)  # without and with copies
 # CROWD_SPARE, its n_probe grows in proportion, by a factor of at most exp(MOST_CROWDING).
 CROWD = 4.0
 CROWD_SPARE = 8.0
-MOST_CROWDING = (1.3, 0.7)  # the second by inner product, whose queries always favour the long rows
+MOST_CROWDING = 1.3
+IP_CROWDED = (
+    0.3  # By inner product all queries favour the long rows, so this share of the lists caps it.
+)
 FEATURES = 16  # of a query, from which its n_probe is predicted
 
 METRICS = ("l2", "cosine", "ip", "hamming", "l1", "unequal")

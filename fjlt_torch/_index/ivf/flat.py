@@ -86,12 +86,15 @@ def in_parts(
     """`kernels.search`, on as many queries at a time as its working memory allows."""
     lists = 0 if table.lists is None else table.lists.sizes.shape[0]
     each = lists + 10 * k + queries.shape[1] + 200  # words
+    if params.margin >= 1 and queries.shape[1] >= 256 and not on_gpu(queries):
+        each += 6000  # of candidates
     size = max(1, min(2**14, (2**26 if on_gpu(queries) else 2**23) // each))
     if queries.shape[0] <= size:
         return kernels.search(
             queries, rows, table, params, k, filter=filter, known=known, pending=pending
         )
-    found, unfinished = [], []
+    found = []
+    unfinished = []
     for start in range(0, len(queries), size):
         some = slice(start, start + size)
         theirs = known and Neighbours(known.distances[some], known.ids[some])

@@ -7,6 +7,7 @@ narrow table is a true one. The width is chosen by trying each on a sample, agai
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -23,7 +24,11 @@ Embed = Callable[[Tensor], Tensor]  # from slots to centred rows
 
 _FEWEST_ROWS = 8192
 _WIDTHS = (16, 32, 48, 64, 80, 96, 128, 160, 192, 224, 256, 320, 384, 512, 640, 768)
-_QUERIES, _NEAR, _K, _OTHERS, _TRAINING = 96, 64, 10, 2048, 4096
+_QUERIES = 96  # of a trial
+_K = 10
+_NEAR = 64  # rows that are followed for each query
+_OTHERS = 2048  # that stand for the far rows
+_TRAINING = 4096  # rows that the axes are fitted to
 _MOST_SEARCHED = 2**19
 # Keeps the basis a contraction once it is rounded to float32, which moves it by under 2**-19.
 _SHRINK = 1 - 2.0**-16
@@ -49,7 +54,7 @@ def _nearest(queries: Tensor, rows: Embed, slots: Tensor) -> Tensor:
     """The slots of each query's neighbours, by brute force, less the nearest: it may be itself."""
     scores = queries[:, :0]
     found = slots.new_empty((len(queries), 0))
-    for batch in batches(len(slots), 4 * max(queries.shape)):
+    for batch in batches(len(slots), 16 * max(queries.shape)):
         some = rows(slots[batch])
         gaps = torch.addmm(some.square().sum(1), queries, some.T, alpha=-2)
         gaps, at = gaps.topk(min(_NEAR + 1, len(some)), largest=False)
@@ -60,24 +65,32 @@ def _nearest(queries: Tensor, rows: Embed, slots: Tensor) -> Tensor:
     return found[:, 1:]
 
 
-class _Points(NamedTuple):
-    heads: Tensor
-    squares: Tensor
+class _Pairs(NamedTuple):
+    """Queries against rows, with a last dimension for the widths."""
+
+    apart: Tensor  # squared distances if the tails were orthogonal
+    parallel: Tensor  # what parallel tails would take off
+    query_tails: Tensor
 
     @classmethod
-    def of(cls, rows: Tensor, axes: Tensor) -> _Points:
-        pairs = [(part.double() @ axes, part.double().square().sum(-1)) for part in rows.split(256)]
-        return cls(*map(torch.cat, zip(*pairs, strict=True)))
+    def of(cls, queries: Tensor, rows: Tensor, axes: Tensor, widths: list[int]) -> _Pairs:
+        """The rows are (1 or queries, any number, dim)."""
+        sizes = [b - a for a, b in itertools.pairwise([1, *widths])]
 
-    def tails(self, count: int) -> Tensor:
-        return (self.squares - _SHRINK**2 * self.heads[..., :count].square().sum(-1)).sqrt()
+        def described(points: Tensor) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
+            bands = (points.double() @ axes[:, : widths[-1] - 1] * _SHRINK).split(sizes, -1)
+            squares = points.double().square().sum(-1, keepdim=True)
+            heads = torch.stack([band.square().sum(-1) for band in bands], -1).cumsum(-1)
+            return bands, squares, (squares - heads).sqrt()
 
-
-def _gaps(asked: _Points, found: _Points, count: int) -> tuple[Tensor, Tensor]:
-    """Squared distances if the tails were orthogonal, and what parallel tails would take off."""
-    dots = (asked.heads[:, None, :count] @ found.heads[..., :count].mT)[:, 0]
-    squares = asked.squares[:, None] + found.squares - 2 * _SHRINK**2 * dots
-    return squares, 2 * asked.tails(count)[:, None] * found.tails(count)
+        own_bands, own_squares, own_tails = described(queries[:, None])
+        bands, squares, tails = described(rows)
+        products = [
+            (a @ b.mT)[:, 0] if len(b) > 1 else a[:, 0] @ b[0].T
+            for a, b in zip(own_bands, bands, strict=True)
+        ]
+        apart = own_squares + squares - 2 * torch.stack(products, -1).cumsum(-1)
+        return cls(apart=apart, parallel=2 * own_tails * tails, query_tails=own_tails)
 
 
 class _Trial(NamedTuple):
@@ -92,28 +105,30 @@ def _trials(
     queries: Tensor, rows: Embed, searched: Tensor, count: int, axes: Tensor, widths: list[int]
 ) -> Iterator[_Trial]:
     sample = rows(searched[_QUERIES : _QUERIES + _OTHERS])
-    neighbours, parts = _nearest(queries, rows, searched), []
-    for batch in batches(len(queries), 4 * _NEAR * queries.shape[1]):
+    parts = []
+    neighbours = _nearest(queries, rows, searched)
+    for batch in batches(len(queries), 32 * _NEAR * queries.shape[1]):
         some = rows(neighbours[batch].flatten()).unflatten(0, (-1, neighbours.shape[1]))
-        parts.append(
-            (*_Points.of(some, axes), (some - queries[batch, None]).double().square().sum(2))
-        )
-    heads, squares, true = map(torch.cat, zip(*parts, strict=True))
-    asked, near = _Points.of(queries, axes), _Points(heads, squares)
-    others, kth = _Points.of(sample, axes), true.kthvalue(_K, keepdim=True).values
+        squares = (some - queries[batch, None]).double().square().sum(2)
+        parts.append((*_Pairs.of(queries[batch], some, axes, widths), squares))
+    *columns, true = map(torch.cat, zip(*parts, strict=True))
+    near = _Pairs(*columns)
+    others = [_Pairs.of(queries, some[None], axes, widths) for some in sample.split(256)]
+    kth = true.kthvalue(_K, keepdim=True).values
     # Where data is dense, many rows past the neighbours pass too. The sample stands for them.
     beyond = torch.cdist(queries, sample).square() > 1.001 * true.amax(1, True)
 
-    for width in widths:
-        apart, parallel = _gaps(asked, near, width - 1)
+    for i, width in enumerate(widths):
+        apart, parallel, tails = (column[..., i] for column in near)
         cosines = ((apart - true) / parallel)[:, :_K].nan_to_num(0, 0, 0)
         # Somewhat above the mean, which gives rows with long tails the benefit of the doubt.
         cosine = min(1.0, max(0.2, round(float(cosines.mean() + cosines.std() / 2), 2)))
-        keys, tails = apart - cosine * parallel, asked.tails(width - 1)[:, None].square()
+        keys = apart - cosine * parallel
+        tails = tails.square()
         errors = ((keys - true) / tails)[:, : 2 * _K].nan_to_num(0, 0, 0)
         noise = max(0.01, round(float(errors.var(1).quantile(0.5).sqrt()), 2))
         limits = keys.kthvalue(_K, keepdim=True).values + 3 * noise * tails
-        far, far_parallel = _gaps(asked, others, width - 1)
+        far, far_parallel = (torch.cat([part[j][..., i] for part in others], 1) for j in (0, 1))
         strays = ((far - cosine * far_parallel <= limits) & beyond).sum()
         rescored = int((keys <= limits).sum()) + int(strays) * len(searched) / len(sample)
         exactly = int((far - far_parallel <= kth).sum()) * count / len(sample)
@@ -128,7 +143,8 @@ def _trials(
 
 def _cheapest(trials: Iterator[_Trial], rows: int, dim: int) -> _Trial | None:
     """Costs are in 8-bit multiply-adds. A float32 one is two, and a byte read at random is twelve."""
-    scanned, rescoring = 20 * math.sqrt(rows), 48 * dim + 3000
+    scanned = 20 * math.sqrt(rows)
+    rescoring = 48 * dim + 3000
 
     def cost(trial: _Trial) -> float:
         # Many candidates become far more at a high recall, and exact search must not get slower.

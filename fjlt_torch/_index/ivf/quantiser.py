@@ -71,7 +71,8 @@ def encode(
         coded = _quantised(
             rows, some, store, metric, for_rows, centres, None if owners is None else owners[batch]
         )
-        codes[batch], stats[batch] = coded.codes, coded.stats
+        codes[batch] = coded.codes
+        stats[batch] = coded.stats
         centre_dots[batch] = coded.centre_dots.view(-1, BLOCK)
         if progress is not None:
             progress.advance(len(rows))

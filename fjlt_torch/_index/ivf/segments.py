@@ -71,7 +71,8 @@ class Segments:
     def is_stale(self, store: Store) -> bool:
         """Whether so much has changed that building again would pay."""
         if self.main is None:
-            return store.live >= FEWEST_ROWS
+            # An index that grows between searches would soon outgrow its first lists.
+            return store.live >= FEWEST_ROWS * (4 if self.memo.searched else 1)
         removed = store.used - store.live - self.dead
         most = _REFIT_SHARE * self.fitted
         return removed > most or store.used - self.covered > max(most, FEWEST_ROWS)

@@ -75,7 +75,8 @@ def _list_places(queries: Tensor, ivf: IVF, metric: str, lists: Tensor) -> Tenso
 
 
 def _solved(kind: Kind, maker: kinds.Maker) -> _Case:
-    store, metric = maker.store, maker.metric
+    store = maker.store
+    metric = maker.metric
     rows = store.as_rows(metric)
     ivf = probing.estimating(maker.ivf)
     if kind.eligible is not None:
@@ -155,7 +156,8 @@ def _fit_rule(
         t.to(wide) for t in (described, targets, weights, ordinary)
     )
     ordered = described.sort(0).values
-    lows, highs = ordered[len(ordered) // 500], ordered[-1 - len(ordered) // 500]
+    lows = ordered[len(ordered) // 500]
+    highs = ordered[-1 - len(ordered) // 500]
     scales = described.std(0) + 0.01
     design = pad((described.clamp(lows, highs) - described.mean(0)) / scales, (0, 1), value=1)
     ridge = 1e-3 * torch.eye(FEATURES + 1, dtype=wide, device=design.device)
@@ -239,13 +241,15 @@ def _curves(
     assert cases[0].ivf.table.lists is not None
     lists = len(cases[0].ivf.table.lists.sizes)
     unfiltered = [not case.is_filtered for case in cases] + [True]
-    options, costs = [], []
+    options = []
+    costs = []
     for slope in _SLOPES:
         predicted = [kernels.log_n_probe(rule, own, slope) for own in described]
         mean = float(predicted[usual].mean())
         predicted = [own - mean for own in predicted]
         needed = _offsets(cases, rank, described, predicted)
-        plain, filtered = needed[unfiltered].max(0), needed.max(0)
+        plain = needed[unfiltered].max(0)
+        filtered = needed.max(0)
         n_probe = (
             np.exp(plain[:, None] + predicted[usual][:512].cpu().numpy()).clip(max=lists).mean(1)
         )
@@ -308,7 +312,8 @@ def calibrate(store: Store, ivf: IVF, settings: Settings, sample: Tensor | None)
         if sample is not None:
             cases.append(_solved(Kind(sample, weight=16.0 * min(1, len(sample) / 1000)), maker))
 
-        rules, curves = [], []
+        rules = []
+        curves = []
         usual = 0 if sample is None else -1
         for rank in RANKS:
             described = [_features(case, rank) for case in cases]

@@ -58,7 +58,7 @@ def pack(tensors: dict[str, Tensor]) -> Tensor:
 
 class _Reader(io.RawIOBase):
     def __init__(self, packed: Tensor) -> None:
-        self._bytes = memoryview(packed.detach().cpu().contiguous().numpy())
+        self._bytes = packed.detach().cpu().contiguous().numpy().data
         self._at = 0
 
     def readinto(self, target: Any) -> int:

@@ -22,10 +22,12 @@ from fjlt_torch._index.storage.store import Store
 
 def export(segments: Segments) -> tuple[dict[str, Tensor], dict[str, Any]]:
     tensors = {} if segments.sample is None else {"sample": segments.sample}
-    main, model = segments.main, segments.model
+    main = segments.main
+    model = segments.model
     if main is None or model is None:
         return tensors, {}
-    table, lists = main.table, main.table.lists
+    table = main.table
+    lists = main.table.lists
     assert lists is not None
     facts: dict[str, Any] = {
         "covered": segments.covered,

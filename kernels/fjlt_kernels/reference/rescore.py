@@ -25,7 +25,8 @@ def distance(a: Tensor, b: Tensor, metric: str) -> Tensor:
         return count_bits(a ^ b).sum(-1).to(wide)
     if metric == "unequal":
         return (a != b).sum(-1).to(wide)
-    a, b = a.to(wide), b.to(wide)
+    a = a.to(wide)
+    b = b.to(wide)
     if metric in ("l1", "l2"):
         return torch.linalg.vector_norm(a - b, int(metric[1]), -1)
     dots = (a * b).sum(-1)
@@ -110,7 +111,8 @@ def _shortlist(
     )
     bias.masked_fill_(~admitted(rows, None if each else filter, slots[None])[0], inf)
     run = torch.arange(_RUN, device=slots.device)
-    chosen, unsure = [], []
+    chosen = []
+    unsure = []
     for batch in batches(len(asked), len(slots) // 2):
         with full_precision(asked.device):
             scores = torch.addmm(bias, asked[batch], points.T, alpha=-2)
@@ -161,5 +163,6 @@ def rescore(
         return known
     for part in batches(slots.shape[1], queries.shape[1] // 8) if slots.shape[1] else ():
         found = _nearest(queries, rows, slots[:, part], filter, k, k + k // 8 + 6)
-        known = nearest_by_id(*(torch.cat(pair, 1) for pair in zip(known, found, strict=True)), k)
+        distances, ids = (torch.cat(pair, 1) for pair in zip(known, found, strict=True))
+        known = nearest_by_id(distances, ids, k)
     return known

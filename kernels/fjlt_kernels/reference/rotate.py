@@ -18,7 +18,8 @@ from fjlt_kernels.reference.hadamard import hadamard
 
 def _mix_halves(x: Tensor) -> None:
     half = x.shape[1] // 2
-    low, high = x[:, :half] * math.sqrt(0.5), x[:, -half:] * math.sqrt(0.5)
+    low = x[:, :half] * math.sqrt(0.5)
+    high = x[:, -half:] * math.sqrt(0.5)
     x[:, :half], x[:, -half:] = low + high, low - high
 
 

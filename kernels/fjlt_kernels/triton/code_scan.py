@@ -31,13 +31,15 @@ def _distances(
     """Four bytes at a time, so that bits are counted a word at a time."""
     sums = tl.zeros((_QUERIES, _BLOCKS * _BLOCK), tl.int32)
     for first in range(0, width, 4):
-        query_word, row_word = tl.zeros(asked.shape, tl.int32), tl.zeros(rows.shape, tl.int32)
+        query_word = tl.zeros(asked.shape, tl.int32)
+        row_word = tl.zeros(rows.shape, tl.int32)
         for i in tl.static_range(4):
             there = tl.zeros((1, 1), tl.int32) + first + i < width
             query = tl.load(asked + (first + i), there, other=0).to(tl.int32)
             row = tl.load(rows + (first + i) * _BLOCK, inside & there, other=0).to(tl.int32)
             if KIND == "bits":
-                query_word, row_word = (query_word << 8) | query, (row_word << 8) | row
+                query_word = (query_word << 8) | query
+                row_word = (row_word << 8) | row
             elif KIND == "counts":
                 sums += tl.abs(((query - row) << 24) >> 24)
             else:

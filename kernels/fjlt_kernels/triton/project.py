@@ -56,7 +56,8 @@ def project_kernel(
     """Sums `run` blocks of a few rows into their place in `out`, of shape (rows, runs, outputs)."""
     BLOCK: tl.constexpr = 1 << BITS
     row = (tl.program_id(0) // runs).to(tl.int64) * ROWS + tl.arange(0, ROWS)
-    share, present = tl.program_id(0) % runs, (row < rows)[:, None]
+    share = tl.program_id(0) % runs
+    present = (row < rows)[:, None]
     begin = share * run * BLOCK
     for first in range(begin, tl.minimum(begin + run * BLOCK, width), BLOCK):
         at = first + tl.arange(0, BLOCK)
@@ -183,9 +184,11 @@ def adjoint_kernel(
     gathers its own entries, and nothing is scattered."""
     BLOCK: tl.constexpr = 1 << BITS
     row = (tl.program_id(0) // blocks).to(tl.int64) * ROWS + tl.arange(0, ROWS)
-    first, present = tl.program_id(0) % blocks * BLOCK, (row < rows)[:, None]
+    first = tl.program_id(0) % blocks * BLOCK
+    present = (row < rows)[:, None]
     lane = tl.arange(0, BLOCK)
-    entry, end = tl.load(starts + lane), tl.load(starts + lane + 1)
+    entry = tl.load(starts + lane)
+    end = tl.load(starts + lane + 1)
     spread = tl.zeros((ROWS, BLOCK), values.dtype.element_ty)
     for _ in range(tl.max(end - entry)):
         real = entry < end

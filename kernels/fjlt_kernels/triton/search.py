@@ -104,7 +104,9 @@ class _Search:
         )
 
     def _start(self, known: Neighbours | None, radius: float) -> None:
-        for_rows, for_queries, lists = self.table.for_rows, self.table.for_queries, self.table.lists
+        for_rows = self.table.for_rows
+        for_queries = self.table.for_queries
+        lists = self.table.lists
         sketched = (
             for_rows is not None
             and for_rows.basis is None
@@ -157,7 +159,8 @@ class _Search:
         }
 
     def select(self, stage: str, features: Tensor | None = None) -> None:
-        lists, params = self.table.lists, self.params
+        lists = self.table.lists
+        params = self.params
         if lists is None and (stage == "first" or not params.rank):
             return
         launch(
@@ -188,7 +191,8 @@ class _Search:
         )
 
     def scan(self, stage: str) -> None:
-        table, lists = self.table, self.table.lists
+        table = self.table
+        lists = self.table.lists
         blocks = len(table.codes)
         side = len(table.slots) // max(1, blocks)
         copies = self.copies if stage != "first" else 0

@@ -36,8 +36,8 @@ from fjlt_kernels.triton.start import (
 
 _CROWD = tl.constexpr(_layouts.CROWD)
 _CROWD_SPARE = tl.constexpr(_layouts.CROWD_SPARE)
-_MOST_CROWDING = tl.constexpr(_layouts.MOST_CROWDING[0])
-_MOST_IP_CROWDING = tl.constexpr(_layouts.MOST_CROWDING[1])
+_MOST_CROWDING = tl.constexpr(_layouts.MOST_CROWDING)
+_IP_CROWDED = tl.constexpr(_layouts.IP_CROWDED)
 _ROTATION_ERROR = tl.constexpr(_layouts.ROTATION_ERROR)
 
 
@@ -199,10 +199,12 @@ def select_kernel(
                     excess = crowd / (
                         _CROWD * count * first_lists / tl.maximum(filled, 1) + _CROWD_SPARE
                     )
-                    wanted += tl.minimum(
-                        tl.log(tl.maximum(excess, 1)),
-                        _MOST_IP_CROWDING if METRIC == "ip" else _MOST_CROWDING,
-                    )
+                    extra = tl.minimum(tl.log(tl.maximum(excess, 1)), _MOST_CROWDING)
+                    if METRIC == "ip":
+                        extra = tl.minimum(
+                            extra, tl.log(_IP_CROWDED * tl.maximum(filled, 1)) - wanted
+                        )
+                    wanted += tl.maximum(extra, 0)
             wanted = tl.floor(tl.exp(wanted))
             some = active & (wanted < most_lists * filled) & (upper < float("inf"))
             ranked = key_of_rank(

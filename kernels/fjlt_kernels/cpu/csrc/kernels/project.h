@@ -62,7 +62,8 @@ class ProjectInLanes {
         if (i + kWidth <= width) {
           FJLT_UNROLL for (int j = 0; j < kWidth; ++j) v[j] = load(rows[p * kWidth + j] + i);
         } else {
-          FJLT_UNROLL for (int j = 0; j < kWidth; ++j) v[j] = i < width ? load_some(rows[p * kWidth + j] + i, width - i) : V{};
+          FJLT_UNROLL for (int j = 0; j < kWidth; ++j) v[j] =
+              i < width ? load_some(rows[p * kWidth + j] + i, width - i) : V{};
         }
         if (i < width) {
           const auto mask = sign_mask<T>(signs, i);
@@ -76,7 +77,8 @@ class ProjectInLanes {
 
     // The product below reads no new memory of its own, so the next rows are fetched under it.
     const int64_t coming = std::clamp<int64_t>(job_.rows - first - kRows, 0, kRows) * width * size_of(job_.x.type);
-    const char* next = static_cast<const char*>(job_.x.start) + (coming ? (first + kRows) * width : 0) * size_of(job_.x.type);
+    const char* next =
+        static_cast<const char*>(job_.x.start) + (coming ? (first + kRows) * width : 0) * size_of(job_.x.type);
     const int64_t steps = job_.entries / kEntries * job_.out;
     const int64_t lines = job_.padded * kRows * sizeof(T) > (256 << 10) || !steps ? 0 : coming / 64 / steps;
     T *const outputs = outputs_, *const end = outputs + job_.out * kRows;
@@ -87,7 +89,8 @@ class ProjectInLanes {
         V sums[Parts][2] = {};
         FJLT_UNROLL for (int p = 0; p < Parts; ++p) sums[p][0] = load(y + p * kWidth);
         FJLT_UNROLL for (int e = 0; e < kEntries; ++e) {
-          FJLT_UNROLL for (int p = 0; p < Parts; ++p) sums[p][e % 2] += bundle->values[e] * load(work + bundle->places[e] + p * kWidth);
+          FJLT_UNROLL for (int p = 0; p < Parts; ++p) sums[p][e % 2] +=
+              bundle->values[e] * load(work + bundle->places[e] + p * kWidth);
         }
         FJLT_UNROLL for (int p = 0; p < Parts; ++p) store(y + p * kWidth, sums[p][0] + sums[p][1]);
       }
@@ -123,7 +126,8 @@ class ProjectInLanes {
         FJLT_UNROLL for (int e = 0; e < kEntries; ++e) {
           T* at = work + bundle->places[e];
           const T value = bundle->values[e];
-          FJLT_UNROLL for (int p = 0; p < Parts; ++p) store(at + p * kWidth, load(at + p * kWidth) + value * weights[p]);
+          FJLT_UNROLL for (int p = 0; p < Parts; ++p)
+              store(at + p * kWidth, load(at + p * kWidth) + value * weights[p]);
         }
       }
     }
@@ -160,7 +164,8 @@ class ProjectInLanes {
     for (int64_t e = entries / kEntries * kEntries; e < entries; ++e)
       for (int64_t i = 0; i < job_.out; ++i)
         for (int p = 0; p < kRows; p += kWidth)
-          body(static_cast<const T*>(job_.values)[i * entries + e], work_ + (job_.columns[i * entries + e] & (job_.padded - 1)) * kRows + p, outputs_ + i * kRows + p);
+          body(static_cast<const T*>(job_.values)[i * entries + e],
+               work_ + (job_.columns[i * entries + e] & (job_.padded - 1)) * kRows + p, outputs_ + i * kRows + p);
   }
 
   // Rows of the result often share a cache set, so they are written a long run at a time.

@@ -101,14 +101,18 @@ class Searcher {
   void count_crowds() {
     crowds_.assign(stride_, 0);
     for (int64_t group = 0; group < groups_; ++group)
-      for (int64_t list = 0; list < stride_; ++list) crowds_[list] += __builtin_popcount(firsts_[group * stride_ + list]);
+      for (int64_t list = 0; list < stride_; ++list)
+        crowds_[list] += __builtin_popcount(firsts_[group * stride_ + list]);
   }
 
-  float crowding(int64_t q) {
+  float crowding(int64_t q, float wanted) {
     if (crowds_.empty()) return 0;
     const float share = float(job_.count) * shortlists_[q].first_lists / (lists_ - empty_.size());
     const float excess = crowds_[nearest_[q]] / (kCrowd * share + kCrowdSpare);
-    return excess > 1 ? lesser(std::log(excess), kMostCrowding[job_.rows.metric == Metric::ip]) : 0;
+    if (excess <= 1) return 0;
+    const float room =
+        job_.rows.metric == Metric::ip ? std::log(kIpCrowded * (lists_ - empty_.size())) - wanted : kInfinity;
+    return lesser(lesser(std::log(excess), kMostCrowding), greater(room, 0.0f));
   }
 
   // The key of the last list to probe.
@@ -126,7 +130,8 @@ class Searcher {
                       shortlist.first_lists, job_.rows.metric == Metric::ip},
                      features);
       if (job_.features) return kAll;
-      wanted += log_n_probe(job_.params, features) + crowding(q);
+      wanted += log_n_probe(job_.params, features);
+      wanted += crowding(q, wanted);
     }
     wanted = std::exp(wanted);
     const float most = (lists_ - empty_.size()) * kMostProbed[copies_];

@@ -27,7 +27,7 @@ struct alignas(64) Shortlist {
 class Shortlists {
  public:
   explicit Shortlists(const Search& job)
-      : room(job.within ? 128 : std::min(3 * job.k, job.table.blocks * kCodeBlock) + 96),
+      : room(room_for(job)),
         job_(job),
         ranks_(ceil_div(job.params.rank, kBlock) * kBlock),
         sorted_(job.params.rank <= 16 * kFloats),
@@ -92,6 +92,7 @@ class Shortlists {
   // Leaves the query's candidates at slots() + q * 2 * room, and returns how many there are.
   int32_t finish(int64_t q) {
     prune(q);
+    tighten(q);
     Shortlist& list = lists_[q];
     if (job_.within && list.count) rescore_now(q);
     if (job_.unfinished) job_.unfinished[q] = list.rescored > job_.params.patience;
@@ -101,6 +102,29 @@ class Shortlists {
   int32_t* slots() { return reinterpret_cast<int32_t*>(entries_ + 0); }
 
  private:
+  // True bounds on long rows can leave many candidates. Those that are kept to the end are rescored
+  // for the whole batch at once, which reads each row once.
+  static int64_t room_for(const Search& job) {
+    if (job.within) return 128;
+    const int64_t least = std::min(3 * job.k, job.table.blocks * kCodeBlock) + 96;
+    if (job.params.margin < 1 || job.rows.dim < 256 || job.count < 64 || job.rows.metric == Metric::hamming)
+      return least;
+    return std::max(least, std::min({job.rows.count / 6, (int64_t{1} << 22) / job.count, job.params.patience}));
+  }
+
+  // Rescores the candidates with the least keys, for a limit that follows from true distances.
+  void tighten(int64_t q) {
+    Shortlist& list = lists_[q];
+    const int64_t best = 2 * job_.k + 8;
+    if (job_.within || job_.params.margin < 1 || list.count < 3 * best) return;
+    std::nth_element(entries_ + q * room, entries_ + q * room + best, entries_ + q * room + list.count);
+    std::vector<Measured> found = measure(q, best);
+    if (int64_t(found.size()) < job_.k) return;
+    std::nth_element(found.begin(), found.begin() + job_.k - 1, found.end());
+    list.lower(limit_for(list, found[job_.k - 1].row.distance));
+    prune(q);
+  }
+
   FJLT_INLINE int64_t slot_at(int64_t position) const {
     const int64_t slot = job_.table.slots[position];
     require(slot < job_.rows.count, "slots holds a row past the end of vectors");
@@ -183,6 +207,7 @@ class Shortlists {
 
   FJLT_NOINLINE void make_room(int64_t q) {
     prune(q);
+    if (4 * lists_[q].count > 3 * room) tighten(q);
     if (4 * lists_[q].count > 3 * room) rescore_now(q);
   }
 
@@ -192,12 +217,12 @@ class Shortlists {
     bool operator<(const Measured& other) const { return row < other.row; }
   };
 
-  std::vector<Measured> measure(int64_t q) {
+  std::vector<Measured> measure(int64_t q, int64_t count) {
     const Rows& rows = job_.rows;
     std::vector<Measured> found;
     std::vector<int64_t> slots;
-    found.reserve(room), slots.reserve(room);
-    for (int64_t i = 0; i < lists_[q].count; ++i) {
+    found.reserve(count), slots.reserve(count);
+    for (int64_t i = 0; i < count; ++i) {
       const uint64_t entry = entries_[q * room + i];
       const int64_t slot = slot_at(uint32_t(entry));
       if (slot < 0) continue;
@@ -218,7 +243,7 @@ class Shortlists {
   // A full shortlist is never cut by its keys. It is rescored, and keeps the true k nearest.
   FJLT_NOINLINE void rescore_now(int64_t q) {
     Shortlist& list = lists_[q];
-    std::vector<Measured> found = measure(q);
+    std::vector<Measured> found = measure(q, list.count);
     list.count = 0;
     if (job_.within) {
       for (const Measured& each : found)

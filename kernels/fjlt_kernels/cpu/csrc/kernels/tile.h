@@ -46,8 +46,9 @@ class Tile {
       // Rows are stored kZero too high; each sum starts from minus what that adds.
       starts_[span * kQueries + j] = ((Ints)(-fold<4 / sizeof(offset[0])>(offset)))[0];
     }
-    // Inner products have no residual to keep the bound small, so there it pays to measure the error.
-    const float error = step * (shrink_ == 0 && margin_ >= 1 ? rounding_error(inverse) : half_root_);
+    // Inner products have no residual to keep the bound small, and long rows' distances differ little.
+    // There it pays to measure the error.
+    const float error = step * ((shrink_ == 0 || width_ >= 384) && margin_ >= 1 ? rounding_error(inverse) : half_root_);
     owners[j] = owner;
     to_centre_[j] = to_centre;
     weights_[j] = 2 * step;

@@ -31,7 +31,7 @@ constexpr int kSpan = 512;
 constexpr int kZero = 64;
 constexpr float kRowNorm = 234, kRowPeak = 63, kQueryNorm = 127, kLeastStep = 1e-20f, kFarthest = 0x1p50f;
 constexpr float kRotationError = 0x1p-17f, kIpSigmas = 3, kMostProbed[] = {0.75f, 0.5f};
-constexpr float kCrowd = 4, kCrowdSpare = 8, kMostCrowding[] = {1.3f, 0.7f};
+constexpr float kCrowd = 4, kCrowdSpare = 8, kMostCrowding = 1.3f, kIpCrowded = 0.3f;
 constexpr int kCodeBlock = 64;
 constexpr int kFeatures = 16, kRuleRows = 5 + kFeatures;
 
