@@ -1,6 +1,6 @@
 """Kinds of queries, made from a data set's own, on which the recall promise is measured.
 
-An index calibrates on none of these as they stand. The last ones were written after its rule was fixed.
+An index calibrates on none of these as they stand.
 """
 
 from __future__ import annotations
