@@ -15,12 +15,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
+from fjlt_torch._tracing import is_exporting
 
 _FACTOR_BITS = 6
 
 
 def is_wanted() -> bool:
-    if torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting():
+    if torch.compiler.is_dynamo_compiling() and not is_exporting():
         return False
     return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 

@@ -14,6 +14,11 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 
+def is_exporting() -> bool:
+    """The compiler of torch 2.8 takes `torch.compiler.is_exporting()` for true in any graph."""
+    return torch.compiler._is_exporting_flag
+
+
 def is_watched() -> bool:
     """Whether anything sees the operators that are called, and so must see ours as one."""
     return bool(
@@ -34,7 +39,7 @@ def is_transformed() -> bool:
 
 
 def _is_recorded() -> bool:
-    if torch._C._get_tracing_state() or torch.compiler.is_exporting():
+    if torch._C._get_tracing_state() or is_exporting():
         return True
     key = torch._C._TorchDispatchModeKey.PROXY
     return (

@@ -283,7 +283,7 @@ class Index(BaseIndex, kind="Index"):
 
         A build that takes over two seconds shows its progress, on a terminal or in Jupyter.
         """
-        store, segments, _ = self._ready()
+        store, segments, _ = self._state_to_save()
         if kernels.backend(store.device) != "reference":
             segments.fresh(store, self._table_settings(), None)
         return self
@@ -379,14 +379,14 @@ class Index(BaseIndex, kind="Index"):
             queries = queries.reshape(0, self.dim)
         allow, exclude = (
             part
-            if part is None or isinstance(part, Tensor | torch.fx.Proxy)
+            if part is None or isinstance(part, (Tensor, torch.fx.Proxy))
             else filters.as_tensor(name, part, self.device)
             for name, part in (("allow", allow), ("exclude", exclude))
         )
         needs = symbolic or queries.requires_grad or _tracing.is_transformed()
         needs = needs and self.metric != "hamming"
         arguments = (queries.detach() if needs else queries, allow, exclude, k, *promise, needs)
-        if torch.compiler.is_exporting():
+        if _tracing.is_exporting():
             found = torch.ops.fjlt_torch.search_rows(*arguments, *self._frozen(), self.metric)
         else:
             found = torch.ops.fjlt_torch.search(*arguments, self._name, self.metric)
@@ -438,6 +438,8 @@ class Index(BaseIndex, kind="Index"):
         given = _arrays.tensor("queries", queries, self.device)
         if (given.requires_grad and torch.is_grad_enabled()) or forward_ad._current_level >= 0:
             return self._search_by_operator(given, k, promise, allow, exclude)
+        memo = self._state.tables.memo
+        memo.streaming = memo.searched and given.numel() <= 4 * self.dim
         return self._find(self._planner(), given, k, promise, allow, exclude)
 
     @untraceable
@@ -505,6 +507,7 @@ class Index(BaseIndex, kind="Index"):
         return map_tensors((state.store, segments), move)
 
     def _state_to_save(self) -> State:
+        self._state.tables.memo.streaming = False
         return self._ready()
 
     def _export_tables(self, state: State) -> tuple[dict[str, Tensor], dict[str, Any]]:

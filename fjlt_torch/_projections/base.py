@@ -127,7 +127,7 @@ class Projection(FrozenDraw):
         A list or a dict of tensors of shapes `(batch, ...)` stands for them flattened and joined in
         order. `FJLT`, `SRHT` and `DenseProjection` do not make that copy.
         """
-        if isinstance(x, Tensor) or not isinstance(x, list | tuple | Mapping):
+        if isinstance(x, Tensor) or not isinstance(x, (list, tuple, Mapping)):
             return self._checked("x", x, False)  # type: ignore[arg-type]
         if any(isinstance(part, torch.fx.Proxy) for part in parts.values_of(x)):
             return self._as_one_node(x, False)

@@ -20,6 +20,7 @@ from torch._C import _functorch
 import fjlt_kernels as kernels
 from fjlt_torch import _checks
 from fjlt_torch._random import Draws, resolve_seed
+from fjlt_torch._tracing import is_exporting
 
 Drawn = dict[str, Tensor]
 Layout = dict[str, tuple[tuple[int, ...], torch.dtype]]
@@ -162,12 +163,12 @@ class FrozenDraw(nn.Module, abc.ABC):
 
     def _drawn(self) -> Drawn:
         """The tensors to compute with."""
-        if torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting():
+        if torch.compiler.is_dynamo_compiling() and not is_exporting():
             given = self._given()
             return dict(
                 zip(given, torch.ops.fjlt_torch.whole_draw(list(given.values())), strict=True)
             )
-        if torch.compiler.is_exporting():
+        if is_exporting():
             self._settle_for_export()
         if torch.compiler.is_compiling():
             return self._given()
@@ -192,6 +193,7 @@ class FrozenDraw(nn.Module, abc.ABC):
         real = {name: ref() for name, ref in vars(self).get("_listed", {}).items()}
         if all(map(_is_real, stand_ins.values())) or not all(map(_is_real, real.values())):
             real = {}
+        attributes = dict(vars(self))  # An exporter forbids changing these.
         self._buffers.update(real)
         try:
             before = self._given()
@@ -205,6 +207,7 @@ class FrozenDraw(nn.Module, abc.ABC):
                 )
         finally:
             self._buffers.update(stand_ins)
+            vars(self).update(attributes)
 
     _settle_for_export._dynamo_marked_constant = True  # type: ignore[attr-defined]  # A compiler just calls it.
 
@@ -276,8 +279,8 @@ class FrozenDraw(nn.Module, abc.ABC):
         if "_layout" not in state:
             self._layout = {
                 name: (tuple(t.shape), t.dtype)
-                for name, t in self.named_buffers()
-                if name in _RELEASED
+                for name, t in self._buffers.items()
+                if name in _RELEASED and t is not None
             }
             seed = seed if self._seed.is_meta else int(self._seed)
         _instances.add(self)

@@ -77,7 +77,7 @@ class KacProjection(Projection):
         # With coordinates first, fetching the partners moves whole rows of memory.
         v = x.reshape(-1, x.shape[-1]).to(torch.promote_types(x.dtype, torch.float32)).T
         v = v * (rotation_scale(d, self.p) * self._scale())
-        v = (torch.nn.functional.pad(v, (0, 0, 0, d - k)) if adjoint else v).contiguous()
+        v = (torch.cat([v, v.new_zeros((d - k, v.shape[1]))]) if adjoint else v).contiguous()
         sign = -1 if adjoint else 1
         for turn in range(self._layout["_partners"][0][0])[::sign]:
             turned = v.index_select(0, drawn["_partners"][turn]) * (

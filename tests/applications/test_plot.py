@@ -20,7 +20,7 @@ def test_distortion():
 
 def test_recall_against_speed():
     index = ft.Index(16, seed=0)
-    index.add(clustered(4000, 16))
+    index.add(clustered(8000, 16))
     line = plot.recall_against_speed(index, clustered(300, 16, seed=1), recalls=(0.7, 0.95)).lines[
         0
     ]

@@ -38,6 +38,7 @@ class _Memo:
     """What searches leave for later ones. Any thread may set these, and each value stands alone."""
 
     searched: bool = False
+    streaming: bool = False  # whether the last search was of a few queries, and was not the first
     fresh: _Fresh | None = None
     plans: dict[tuple[int, float, bool], tuple[IVF, SearchParams]] = field(default_factory=dict)
 
@@ -71,8 +72,8 @@ class Segments:
     def is_stale(self, store: Store) -> bool:
         """Whether so much has changed that building again would pay."""
         if self.main is None:
-            # An index that grows between searches would soon outgrow its first lists.
-            return store.live >= FEWEST_ROWS * (4 if self.memo.searched else 1)
+            # For one query at a time, lists save too little to pay for a build until there are more rows.
+            return store.live >= FEWEST_ROWS * (4 if self.memo.streaming else 1)
         removed = store.used - store.live - self.dead
         most = _REFIT_SHARE * self.fitted
         return removed > most or store.used - self.covered > max(most, FEWEST_ROWS)

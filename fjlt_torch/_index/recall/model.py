@@ -71,6 +71,12 @@ def _at(model: RecallModel, k: float, rate: float) -> list[float]:
 
 def params_for(model: RecallModel, ivf: IVF, k: int, recall: float, filtered: bool) -> SearchParams:
     rate = _miss_rate(k, recall)
+    if (
+        k == 1
+        and ivf.coordinates
+        and ivf.coordinates.for_queries.origin is not ivf.coordinates.for_rows.origin
+    ):
+        rate /= 2  # By inner product, queries with a shared offset miss the same few long rows.
     # Rounding is random whatever the data, so its margin needs no calibration.
     sigmas = statistics.NormalDist().inv_cdf(1 - _NOISE_SHARE * min(rate, 0.05))
     # For the nearest few, more candidates cost next to nothing.

@@ -122,6 +122,10 @@ class Shortlists {
     if (int64_t(found.size()) < job_.k) return;
     std::nth_element(found.begin(), found.begin() + job_.k - 1, found.end());
     list.lower(limit_for(list, found[job_.k - 1].row.distance));
+    // With `eps` the limit lies below these k, which must stay. A key of 0 is never pruned.
+    for (size_t i = 0; i < found.size(); ++i)
+      entries_[q * room + i] = int64_t(i) < job_.k ? uint32_t(found[i].entry) : found[i].entry;
+    std::fill(entries_ + q * room + found.size(), entries_ + q * room + best, ~uint64_t{0});
     prune(q);
   }
 
