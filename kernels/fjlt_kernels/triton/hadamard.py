@@ -116,5 +116,6 @@ def hadamard(x: Tensor) -> Tensor:
         size,
         ORDER=order,
         LINES=128,
+        num_warps=8,
     )
     return out

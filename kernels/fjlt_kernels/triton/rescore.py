@@ -261,6 +261,7 @@ def rescore(
         pending_end=pending.stop,
         **eligibility.arguments(rows, filter),
         METRIC=rows.metric,
+        num_warps=8,
         num_stages=1,
     )
     return found
