@@ -34,8 +34,8 @@ def _limited(name: str, value: float, most: float) -> float:
     return value
 
 
-def _built(rows: torch.Tensor, metric: str = "l2") -> ft.Index:
-    index = ft.Index(rows.shape[1], metric, seed=0)
+def _built(rows: torch.Tensor, metric: str = "l2", bits: int | None = None) -> ft.Index:
+    index = ft.Index(rows.shape[1], metric, bits=bits, seed=0)
     index.add(rows)
     return index.build()
 
@@ -102,6 +102,17 @@ def _calls() -> Iterator[tuple[str, Callable[[], object], int, int, tuple[float,
         1000,
         10,
         warm,
+    )
+    packed = _built(rows, bits=4)
+    yield "`bits=4`", partial(packed.search, queries, 100), 10_000, 100, warm
+    grown = _changed(packed, lambda index: index.add(queries[:2000]))
+    yield "the same, after adding 2,000", partial(grown.search, some, 10), 1000, 10, changed
+    yield (
+        "the same, at `eps=0`",
+        partial(packed.search, some, 10, eps=0),
+        1000,
+        10,
+        (24, 1, math.inf),
     )
     yield "`knn`", partial(ft.knn, some, rows, 10), 1000, 10, free
 

@@ -56,3 +56,12 @@ KINDS: dict[str, Maker] = {
     "a few spikes": lambda q, x: q + 10 * _spread(x) * (torch.rand_like(q) < 0.02),
     "analogies": lambda q, x: q - q.roll(1, 0) + q.roll(2, 0),
 }
+
+# No constant of the rule was chosen with these in view.
+HELD_OUT: dict[str, Maker] = {
+    "half of the coordinates": lambda q, x: q * (torch.arange(q.shape[1], device=q.device) % 2),
+    "spliced from two": lambda q, x: torch.cat([q.chunk(2, 1)[0], q.flip(0).chunk(2, 1)[1]], 1),
+    "greatest of three": lambda q, x: q.maximum(q.roll(1, 0)).maximum(q.roll(2, 0)),
+    "moved one coordinate along": lambda q, x: q.roll(1, 1),
+    "pulled to ten topics": lambda q, x: (q + q[torch.arange(len(q)) % 10].flip(0)) / 2,
+}

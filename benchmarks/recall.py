@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import fjlt_torch as ft
-from benchmarks.kinds import KINDS
+from benchmarks.kinds import HELD_OUT, KINDS
 from benchmarks.measuring import header, load, race, row, times
 
 _ASKED = [(1, 0.9), (1, 0.99), (10, 0.95), (10, 0.99), (10, 0.999), (100, 0.95)]
@@ -31,11 +31,11 @@ def share_found(ids: Any, truth: Tensor) -> float:
 
 def kinds(device: torch.device, *sets: str) -> None:
     """The truth is the index's own exact search, which the `exact` suite checks."""
-    got: dict[str, list[Tensor]] = {name: [] for name in KINDS}
+    got: dict[str, list[Tensor]] = {name: [] for name in KINDS | HELD_OUT}
     for data in sets or ("fashion", "wordnet"):
         rows, queries = load(data, device)
         index = built(rows, _METRICS.get(data, "l2"))
-        for name, make in KINDS.items():
+        for name, make in (KINDS | HELD_OUT).items():
             made = make(queries[:1000], rows)
             truth = index.search(made, 100, eps=0).distances
             limits = truth + 1e-6 * truth.abs()

@@ -70,7 +70,7 @@ def instructions(device: torch.device) -> None:
         )
 
 
-def _blended(rows: Tensor, count: int) -> Tensor:
+def blended(rows: Tensor, count: int) -> Tensor:
     """More rows than the data has: each lies between two real ones, a quarter of the way or more."""
     out = rows.new_empty((count, rows.shape[1]))
     for part in out.split(100_000):
@@ -81,7 +81,7 @@ def _blended(rows: Tensor, count: int) -> Tensor:
 
 def growth(device: torch.device, largest: str = "5000000") -> None:
     real = load("sift", device)[0]
-    queries = _blended(real, 2000)
+    queries = blended(real, 2000)
     searches = {}
     header(
         "rows",
@@ -93,7 +93,7 @@ def growth(device: torch.device, largest: str = "5000000") -> None:
         "mapped load, s",
     )
     for count in (int(largest) // 100, int(largest) // 10, int(largest)):
-        rows = _blended(real, count)
+        rows = blended(real, count)
         index = ft.Index(128, seed=0, device=device)
 
         def build(rows: Tensor = rows, index: ft.Index = index) -> None:

@@ -5,6 +5,7 @@ NumPy promises a stable stream only for a generator's raw bits, so the distribut
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -73,3 +74,9 @@ def rotation_signs(width: int, draws: Draws) -> Tensor:
     """The bits that fix a rotation of this width."""
     shape = rotation_shape(width)
     return draws.bytes(math.prod(shape)).view(shape)
+
+
+@functools.lru_cache(64)
+def seeded_rotation(seed: int, width: int, device: torch.device) -> Tensor:
+    """Those of `ft.Rotation(width, seed=seed)`, which must not be changed."""
+    return rotation_signs(width, Draws(seed)).to(device)

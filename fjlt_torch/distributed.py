@@ -45,6 +45,7 @@ class ShardedIndex(nn.Module):
 
     Args:
         dim: As in `Index`, like `metric` and the other `options`. They must agree across ranks.
+            With `bits` so must `seed`, which is then 0 by default.
         group: The process group; by default the whole world. With NCCL, the shard lives on the
             current CUDA device.
         timeout: Seconds to wait for the other ranks, which includes the time that they take to
@@ -67,6 +68,10 @@ class ShardedIndex(nn.Module):
         options["device"] = (
             self._ranks.device if options.get("device") is None else options["device"]
         )
+        if options.get("bits") is not None and options.get("seed") is None:
+            options["seed"] = (
+                0  # Packed rows can move to another rank only if it has their rotation.
+            )
         self._shard = Index(dim, metric, **options)
         self._next_id = 0  # past every rank's ids, as last heard
         self._unchecked: list[Tensor] = []  # caller's ids that the other ranks have not seen
@@ -120,8 +125,9 @@ class ShardedIndex(nn.Module):
             fresh = torch.cat(self._unchecked).to(shard.device)
             fresh = fresh[store.find(fresh) >= 0].unique()
         only_restored = self._restored and not self._unchecked
+        own_settings = shard._settings() | ({"seed": shard.seed} if shard.bits else {})
         reports = self._ranks.together(
-            call, lambda: [shard._settings(), store.next_id, len(fresh), only_restored, prepare()]
+            call, lambda: [own_settings, store.next_id, len(fresh), only_restored, prepare()]
         )
         settings, next_ids, counts, restored, results = zip(*reports, strict=True)
         _same("the settings", settings)

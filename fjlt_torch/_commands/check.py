@@ -62,6 +62,11 @@ def _cases(device: torch.device) -> dict[str, _Case]:
     packed = (normal(len(vectors), 32) * 1e4).long().to(torch.uint8)
     bits = 2.0 * unpack_bits(packed) - 1
     limits = slots.new_full((len(queries),), TOO_FAR)
+    steps = torch.ones_like(turned[:, 0])
+    trailers = kernels.Trailers(
+        steps=steps, norms=steps, errors=steps, centres=packed[:, 0].int() % 8
+    )
+    coded = kernels.pack_rows(packed.repeat(1, 4) % 16, trailers, 4)
     pairs = f"{len(queries)} x {len(vectors)}"
 
     def brute_force() -> Any:
@@ -94,6 +99,13 @@ def _cases(device: torch.device) -> dict[str, _Case]:
             turned.clone,
             lambda coded: (coded.codes.float() - ZERO) * coded.stats[:, None, 1, :, None],
             0.02,  # One step, where a value lies halfway.
+        ),
+        "decode": _Case(
+            f"{len(vectors)} x 128 x 4 bits",
+            partial(kernels.decode, coded, kernels.Codebook(centres.points, 4)),
+            "copy",
+            turned.clone,
+            tolerance=0.0,
         ),
         "assign": _Case(
             f"{len(turned)} x {len(centres.points)} x 128",

@@ -20,6 +20,7 @@ from fjlt_torch._index import inputs
 from fjlt_torch._index.storage import files
 from fjlt_torch._index.storage import store as storing
 from fjlt_torch._index.storage.contents import Contents, with_header
+from fjlt_torch._index.storage.lookup import ascends
 from fjlt_torch._index.storage.safetensors import Checked
 from fjlt_torch._index.storage.state_dict import StatefulModule
 from fjlt_torch._index.storage.store import Extent, Store
@@ -121,6 +122,11 @@ class BaseIndex(StatefulModule, abc.ABC):
     def _ready(self) -> State:
         """The current state, with its tables built."""
 
+    def _with_rows(
+        self, store: Store, rows: Tensor, ids: Tensor, largest_id: int, extent: Extent
+    ) -> Store:
+        return store.with_rows(rows, ids, largest_id, extent)
+
     def _commit(self, store: Store) -> None:
         self._publish(store, self._state.tables)
 
@@ -181,7 +187,7 @@ class BaseIndex(StatefulModule, abc.ABC):
                     taken = ids[store.find(ids) >= 0][:1].tolist()
                 if taken:
                     raise ValueError(f"id {taken[0]} is already in the index; nothing was added")
-            self._commit(store.with_rows(rows, ids, largest, extent))
+            self._commit(self._with_rows(store, rows, ids, largest, extent))
         return ids
 
     def forward(self, *args: Any, **options: Any) -> Neighbours:
@@ -240,6 +246,10 @@ class BaseIndex(StatefulModule, abc.ABC):
         state = state or self._current()
         vectors, ids = state.store.live_rows()
         tensors, facts = self._export_tables(state)
+        if state.store.packing is not None:
+            more_tensors, more_facts = state.store.packing.export()
+            tensors |= more_tensors
+            facts |= more_facts
         facts |= {"kind": self._kind, "settings": self._settings(), "seed": self.seed}
         facts |= {"next_id": state.store.next_id, **state.store.extent._asdict()}
         return with_header({"vectors": vectors, "ids": ids, **tensors}, facts)
@@ -261,12 +271,20 @@ class BaseIndex(StatefulModule, abc.ABC):
             if saved.format >= 3
             else None
         )
-        store = Store.of(vectors, ids, saved.count("next_id"), extent)
-        for ordered, _ in store.runs:
-            saved.require(
-                ordered[0] >= 0 and int(ordered[-1]) < store.next_id and ordered.diff().all(), "ids"
-            )
         seed = saved.count("seed", 2**63 - 1)
+        packing = self._state.store.packing
+        store = Store.of(
+            vectors,
+            ids,
+            saved.count("next_id"),
+            extent,
+            packing and packing.restored(saved, vectors, seed),
+        )
+        for run in store.runs:
+            ordered = ids if isinstance(run.slots, range) else ids[run.slots]
+            saved.require(
+                ordered[0] >= 0 and int(ordered[-1]) < store.next_id and ascends(ordered), "ids"
+            )
         tables = self._restore_tables(saved, store, seed)
         with self._writing():
             self.seed = seed

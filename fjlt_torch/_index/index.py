@@ -16,10 +16,11 @@ from torch.autograd import forward_ad
 from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
-from fjlt_kernels import Ball, Neighbours
+from fjlt_kernels import Ball, Codebook, Neighbours
 from fjlt_torch import _arrays, _checks, _tracing
 from fjlt_torch._index import filters, inputs, operators
 from fjlt_torch._index.base import MOST_K, BaseIndex, State
+from fjlt_torch._index.compact.encoder import encode
 from fjlt_torch._index.ivf.build import Settings
 from fjlt_torch._index.ivf.segments import Segments
 from fjlt_torch._index.planner import Planner, Promise
@@ -27,6 +28,8 @@ from fjlt_torch._index.progress import Progress
 from fjlt_torch._index.recall.calibration import calibrate
 from fjlt_torch._index.storage import tables
 from fjlt_torch._index.storage.contents import Contents
+from fjlt_torch._index.storage.packing import Errors, Packing
+from fjlt_torch._index.storage.state_dict import pack
 from fjlt_torch._index.storage.store import Extent, Store
 from fjlt_torch._index.trees import bytes_held, map_tensors
 from fjlt_torch._random import Draws
@@ -43,13 +46,35 @@ class Stats(NamedTuple):
 
     rows: int
     cells: int  # inverted lists; 0 before a build, and for an index that is small enough to scan
-    code_width: int  # bytes of a row in the lists
+    code_width: (
+        int  # bytes of a row in the lists; 0 with `bits`, where they have no codes of their own
+    )
     new_rows: int  # added since the build, and so scanned by every search
     removed_rows: int  # whose memory is yet to be given back
     vector_bytes: int
     id_bytes: int
     table_bytes: int
     total_bytes: int
+    # With `bits`: the root mean square and the largest of the distances from the rows that have been
+    # added to their decoded values. Cosine rows count at length 1.
+    error: float = 0.0
+    largest_error: float = 0.0
+
+
+def _checked_bits(bits: Any, metric: str, sketch_dim: int | None, dtype: torch.dtype) -> int:
+    bits = _checks.integer("bits", bits)
+    _checks.choice("bits", bits, (8, 4, 2))
+    if metric == "hamming":
+        raise ValueError("a Hamming index has one bit a coordinate already, so it takes no bits")
+    if sketch_dim is not None:
+        raise ValueError(
+            "with bits, searches scan the rows' own codes: there is no table for sketch_dim to narrow"
+        )
+    if dtype is not torch.float32:
+        raise ValueError(
+            f"with bits, no vectors are stored as {dtype}; pass only one of bits and dtype"
+        )
+    return bits
 
 
 class Index(BaseIndex, kind="Index"):
@@ -66,6 +91,8 @@ class Index(BaseIndex, kind="Index"):
     Args:
         dim: The width of the vectors; for `"hamming"`, their bits.
         metric: `"l2"`, `"cosine"` (1 - cos), `"ip"` (minus the dot product) or `"hamming"`.
+        bits: 8, 4 or 2 keeps only codes of so many bits a coordinate. Distances, `recall` and `eps`
+            then refer to the decoded rows, which `get` returns.
         sketch_dim: Builds the tables on a random projection to this width, to make them smaller.
             By default the index chooses a width from the data. `"ip"` always keeps the full width.
         dtype: That of the stored vectors: float32 (the default), float16, bfloat16, uint8 or int8.
@@ -73,7 +100,7 @@ class Index(BaseIndex, kind="Index"):
         device: Where the index lives.
     """
 
-    _arguments = ("dim", "metric", "sketch_dim", "dtype")
+    _arguments = ("dim", "metric", "sketch_dim", "dtype", "bits")
     _unpickled = (*BaseIndex._unpickled, "_name")
     _calibrates = True  # False for the library's own indexes, which are only searched exactly.
 
@@ -82,27 +109,39 @@ class Index(BaseIndex, kind="Index"):
         dim: int,
         metric: str = "l2",
         *,
+        bits: int | None = None,
         sketch_dim: int | None = None,
         dtype: torch.dtype | None = None,
         seed: int | None = None,
         device: _checks.Device = None,
     ) -> None:
         _checks.choice("metric", metric, ("l2", "cosine", "ip", "hamming"))
-        bits = metric == "hamming"
-        dim = _checks.integer("dim", dim, most=MOST_BITS if bits else MOST_DIM)
-        allowed = (torch.uint8,) if bits else _DTYPES
-        dtype = allowed[0] if dtype is None or (bits and dtype is torch.int8) else dtype
+        binary = metric == "hamming"
+        dim = _checks.integer("dim", dim, most=MOST_BITS if binary else MOST_DIM)
+        allowed = (torch.uint8,) if binary else _DTYPES
+        dtype = allowed[0] if dtype is None or (binary and dtype is torch.int8) else dtype
         _checks.choice("dtype", dtype, allowed)
         if sketch_dim is not None:
             sketch_dim = _checks.integer("sketch_dim", sketch_dim)
-            if bits and sketch_dim < dim:
+            if binary and sketch_dim < dim:
                 raise ValueError("a Hamming index counts every bit, so it takes no sketch_dim")
-        super().__init__(-(-dim // 8) if bits else dim, dtype, seed, device)
+        if bits is not None:
+            bits = _checked_bits(bits, metric, sketch_dim, dtype)
+        super().__init__(-(-dim // 8) if binary else dim, dtype, seed, device)
         self.dim = dim
         self.metric = metric
+        self.bits = bits
         self.sketch_dim = sketch_dim
         self.dtype = dtype
-        self._publish(self._state.store, Segments())
+        store = self._state.store
+        if bits is not None:
+            packing = Packing(
+                Codebook(store.vectors, bits), self.seed, has_lengths=metric == "cosine"
+            )
+            store = store._replace(
+                vectors=store.expiry.new_empty((0, packing.words)), packing=packing
+            )
+        self._publish(store, Segments())
 
     def _begin_life(self) -> None:
         super()._begin_life()
@@ -113,21 +152,34 @@ class Index(BaseIndex, kind="Index"):
         return Settings(metric=self.metric, sketch_dim=self.sketch_dim, seed=self.seed)
 
     def _stored_dtypes(self) -> tuple[torch.dtype, ...]:
+        if self.bits:
+            return (torch.int32,)
         return (self.dtype, torch.uint8) if self.dtype is torch.float32 else (self.dtype,)
 
     def _rows(self, vectors: Tensor) -> tuple[Tensor, Extent]:
         if self.metric == "hamming":
             return inputs.bit_rows("vectors", vectors, self.dim), Extent()
+        if self.bits and vectors.dtype in _DTYPES:  # They are widened a few at a time.
+            return inputs.storable(vectors, self.dim, vectors.dtype)
         rows, extent = inputs.storable(vectors, self.dim, self.dtype)
         store = self._state.store
         # While all rows are whole numbers that fit a byte, bytes are kept. Rescoring then reads a quarter.
         if (
             self.dtype is torch.float32
+            and not self.bits
             and extent.peak <= 255
             and (not store.used or store.vectors.dtype is torch.uint8)
         ):
             rows = inputs.as_bytes_if_whole(rows)
         return rows, extent
+
+    def _with_rows(
+        self, store: Store, rows: Tensor, ids: Tensor, largest_id: int, extent: Extent
+    ) -> Store:
+        if self.bits and len(rows):
+            rows, packing = encode(store, rows, ids, extent, self.metric)
+            store = store._replace(packing=packing)
+        return store.with_rows(rows, ids, largest_id, extent)
 
     def _queries(self, queries: Tensor) -> Tensor:
         if self.metric == "hamming":
@@ -156,7 +208,7 @@ class Index(BaseIndex, kind="Index"):
         segments = self._state.tables
         searched = segments.memo.searched
         if 4 * store.live < 3 * store.used and store.used - store.live >= min(64, store.used):
-            store = Store.of(*store.live_rows(), store.next_id)
+            store = store.compacted()
             segments = Segments(sample=segments.sample)
         if searched and segments.is_stale(store):
             old = self._state.tables.memo
@@ -194,16 +246,19 @@ class Index(BaseIndex, kind="Index"):
                 store = store.without(slots[slots >= 0])
             elif (slot := store.find_one(largest)) >= 0:
                 store = store.without(slot)
-            self._commit(store.with_rows(rows, ids, largest, extent))
+            self._commit(self._with_rows(store, rows, ids, largest, extent))
         return ids
 
     @untraceable
     def get(self, ids: Any) -> Tensor:
-        """Copies of the stored vectors, of shape `(*ids.shape, dim)`; Hamming rows come packed."""
+        """Copies of the stored vectors, or with `bits` their decoded values, of shape `(*ids.shape, dim)`.
+
+        Hamming rows come packed.
+        """
         store = self._current().store
         slots = self._slots_of(inputs.id_tensor("ids", ids, store.device), store)
-        rows = store.vectors.index_select(0, slots.flatten()).to(self.dtype)
-        return rows.view(*slots.shape, store.vectors.shape[1])
+        rows = store.originals(slots.flatten()).to(self.dtype)
+        return rows.view(*slots.shape, store.dim)
 
     @property
     def ids(self) -> Tensor:
@@ -212,14 +267,15 @@ class Index(BaseIndex, kind="Index"):
         return store.ids[store.live_slots()].sort().values
 
     def stats(self) -> Stats:
-        """Counts of rows and lists, and the bytes of each part."""
+        """Counts of rows and lists, the bytes of each part, and with `bits` the error of the codes."""
         store, segments, _ = self._state
         table = segments.main.table if segments.main else None
         sizes = {
             "vector_bytes": bytes_held(store.vectors),
             "id_bytes": bytes_held((store.ids, store.expiry, store.runs)),
-            "table_bytes": bytes_held(segments),
+            "table_bytes": bytes_held((segments, store.packing)),
         }
+        errors = store.packing.errors if store.packing else Errors()
         return Stats(
             rows=store.live,
             cells=len(table.lists.sizes) if table else 0,
@@ -227,6 +283,8 @@ class Index(BaseIndex, kind="Index"):
             new_rows=store.used - segments.covered,
             removed_rows=store.used - store.live,
             total_bytes=sum(sizes.values()),
+            error=math.sqrt(errors.squares / max(1, errors.rows)),
+            largest_error=errors.largest,
             **sizes,
         )
 
@@ -333,10 +391,9 @@ class Index(BaseIndex, kind="Index"):
     @staticmethod
     def _vectors_of(store: Store, ids: Tensor) -> Tensor:
         if not store.live:
-            return store.vectors.new_zeros(
-                (*ids.shape, store.vectors.shape[1]), dtype=torch.float32
-            )
-        return store.vectors[store.find(ids).clamp(min=0)].float()
+            return store.vectors.new_zeros((*ids.shape, store.dim), dtype=torch.float32)
+        slots = store.find(ids).clamp(min=0)
+        return store.originals(slots.flatten()).float().view(*ids.shape, store.dim)
 
     def _answer(
         self,
@@ -362,9 +419,12 @@ class Index(BaseIndex, kind="Index"):
         )
 
     def _frozen(self) -> tuple[Tensor, Tensor, str]:
-        """The rows and the settings, for an exported program."""
+        """The rows and the settings, for an exported program. Packed rows go as a saved index."""
         with torch.utils._python_dispatch._disable_current_modes(), torch._C.DisableTorchFunction():
             vectors, ids = self._current().store.live_rows()
+            if self.bits:
+                vectors = pack(self._export()).as_subclass(Tensor).to(self.device)
+                ids = ids[:0]
             return vectors.clone(), ids.clone(), json.dumps(self._settings() | {"seed": self.seed})
 
     _frozen._dynamo_marked_constant = True  # type: ignore[attr-defined]  # A compiler calls it, and keeps the result.
@@ -494,9 +554,9 @@ class Index(BaseIndex, kind="Index"):
         )
         with Progress("finding neighbours", len(ids)) as progress:
             # Each batch is spread over all the ids, since neighbours in id would crowd on few lists.
-            parts = len(list(kernels.batches(len(ids), 512 + store.vectors.shape[1] // 2)))
+            parts = len(list(kernels.batches(len(ids), 512 + store.dim // 2)))
             for batch in (slice(first, None, parts) for first in range(parts)):
-                rows = store.vectors.index_select(0, slots[order[batch]])
+                rows = store.originals(slots[order[batch]])
                 found = self._find(planner, rows, k, promise, None, ids[batch, None])
                 graph.distances[batch], graph.ids[batch] = found
                 progress.advance(len(rows))

@@ -13,7 +13,8 @@ from torch.nn.functional import pad
 
 from fjlt_kernels import batches
 from fjlt_torch import _arrays, _checks
-from fjlt_torch._index.storage.store import Extent, allocate, copy_rows
+from fjlt_torch._index.storage.buffers import allocate, copy_rows
+from fjlt_torch._index.storage.store import Extent
 
 
 def shaped(name: str, data: Tensor, width: int, unit: str = "vectors of width") -> Tensor:

@@ -59,7 +59,10 @@ def _search_rows(queries: Tensor, *rest: Any) -> Results:
         options = json.loads(settings)
         options["dtype"] = getattr(torch, options["dtype"])
         index = Index(**options, device=vectors.device)
-        index.add(vectors, ids)
+        if index.bits:
+            index.set_extra_state(vectors)
+        else:
+            index.add(vectors, ids)
         known = _rebuilt[vectors] = version, index
     return known[1]._answer(queries, *arguments)
 

@@ -51,6 +51,7 @@ class Planner(NamedTuple):
         exclude: Tensor | None = None,
     ) -> Neighbours:
         """The filters are as `filters.as_tensor` gives them."""
+        queries = self.store.rotated(queries)
         if allow is None and exclude is None:
             return self._search(
                 queries,
@@ -85,7 +86,7 @@ class Planner(NamedTuple):
         model = self.segments.model
         if main is None or main.table.lists is None:
             return True
-        dim = self.store.vectors.shape[1]
+        dim = self.store.dim
         lists = len(main.table.lists.sizes)
         n_probe = float(lists)
         if model is not None and recall <= MOST_RECALL:
@@ -187,6 +188,7 @@ class Planner(NamedTuple):
         self, queries: Tensor, radius: float, allow: Tensor | None, exclude: Tensor | None
     ) -> Ball:
         """Every eligible row within the radius."""
+        queries = self.store.rotated(queries)
         balls = []
         for some, selection in filters.selections(allow, exclude, len(queries), self.store, -1):
             rows = self._rows(selection)

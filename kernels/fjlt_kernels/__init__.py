@@ -22,10 +22,13 @@ from fjlt_kernels._layouts import (
     CODE_BLOCK,
     FEATURES,
     IP_SIGMAS,
+    MOST_CENTRES,
     TOO_FAR,
+    TRAILER,
     ZERO,
     Ball,
     Centres,
+    Codebook,
     Codes,
     CodeTable,
     Filter,
@@ -35,6 +38,8 @@ from fjlt_kernels._layouts import (
     Rows,
     SearchParams,
     Table,
+    code_words,
+    middle_code,
     padded_width,
     rotation_shape,
     rounding,
@@ -48,8 +53,10 @@ from fjlt_kernels._tensors import (
     widest,
 )
 from fjlt_kernels.reference.code_scan import code_distance
+from fjlt_kernels.reference.decode import Trailers, pack_rows, trailers_of
 from fjlt_kernels.reference.hadamard import paley_entries, paley_order
 from fjlt_kernels.reference.probe_rule import log_n_probe
+from fjlt_kernels.reference.quantise import group_norm
 from fjlt_kernels.reference.rescore import distance
 from fjlt_kernels.reference.search import joined
 
@@ -59,6 +66,7 @@ KERNELS = (
     "rotate",
     "precondition",
     "quantise",
+    "decode",
     "assign",
     "search",
     "range_search",
@@ -72,11 +80,14 @@ __all__ = [
     "FEATURES",
     "IP_SIGMAS",
     "KERNELS",
+    "MOST_CENTRES",
     "TOO_FAR",
+    "TRAILER",
     "ZERO",
     "Ball",
     "Centres",
     "CodeTable",
+    "Codebook",
     "Codes",
     "Filter",
     "InvertedLists",
@@ -85,19 +96,25 @@ __all__ = [
     "Rows",
     "SearchParams",
     "Table",
+    "Trailers",
     "assign",
     "backend",
     "batches",
     "code_distance",
     "code_scan",
+    "code_words",
     "copy_with_plans",
+    "decode",
     "distance",
     "full_precision",
+    "group_norm",
     "hadamard",
     "instruction_set",
     "joined",
     "log_n_probe",
+    "middle_code",
     "nearest_by_id",
+    "pack_rows",
     "padded_width",
     "paley_entries",
     "paley_order",
@@ -112,6 +129,7 @@ __all__ = [
     "rotation_shape",
     "rounding",
     "search",
+    "trailers_of",
     "unpack_signs",
     "use_backend",
     "widest",
@@ -159,6 +177,11 @@ def quantise(
     A position holds no row if its slot is -1, or if it is past the end of `rows`. Each error is
     raised by `inflation` times the lengths of the residual and the centre.
     """
+
+
+@dispatched
+def decode(packed: Tensor, /, codebook: Codebook) -> Tensor:
+    """Packed rows as float32. A number past the last centre's stands for that one."""
 
 
 @dispatched

@@ -24,6 +24,9 @@ FARTHEST = 2.0**50  # A query's coordinates are clamped to this, so that no squa
 ROTATION_ERROR = 2.0**-17  # above 4 steps of 18 roundings, each of 2**-24
 IP_SIGMAS = 3.0  # By inner product, a list is ranked by a row this far out from its centre.
 
+TRAILER = 3  # words of a packed row, after its codes
+MOST_CENTRES = 2**16  # of a codebook
+
 CODE_BLOCK = 64  # rows of bits, or of other byte codes, that are stored together
 TOO_FAR = 65535  # no code distance reaches this
 
@@ -59,6 +62,20 @@ class Ball(NamedTuple):
     ids: Tensor
 
 
+class Codebook(NamedTuple):
+    """What *packed* rows are decoded with: a row is its centre plus its step times its levels.
+
+    A packed row is int32 words. The first hold its codes, of `bits` each, laid out so that a shift and
+    a mask of one word give four successive codes as bytes. A level is a code less `middle_code`.
+    The next `TRAILER` words are: the step, with at most 15 significant bits, so that all backends
+    decode alike; the norm of the residual; and the number of its centre, below a bfloat16 bound on
+    what a scan leaves out. A scan sees all of a code of 2 or 4 bits, and the top 6 bits of 8.
+    """
+
+    centres: Tensor  # (centres, dim) float32
+    bits: int
+
+
 class Rows(NamedTuple):
     """The stored vectors. A row's place among them is its *slot*."""
 
@@ -67,6 +84,7 @@ class Rows(NamedTuple):
     metric: str
     expiry: Tensor | None = None  # int32: a row is there for the versions below this
     version: int = 0
+    codebook: Codebook | None = None  # if the vectors are packed
 
 
 class Filter(NamedTuple):
@@ -130,7 +148,12 @@ class InvertedLists(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Codes of some of the rows. Hamming rows are their own codes, and have no other fields."""
+    """Codes of some of the rows. Hamming rows are their own codes, and have no other fields.
+
+    So are packed rows, where the lists' centres are those of their codebook, though a row may be listed
+    under another than its own. Such a table has no `stats`, and its `codes` have no width: a scan
+    fetches the rows by slot, and unpacks them.
+    """
 
     codes: Tensor  # as in `Codes`, or (blocks, bytes, 64) for bits
     slots: Tensor  # int32: that of the row at each position, or -1
@@ -178,6 +201,16 @@ class CodeTable(NamedTuple):
 def rounding(width: int) -> float:
     """A bound on the float32 error of a key, as a share of the two squared residual norms."""
     return (width + 32) * 2.0**-23
+
+
+def code_words(dim: int, bits: int) -> int:
+    """Those of a packed row, before its trailer."""
+    return -(-dim * bits // 32)
+
+
+def middle_code(bits: int) -> float:
+    """The code of a level of 0. That of 8 bits is the middle of the four that a scan sees as 0."""
+    return 129.5 if bits == 8 else (2**bits - 1) / 2
 
 
 def padded_width(width: int) -> int:

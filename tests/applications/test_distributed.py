@@ -73,6 +73,39 @@ def test_search_save_and_load_on_other_ranks(tmp_path, on_ranks):
     on_ranks(_two_ranks_load_it, 2, tmp_path)
 
 
+def _packed_rows(size, rank, folder):
+    with world(rank, size, folder):
+        if size == 2:
+            with pytest.raises(ValueError, match="seed"):
+                ShardedIndex(24, bits=4, seed=rank).build()
+            index = ShardedIndex(24, bits=4)
+            index.add(ROWS[rank::2], range(rank, 6000, 2))
+            index.calibrate(QUERIES)
+            index.save(folder / "saved")
+            torch.save(index.get(range(6000)), folder / f"decoded{rank}")
+        else:
+            index = ShardedIndex.load(folder / "saved")
+        decoded = torch.load(folder / f"decoded{rank}")
+        assert torch.equal(index.get(range(6000)), decoded)
+        assert (decoded - ROWS).norm() < 0.1 * ROWS.norm()
+        best = all_distances(QUERIES, decoded).topk(5, largest=False).values
+        torch.testing.assert_close(index.search(QUERIES, 5, eps=0).distances, best.float())
+        assert index.search(index.get(index.add(ROWS[0] + 9)), 1).distances < 1e-3
+
+
+def _packed_rows_on_two(rank, folder):
+    _packed_rows(2, rank, folder)
+
+
+def _packed_rows_on_one(rank, folder):
+    _packed_rows(1, rank, folder)
+
+
+def test_packed_rows_move_to_other_ranks_without_another_rounding(tmp_path, on_ranks):
+    on_ranks(_packed_rows_on_two, 2, tmp_path)
+    on_ranks(_packed_rows_on_one, 1, tmp_path)
+
+
 def _the_rest_of_the_interface(rank, folder):
     with world(rank, 2, folder):
         index, whole = ShardedIndex(24), ft.Index(24)

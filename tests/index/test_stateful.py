@@ -26,9 +26,21 @@ def _lists_for_few_rows(monkeypatch):
 
 
 class Collection(stateful.RuleBasedStateMachine):
-    @stateful.initialize(metric=st.sampled_from(["l2", "cosine", "ip", "hamming"]))
-    def start(self, metric):
-        self.metric, self.index, self.known = metric, ft.Index(10, metric, seed=0), {}
+    @stateful.initialize(
+        metric=st.sampled_from(["l2", "cosine", "ip", "hamming"]),
+        bits=st.sampled_from([None, None, 8, 2]),
+    )
+    def start(self, metric, bits):
+        self.metric, self.bits, self.known = metric, None if metric == "hamming" else bits, {}
+        self.index = ft.Index(10, metric, bits=self.bits, seed=0)
+
+    def note(self, ids, rows):
+        """With bits, the model holds what a row first decodes to, which must never change."""
+        if self.bits:
+            decoded = self.index.get(ids)
+            assert ((decoded - rows).norm(dim=1) <= 1.01 * rows.norm(dim=1)).all()
+            rows = decoded
+        self.known |= dict(zip(ids, rows, strict=True))
 
     def rows(self, count, seed):
         rows = clustered(count, 10, seed).round()
@@ -38,20 +50,24 @@ class Collection(stateful.RuleBasedStateMachine):
     def truth(self, queries=None):
         ids = torch.tensor(sorted(self.known))
         rows = torch.stack([self.known[i] for i in ids.tolist()])
-        return ids, all_distances(rows if queries is None else queries, rows, self.metric)
+        queries = rows if queries is None else queries
+        if self.bits:  # Distances are exact in the rotated coordinates.
+            store = self.index._state.store
+            rows, queries = store.take(store.find(ids)), store.rotated(queries)
+        return ids, all_distances(queries, rows, self.metric)
 
     @stateful.rule(count=st.sampled_from([0, 1, 7, 500]), seed=st.integers(0, 3))
     def add(self, count, seed):
         rows = self.rows(count, seed)
         ids = self.index.add(rows).tolist()
         assert not self.known.keys() & ids
-        self.known |= dict(zip(ids, rows, strict=True))
+        self.note(ids, rows)
 
     @stateful.rule(ids=st.lists(st.integers(0, 600), unique=True), seed=st.integers(0, 3))
     def upsert(self, ids, seed):
         rows = self.rows(len(ids), seed)
         self.index.upsert(rows, ids)
-        self.known |= dict(zip(ids, rows, strict=True))
+        self.note(ids, rows)
 
     @stateful.rule(step=st.sampled_from([1, 2, 30, 1000]))
     def remove(self, step):
@@ -67,7 +83,7 @@ class Collection(stateful.RuleBasedStateMachine):
     @stateful.rule(how=st.sampled_from(["path", "mmap", "file", "state_dict", "deepcopy"]))
     def copy(self, how):
         if how == "state_dict":
-            state, self.index = self.index.state_dict(), ft.Index(10, self.metric)
+            state, self.index = self.index.state_dict(), ft.Index(10, self.metric, bits=self.bits)
             self.index.load_state_dict(state)
         elif how == "deepcopy":
             self.index = copy.deepcopy(self.index)

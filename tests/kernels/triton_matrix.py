@@ -105,6 +105,16 @@ def searches(sample):
             if lists:
                 kernels.probe_features(queries, rows, table, exact, filter=filter)
 
+    for metric, bits in (("l2", 4), ("ip", 2), ("l2", 8), ("l2", 2)):
+        codebook = kernels.Codebook(empty(9, 784), bits)
+        packed = empty(99, kernels.code_words(784, bits) + kernels.TRAILER, dtype=WHOLE)
+        rows = kernels.Rows(packed, empty(99, dtype=torch.int64), metric, codebook=codebook)
+        table = table_for(metric, 784, True)
+        lists = table.lists._replace(homes=empty(0, dtype=WHOLE))
+        table = table._replace(stats=None, centre_dots=None, lists=lists)
+        kernels.search(empty(5000, 784), rows, table, by_rule, 10)
+        kernels.decode(packed, codebook)
+
     measured = [
         (m, torch.float32, d)
         for m in ("l2", "cosine", "ip")

@@ -275,6 +275,45 @@ void test_search(const Kernels& kernels, int64_t width, int64_t count) {
   CHECK(refuses([&] { kernels.search(job); }) && refuses([&] { kernels.quantise(rows_job); }));
 }
 
+// The rows are random words around one centre, and their trailers claim a large error.
+void test_packed(const Kernels& kernels, int32_t bits, int64_t dim) {
+  const int32_t rows = 37, blocks = 3, code_words = ceil_div(dim * bits, 32), words = code_words + kTrailer;
+  const int64_t width = ceil_div(dim, 16) * 16;
+  auto packed = whole<uint32_t>(rows * words);
+  vector<float> centre = normal<float>(dim), queries = normal<float>(7 * dim), decoded(rows * dim), origin(width);
+  const float trailer[] = {0.25f, 1.0f, 0x1p20f};
+  for (int32_t row = 0; row < rows; ++row) {
+    __builtin_memcpy(&packed[row * words + code_words], trailer, sizeof trailer);
+    packed[row * words + code_words + 2] += row;  // Centres that are not there.
+  }
+  const Numbers stored{packed.data(), Type::i32, {centre.data(), 1, bits, code_words, words}};
+  kernels.decode({stored, rows, dim, decoded.data(), kThreads});
+  const int64_t last = dim - 1, each = 32 / bits;
+  const uint32_t code = packed[last / each] >> (last % 4 * 8 + last % each / 4 * bits) & ((1 << bits) - 1);
+  CHECK(decoded[last] == centre[last] + 0.25f * (code - (bits == 8 ? 129.5f : ((1 << bits) - 1) / 2.0f)));
+
+  Asked plain({queries.data(), Type::f32}, 7, {decoded.data(), Type::f32}, rows, dim, Metric::l2, 5);
+  Asked asked({queries.data(), Type::f32}, 7, stored, rows, dim, Metric::l2, 5);
+  vector<int32_t> slots(blocks * kBlock, -1), offsets = {0, blocks, blocks}, sizes = {rows};
+  std::iota(slots.begin(), slots.begin() + rows, 0);
+  vector<uint8_t> centre_codes(kBlock * width);
+  vector<float> centre_stats(kBlock * 3), dots(kBlock), radii = {1e9f};
+  centre.resize(width);
+  asked.question.rows.vectors.codebook.centres = centre.data();
+  kernels.quantise({centre.data(), nullptr, slots.data(), nullptr, 1, 1, 0, width, 0, centre_codes.data(),
+                    centre_stats.data(), dots.data(), kThreads});
+  Search job = asked.search();
+  job.map = {origin.data(), nullptr, {nullptr, width, 0}, width, width, 1.0, 0, false, false};
+  job.row_scale = 1;
+  job.table = {nullptr, nullptr, slots.data(), blocks, width, 1};
+  const Centres centres{centre.data(), centre_codes.data(), centre_stats.data(), 1, width};
+  job.lists = {centres, offsets.data(), sizes.data(), nullptr, radii.data(), radii.data(), 0};
+  kernels.search(job);
+  CHECK(asked.nearest == plain.truth(kernels));
+  slots[40] = rows;
+  CHECK(refuses([&] { kernels.search(job); }));
+}
+
 void test_code_scan(const Kernels& kernels, Code kind, int64_t width) {
   const int64_t blocks = 3, rows = blocks * kCodeBlock, count = 7;
   const auto codes = whole<uint8_t>(rows * width, kind == Code::symbols ? 3 : 255),
@@ -315,6 +354,8 @@ int main() {
     test_rescore_by_row(*kernels);
     for (int64_t width : {16, 80, 1040})
       for (int64_t count : {1, 5, 31}) test_search(*kernels, width, count);
+    for (int32_t bits : {2, 4, 8})
+      for (int64_t dim : {1, 21, 530}) test_packed(*kernels, bits, dim);
     for (Code kind : {Code::bits, Code::counts, Code::symbols})
       for (int64_t width : {1, 33, 200}) test_code_scan(*kernels, kind, width);
     std::printf("%s: %d checks so far, %d failed\n", kernels->name, checks, failures);

@@ -19,12 +19,13 @@ from fjlt_torch._index.ivf.pca import fit_pca
 from fjlt_torch._index.ivf.preconditioner import Coordinates
 from fjlt_torch._index.ivf.quantiser import encode
 from fjlt_torch._index.progress import Progress
-from fjlt_torch._index.storage.store import Store, allocate
+from fjlt_torch._index.storage.buffers import allocate
+from fjlt_torch._index.storage.store import Store
 from fjlt_torch._random import Draws
 
 _ROUNDS = 8  # of k-means
 _SAMPLE_A_LIST = 96
-_MOST_HELD_OUT = 4096
+MOST_HELD_OUT = 4096
 _MOST_COPIES = 0.6  # of the rows; further copies add as much to a scan as they save
 _MOST_MEMORY = 0.39  # beside the vectors, as a share of their size in float32
 _FEWEST_LISTS = 32  # for copies to save more than they cost
@@ -58,7 +59,7 @@ class _Split(NamedTuple):
     def draw(cls, slots: Tensor, lists_a_root: float, draws: Draws) -> _Split:
         count = len(slots)
         lists = max(1, min(round(lists_a_root * math.sqrt(count)), count // 96))
-        held = min(count // 4, _MOST_HELD_OUT)
+        held = min(count // 4, MOST_HELD_OUT)
         chosen = slots[draws.sample(count, held + _SAMPLE_A_LIST * lists).to(slots.device)]
         return cls(lists=lists, training=chosen[held:], held_out=chosen[:held].clone())
 

@@ -67,9 +67,7 @@ def flat_coordinates(
         chosen = (
             slots[::step] if isinstance(slots, Tensor) else slice(slots.start, slots.stop, step)
         )
-        rotation = preconditioner.fit_rotation(
-            store.vectors[chosen].contiguous(), store.extent.peak, metric, seed
-        )
+        rotation = preconditioner.fit_rotation(store.take(chosen), store.extent.peak, metric, seed)
     return Coordinates.of(rotation, metric)
 
 
@@ -129,7 +127,7 @@ def search_slots(
     known: Neighbours | None = None,
 ) -> Neighbours:
     """Searches any rows through tables at full width, which are made a part at a time and dropped."""
-    for part in kernels.batches(len(slots), store.vectors.shape[1] // 4):
+    for part in kernels.batches(len(slots), store.dim // 4):
         table = flat_table(store, slots[part], rows.metric, coordinates)
         known = in_parts(queries, rows, table, flat_params(table, k, exact), k, filter, known)[0]
     assert known is not None

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fjlt_kernels import CODE_BLOCK, Centres, CodeTable, InvertedLists, Table
+from fjlt_kernels import CODE_BLOCK, Centres, CodeTable, InvertedLists, Table, batches
 
 
 class Layout(NamedTuple):
@@ -42,17 +42,27 @@ def look_up(values: Tensor, at: Tensor) -> Tensor:
 
 
 def list_totals(values: Tensor, offsets: Tensor) -> Tensor:
-    """The sum over each list of whole numbers that are given as (blocks, rows)."""
-    return pad(values.sum(1).cumsum(0), (1, 0))[offsets].diff().int()
+    """How many are true in each list, of values that are given as (blocks, rows)."""
+    return pad(values.sum(1, dtype=torch.uint8).cumsum(0), (1, 0))[offsets].diff().int()
 
 
 def sizes_among(table: Table, eligible: Tensor) -> Tensor:
     """The rows of each list whose slots are `eligible`."""
     assert table.lists is not None
     own = table.slots[: len(table.slots) - len(table.lists.homes)]
-    present = eligible.index_select(0, own.clamp(min=0)) & (own >= 0)
+    parts = (own[batch] for batch in batches(len(own), 8))
+    present = torch.cat(
+        [eligible.index_select(0, some.clamp(min=0)) & (some >= 0) for some in parts]
+    )
     block = len(table.slots) // len(table.codes)
     return list_totals(present.view(-1, block), table.lists.offsets[: len(table.lists.sizes) + 1])
+
+
+def steadied(sums: Tensor, sizes: Tensor) -> Tensor:
+    """The lists' spreads. A few rows' worth of the usual one steadies that of a small list."""
+    middle = len(sizes) - ((sizes > 0).sum(0, keepdim=True) + 1) // 2
+    usual = (sums / sizes.clamp(min=1)).sort().values[middle]
+    return (sums + 4 * usual) / (sizes + 4)
 
 
 def inverted_lists(
@@ -68,16 +78,13 @@ def inverted_lists(
     own = layout.offsets[: count + 1]
     sizes = list_totals(~absent, own)
     sums = torch.segment_reduce(keys.masked_fill(absent, 0).sum(1)[: own[-1]], "sum", offsets=own)
-    # A few rows' worth of the usual spread steadies that of a small list.
-    usual = (sums / sizes.clamp(min=1)).sort().values[count // 2]
-    spreads = (sums + 4 * usual) / (sizes + 4)
     return InvertedLists(
         centres=centres,
         offsets=layout.offsets,
         homes=homes,
         sizes=sizes,
         radii=radii,
-        spreads=spreads,
+        spreads=steadied(sums, sizes),
     )
 
 

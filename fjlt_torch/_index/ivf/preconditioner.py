@@ -16,7 +16,7 @@ from torch.nn.functional import normalize
 
 import fjlt_kernels as kernels
 from fjlt_kernels import BLOCK, Preconditioner
-from fjlt_torch._random import Draws, rotation_signs
+from fjlt_torch._random import Draws, seeded_rotation
 
 _ROW_BITS = 24  # Rows are scaled to about 2**24, leaving float32 room for squares on either side.
 QUERY_SCALE = 2.0**20  # the length of a query, by inner product
@@ -55,11 +55,6 @@ def _zeros(width: int, device: torch.device) -> Tensor:
     return torch.zeros(width, dtype=torch.float32, device=device)
 
 
-@functools.lru_cache(64)
-def _signs(seed: int, width: int, device: torch.device) -> Tensor:
-    return rotation_signs(width, Draws(seed)).to(device)
-
-
 def scale_for(peak: float, metric: str) -> float:
     exponent = 0 if metric == "cosine" else math.frexp(peak)[1]
     return 2.0 ** min(_ROW_BITS - exponent, 126)
@@ -67,7 +62,7 @@ def scale_for(peak: float, metric: str) -> float:
 
 def rotation_around(origin: Tensor, scale: float, metric: str, seed: int) -> Preconditioner:
     """The map of `ft.Rotation(len(origin), seed=seed)`, after centring."""
-    signs = _signs(seed, len(origin), origin.device)
+    signs = seeded_rotation(seed, len(origin), origin.device)
     return Preconditioner(
         origin=origin, scale=scale, normalise=metric == "cosine", width=len(origin), signs=signs
     )

@@ -13,7 +13,8 @@ from fjlt_kernels import BLOCK, CODE_BLOCK, Codes, Preconditioner, Table
 from fjlt_torch._index.ivf.lists import in_code_blocks
 from fjlt_torch._index.ivf.preconditioner import Coordinates
 from fjlt_torch._index.progress import Progress
-from fjlt_torch._index.storage.store import Store, allocate
+from fjlt_torch._index.storage.buffers import allocate
+from fjlt_torch._index.storage.store import Store
 
 
 def _quantised(
@@ -51,7 +52,7 @@ def encode(
     progress: Progress | None = None,
 ) -> Table:
     """The table of `slots`, which fill whole blocks. Bits have no coordinates."""
-    dim = store.vectors.shape[1]
+    dim = store.dim
     if coordinates is None:
         codes = allocate((len(slots) // CODE_BLOCK, dim, CODE_BLOCK), torch.uint8, store.device)
         for batch in kernels.batches(len(codes), CODE_BLOCK * dim):
@@ -67,7 +68,7 @@ def encode(
         blocks, (4 if store.ids.is_cpu else 1) * BLOCK * len(for_rows.origin)
     ):
         some = slots.view(-1, BLOCK)[batch].flatten()
-        rows = store.vectors.index_select(0, some.clamp(min=0))
+        rows = store.take(some.clamp(min=0))
         coded = _quantised(
             rows, some, store, metric, for_rows, centres, None if owners is None else owners[batch]
         )
@@ -101,11 +102,11 @@ def flat_table(
         return encode(store, pad(slots, (0, spare), value=-1), metric, coordinates)
     padded = torch.arange(slots.start, slots.stop + spare, dtype=torch.int32, device=store.device)
     padded[len(slots) :].fill_(-1)
-    rows = store.vectors[slots.start : slots.stop]
+    if coordinates is not None and len(slots) * store.dim > 2**26:
+        return encode(store, padded, metric, coordinates)
+    rows = store.take(slice(slots.start, slots.stop))
     if coordinates is None:
         return Table(codes=in_code_blocks(rows), slots=padded)
-    if rows.numel() > 2**26:
-        return encode(store, padded, metric, coordinates)
     return _table(
         _quantised(rows, padded, store, metric, coordinates.for_rows), padded, coordinates
     )

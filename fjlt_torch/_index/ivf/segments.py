@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from fjlt_kernels import ZERO, SearchParams, Table
+from fjlt_torch._index.compact.table import build_packed
 from fjlt_torch._index.ivf import flat, probing
 from fjlt_torch._index.ivf.build import IVF, Settings, build_ivf
 from fjlt_torch._index.ivf.lists import look_up
@@ -59,7 +60,7 @@ class Segments:
     ) -> Segments:
         if store.live < FEWEST_ROWS:
             return cls(sample=sample)
-        main = build_ivf(store, settings)
+        main = (build_packed if store.packing else build_ivf)(store, settings)
         return cls(
             main=main,
             model=calibrate(store, main, settings, sample) if calibrated else None,
@@ -76,7 +77,9 @@ class Segments:
             return store.live >= FEWEST_ROWS * (4 if self.memo.streaming else 1)
         removed = store.used - store.live - self.dead
         most = _REFIT_SHARE * self.fitted
-        return removed > most or store.used - self.covered > max(most, FEWEST_ROWS)
+        # The flat table of the new rows has a byte a coordinate, which is much beside packed rows.
+        most_new = most * store.packing.codebook.bits / 16 if store.packing else most
+        return removed > most or store.used - self.covered > max(most_new, FEWEST_ROWS)
 
     def plan(self, k: int, recall: float, filtered: bool) -> tuple[IVF, SearchParams]:
         """The main segment as a search at a recall sees it, and that search's parameters."""
@@ -134,9 +137,9 @@ class Segments:
         slots = look_up(renumbered, table.slots)
         gone = (slots < 0).view(len(table.codes), 1, -1)
         table = table._replace(slots=slots)
-        if table.stats is None:
+        if table.for_rows is None:
             table = table._replace(codes=table.codes.masked_fill(gone, 0))
-        else:
+        elif table.stats is not None:
             stats = table.stats.masked_fill(gone, 0)
             stats[:, :1].masked_fill_(gone, torch.inf)
             assert table.centre_dots is not None

@@ -310,7 +310,11 @@ def calibrate(store: Store, ivf: IVF, settings: Settings, sample: Tensor | None)
             cases.append(_solved(kind, maker))
             progress.advance(2)
         if sample is not None:
-            cases.append(_solved(Kind(sample, weight=16.0 * min(1, len(sample) / 1000)), maker))
+            cases.append(
+                _solved(
+                    Kind(store.rotated(sample), weight=16.0 * min(1, len(sample) / 1000)), maker
+                )
+            )
 
         rules = []
         curves = []

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -28,16 +28,18 @@ class Kind(NamedTuple):
 
 
 def _lists_of_slots(store: Store, ivf: IVF) -> tuple[Tensor, Tensor]:
+    """Each slot's home, and the list of its copy or again its home."""
     table = ivf.table
     assert table.lists is not None
     count = len(table.lists.sizes)
-    block = len(table.slots) // len(table.codes)
-    owners = torch.repeat_interleave(table.lists.offsets.diff() * block).int()
-    lists = owners.new_zeros((2, len(store.ids) + 1))  # Padding goes to the last place.
-    own = len(table.slots) - len(table.lists.homes)
-    lists[:, table.slots[:own]] = owners[:own]
-    lists[1, table.slots[own:]] = owners[own:] - count
-    return lists[0, :-1], lists[1, :-1]
+    owners = torch.repeat_interleave(table.lists.offsets.diff())[:, None] % count
+    slots = table.slots.view(len(owners), -1)
+    own = len(owners) - len(table.lists.homes) // slots.shape[1]
+    homes = table.slots.new_zeros(len(store.ids) + 1)  # Padding goes to the last place.
+    for batch in batches(own, 8 * slots.shape[1]):
+        homes[slots[:own][batch]] = owners[:own][batch].int()
+    seconds = homes.index_put((slots[own:],), owners[own:].int()) if own < len(owners) else homes
+    return homes[:-1], seconds[:-1]
 
 
 class Maker:
@@ -56,13 +58,19 @@ class Maker:
         lengths = (sample - self.centre).cpu().double().square().mean(1).sqrt()
         self.spread = float(lengths.sort().values[len(lengths) // 2])
 
+    def _marked(self, test: Callable[[Tensor], Tensor]) -> Tensor:
+        """The slots that pass a test, which is given a few at a time."""
+        every = range(len(self.store.ids))
+        parts = (every[batch] for batch in batches(len(every), 32))
+        return torch.cat(
+            [test(torch.arange(p.start, p.stop, device=self.store.device)) for p in parts]
+        )
+
     def _distinct(self, slots: Tensor) -> Tensor:
         """One slot for each different row: many copies of one would hide how hard the others are."""
-        weights = self.draws.normal(self.store.vectors.shape[1]).to(
-            self.store.device, widest(self.store.device)
-        )
+        weights = self.draws.normal(self.store.dim).to(self.store.device, widest(self.store.device))
         parts = (
-            self.store.vectors[slots[batch]] * weights
+            self.store.take(slots[batch]) * weights
             for batch in batches(len(slots), 8 * len(weights))
         )
         ordered, order = torch.cat([part.sum(1) for part in parts]).sort(stable=True)
@@ -72,7 +80,7 @@ class Maker:
         return drawn.float().to(self.store.device)
 
     def _real(self, slots: Tensor) -> Tensor:
-        rows = self.store.vectors.index_select(0, slots)
+        rows = self.store.take(slots)
         if self.metric == "hamming":
             return 2.0 * unpack_bits(rows).float() - 1
         rows = rows.float()
@@ -98,7 +106,7 @@ class Maker:
         return Kind((centred + around).nan_to_num())
 
     def _own(self, slots: Tensor, eligible: Tensor | None = None, weight: float = 1.0) -> Kind:
-        rows = self.store.vectors.index_select(0, slots)
+        rows = self.store.take(slots)
         queries = rows if self.metric == "hamming" else rows.float()
         return Kind(
             queries=queries, own_ids=self.store.ids[slots], eligible=eligible, weight=weight
@@ -111,7 +119,8 @@ class Maker:
         points = unpack_bits(points).float() if self.metric == "hamming" else points
         points = normalize(points - points.mean(0), dim=1)
         along = (points * (points[0] - points[-1])).sum(1)
-        return (along >= along.sort().values[len(along) // 2])[self.homes]
+        side = along >= along.sort().values[len(along) // 2]
+        return self._marked(lambda slots: side[self.homes[slots]])
 
     def ordinary(self) -> Kind:
         return self._own(self.held_out[:ORDINARY], weight=4.0)
@@ -129,8 +138,8 @@ class Maker:
         yield self._made(self._rows() * self._between(1.5, 10))
         yield self._made(self._rows() * self._between(0.1, 0.7))
         # Filters: a thin one, and one that takes the queries' whole neighbourhood away.
-        slots = torch.arange(len(self.homes), device=self.store.device)
-        yield self._own(self.held_out[-EACH:], slots * 2654435761 % 2**32 < 2**32 // 10)
+        thin = self._marked(lambda slots: slots * 2654435761 % 2**32 < 2**32 // 10)
+        yield self._own(self.held_out[-EACH:], thin)
         side = self._one_side()
         outside = self.held_out[~side[self.held_out]][:EACH]
         if len(outside):

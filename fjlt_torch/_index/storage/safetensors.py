@@ -9,7 +9,6 @@ from __future__ import annotations
 import json
 import math
 import mmap
-import sys
 import zlib
 from collections.abc import Iterator, Mapping
 from typing import IO, Any, NamedTuple
@@ -17,7 +16,7 @@ from typing import IO, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from fjlt_torch._index.storage.store import allocate
+from fjlt_torch._index.storage.buffers import NO_RESERVE, allocate
 
 _DTYPES = {
     "I64": torch.int64,
@@ -33,7 +32,6 @@ _DTYPES = {
 _NAMES = {dtype: name for name, dtype in _DTYPES.items()}
 _PIECE = 32 << 20  # bytes between two looks at Ctrl-C
 _MOST_HEADER = 16 << 20
-_NO_RESERVE = getattr(mmap, "MAP_NORESERVE", 0x4000 if sys.platform == "linux" else 0)
 
 
 def _pieces(tensor: Tensor) -> Iterator[Any]:
@@ -161,7 +159,7 @@ def mapped(file: IO[bytes], source: str) -> Checked:
     entries, checksums = _read_header(file, source)
     start = file.tell()
     if hasattr(mmap, "MAP_PRIVATE"):
-        memory = mmap.mmap(file.fileno(), 0, flags=mmap.MAP_PRIVATE | _NO_RESERVE)
+        memory = mmap.mmap(file.fileno(), 0, flags=mmap.MAP_PRIVATE | NO_RESERVE)
     else:
         memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
     tensors = {}

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor, nn
 
 from fjlt_torch._index.storage import safetensors
+from fjlt_torch._index.storage.buffers import allocate
 from fjlt_torch._index.storage.contents import Contents
-from fjlt_torch._index.storage.store import allocate
 
 _EXTRA = "_extra_state"
 _SPARE_KEY = "_index"  # for a subclass that has extra state of its own

@@ -2,41 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fjlt_kernels import Rows, batches, prefer_huge_pages
+from fjlt_kernels import Rows, batches, decode
+from fjlt_torch._index.storage.buffers import allocate, copy_rows, extended
+from fjlt_torch._index.storage.lookup import Run, ascends
+from fjlt_torch._index.storage.packing import Packing
 
 MOST_ROWS = 2**30
 NEVER = 2**31 - 1  # the expiry of a row that has not been removed
 _MOST_UNSORTED = 1024  # of the newest ids
-
-
-def allocate(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """`torch.empty`, on huge pages where there are any: searches read these tensors at random."""
-    try:
-        tensor = torch.empty(shape, dtype=dtype, device=device)
-    except RuntimeError as error:
-        if device.type != "cpu" or "alloc" not in str(error):
-            raise
-        raise OutOfMemory(f"cannot allocate {math.prod(shape) * dtype.itemsize:,} bytes") from error
-    prefer_huge_pages(tensor)
-    return tensor
-
-
-class OutOfMemory(MemoryError, RuntimeError):
-    """torch reports a failed allocation as a `RuntimeError`, and Python as a `MemoryError`."""
-
-
-def copy_rows(target: Tensor, source: Tensor) -> Tensor:
-    """`target.copy_(source)`, in pieces between which Ctrl-C is heard."""
-    for batch in batches(len(source), source[:1].numel() // 8):
-        target[batch] = source[batch]
-    return target
 
 
 class Extent(NamedTuple):
@@ -61,16 +40,6 @@ class Extent(NamedTuple):
         return Extent(max(self.peak, other.peak), self.has_zero_row or other.has_zero_row)
 
 
-class _Run(NamedTuple):
-    ids: Tensor  # sorted and distinct
-    slots: Tensor
-
-
-def _sorted_run(ids: Tensor, slots: Tensor) -> _Run:
-    ids, order = ids.sort()
-    return _Run(ids, slots[order].int())
-
-
 class Store(NamedTuple):
     """One version of a collection; a change makes another, and leaves this one readable.
 
@@ -86,14 +55,22 @@ class Store(NamedTuple):
     live: int
     next_id: int
     extent: Extent
-    runs: tuple[_Run, ...]  # the look-up from id to slot; each is under a quarter of the one before
+    runs: tuple[Run, ...]  # the look-up from id to slot; each is under a quarter of the one before
     sorted_end: int  # the slots from here on are in no run
+    packing: Packing | None = None  # if the vectors are packed
 
     @classmethod
-    def of(cls, vectors: Tensor, ids: Tensor, next_id: int, extent: Extent | None = None) -> Store:
+    def of(
+        cls,
+        vectors: Tensor,
+        ids: Tensor,
+        next_id: int,
+        extent: Extent | None = None,
+        packing: Packing | None = None,
+    ) -> Store:
         """Takes ownership of rows with distinct ids."""
         count = len(ids)
-        return cls(
+        store = cls(
             vectors=vectors,
             ids=ids,
             expiry=torch.full_like(ids, NEVER, dtype=torch.int32),
@@ -102,9 +79,34 @@ class Store(NamedTuple):
             live=count,
             next_id=next_id,
             extent=extent or Extent.of(vectors),
-            runs=(_sorted_run(ids, torch.arange(count, device=ids.device)),) if count else (),
-            sorted_end=count,
+            runs=(),
+            sorted_end=0,
+            packing=packing,
         )
+        return store._sorted() if count else store
+
+    @property
+    def dim(self) -> int:
+        """The width of the rows that `take` gives."""
+        return (self.packing.codebook.centres if self.packing else self.vectors).shape[1]
+
+    def take(self, slots: Tensor | slice) -> Tensor:
+        """The rows in these slots, as searches measure them: packed ones are decoded, and rotated."""
+        rows = (
+            self.vectors[slots].contiguous()
+            if isinstance(slots, slice)
+            else self.vectors.index_select(0, slots)
+        )
+        return decode(rows, self.packing.codebook) if self.packing else rows
+
+    def rotated(self, queries: Tensor) -> Tensor:
+        """Queries in the coordinates of `take`."""
+        return self.packing.rotated(queries) if self.packing else queries
+
+    def originals(self, slots: Tensor) -> Tensor:
+        """Copies of the rows in these slots, in the coordinates that they were added in."""
+        rows = self.vectors.index_select(0, slots)
+        return self.packing.unpacked(rows) if self.packing else rows
 
     @property
     def device(self) -> torch.device:
@@ -113,7 +115,12 @@ class Store(NamedTuple):
     def as_rows(self, metric: str) -> Rows:
         expiry = None if self.live == self.used else self.expiry
         return Rows(
-            vectors=self.vectors, ids=self.ids, metric=metric, expiry=expiry, version=self.version
+            vectors=self.vectors,
+            ids=self.ids,
+            metric=metric,
+            expiry=expiry,
+            version=self.version,
+            codebook=self.packing and self.packing.codebook,
         )
 
     def alive(self) -> Tensor:
@@ -124,19 +131,19 @@ class Store(NamedTuple):
             return torch.arange(self.used, dtype=torch.int32, device=self.device)
         return self.alive().nonzero()[:, 0].int()
 
-    def _unsorted_run(self) -> _Run:
-        slots = torch.arange(self.sorted_end, self.used, device=self.device)
-        slots = slots[self.expiry[slots] > self.version]
-        return _sorted_run(self.ids[slots], slots)
+    def _run_of(self, slots: Tensor) -> Run:
+        live = slots[self.expiry[slots] > self.version]
+        return Run.sorting(self.ids, live, 16 if self.packing else 1)
 
     def find(self, ids: Tensor) -> Tensor:
         """The slot of each id, or -1."""
         found = torch.full_like(ids, -1, dtype=torch.int32)
-        for known, slots in (*self.runs, self._unsorted_run()):
-            if len(known):
-                at = torch.searchsorted(known, ids.contiguous()).clamp_(max=len(known) - 1)
-                there = (known[at] == ids) & (self.expiry[slots[at]] > self.version)
-                found = torch.where(there, slots[at], found)
+        newest = self._run_of(Run(range(self.sorted_end, self.used)).listed(self.device))
+        for run in (*self.runs, newest):
+            if len(run.slots):
+                slots = run.candidates(self.ids, ids.contiguous())
+                there = (self.ids[slots] == ids) & (self.expiry[slots] > self.version)
+                found = torch.where(there, slots, found)
         return found
 
     def find_one(self, id: int) -> int:
@@ -146,18 +153,12 @@ class Store(NamedTuple):
         if not self.ids.is_cpu:
             return int(self.find(self.ids.new_tensor([id])))
         expiry = self.expiry.numpy()
-        for known, slots in self.runs:
-            array = known.numpy()
-            at = array.searchsorted(id)
-            if (
-                at < len(array)
-                and array[at] == id
-                and expiry[slot := slots.numpy()[at]] > self.version
-            ):
-                return int(slot)
-        matches = (
-            np.flatnonzero(self.ids.numpy()[self.sorted_end : self.used] == id) + self.sorted_end
-        )
+        ids = self.ids.numpy()
+        for run in self.runs:
+            slot = run.candidate(ids, id)
+            if ids[slot] == id and expiry[slot] > self.version:
+                return slot
+        matches = np.flatnonzero(ids[self.sorted_end : self.used] == id) + self.sorted_end
         return next((int(slot) for slot in matches if expiry[slot] > self.version), -1)
 
     def with_rows(self, rows: Tensor, ids: Tensor, largest_id: int, extent: Extent) -> Store:
@@ -171,7 +172,7 @@ class Store(NamedTuple):
             rows.dtype if not first or rows.itemsize > self.vectors.itemsize else self.vectors.dtype
         )
         if end > self.ids.shape[0] or dtype != self.vectors.dtype:
-            grown = self._grown(max(end, first + first // 8 + 16), dtype)
+            grown = self._grown(max(end, first + first // (64 if self.packing else 8) + 16), dtype)
         if end - first < 1024:
             grown.vectors[first:end] = rows
         else:
@@ -187,20 +188,29 @@ class Store(NamedTuple):
 
     def _sorted(self) -> Store:
         runs = list(self.runs)
-        slots = torch.arange(self.sorted_end, self.used, dtype=torch.int32, device=self.device)
-        while runs and len(runs[-1].ids) <= 4 * len(slots):
-            slots = torch.cat([runs.pop().slots, slots])
-        slots = slots[self.expiry[slots] > self.version]
+        merged = [Run(range(self.sorted_end, self.used))]
+        while runs and len(runs[-1].slots) <= 4 * sum(len(run.slots) for run in merged):
+            merged.append(runs.pop())
+        starts = [run.slots.start if isinstance(run.slots, range) else -1 for run in merged]
+        first = min(starts)
+        if first >= 0 and ascends(self.ids[first : self.used]):
+            run = Run(range(first, self.used))
+        else:
+            run = self._run_of(torch.cat([run.listed(self.device) for run in merged]))
         return self._replace(
-            runs=(*runs, _sorted_run(self.ids[slots], slots)), sorted_end=self.used
+            runs=(*runs, run) if len(run.slots) else tuple(runs), sorted_end=self.used
         )
 
     def _grown(self, capacity: int, dtype: torch.dtype) -> Store:
-        vectors = allocate((capacity, self.vectors.shape[1]), dtype, self.device)
-        ids = self.ids.new_zeros(capacity)
-        expiry = self.expiry.new_full((capacity,), NEVER)
-        for new, old in ((vectors, self.vectors), (ids, self.ids), (expiry, self.expiry)):
-            copy_rows(new[: self.used], old[: self.used])
+        if dtype == self.vectors.dtype:
+            vectors = extended(self.vectors, self.used, capacity, self.packing is not None)
+        else:
+            vectors = allocate((capacity, self.vectors.shape[1]), dtype, self.device)
+            copy_rows(vectors[: self.used], self.vectors[: self.used])
+        ids = extended(self.ids, self.used, capacity, self.packing is not None)
+        expiry = extended(self.expiry, self.used, capacity, self.packing is not None)
+        ids[self.used :] = 0
+        expiry[self.used :] = NEVER
         return self._replace(vectors=vectors, ids=ids, expiry=expiry)
 
     def without(self, slots: Tensor | int) -> Store:
@@ -224,3 +234,10 @@ class Store(NamedTuple):
         for batch in batches(self.live, vectors.shape[1] // 8):
             torch.index_select(self.vectors, 0, slots[batch], out=vectors[batch])
         return vectors, self.ids[slots]
+
+    def compacted(self) -> Store:
+        """Without the removed rows, and the centres that only those had."""
+        vectors, ids = self.live_rows()
+        if self.packing is None:
+            return Store.of(vectors, ids, self.next_id)
+        return Store.of(vectors, ids, self.next_id, self.extent, self.packing.trimmed(vectors))

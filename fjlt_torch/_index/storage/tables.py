@@ -8,7 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, float32, uint8
 
-from fjlt_kernels import BLOCK, CODE_BLOCK, FEATURES, Centres, InvertedLists, Table
+from fjlt_kernels import BLOCK, CODE_BLOCK, FEATURES, Centres, InvertedLists, Table, batches
+from fjlt_torch._index.compact.centres import router_with
+from fjlt_torch._index.compact.table import packed_ivf
 from fjlt_torch._index.ivf import preconditioner
 from fjlt_torch._index.ivf.build import IVF, Settings
 from fjlt_torch._index.ivf.kmeans import as_centres
@@ -39,11 +41,13 @@ def export(segments: Segments) -> tuple[dict[str, Tensor], dict[str, Any]]:
         name: getattr(lists, name) for name in ("offsets", "homes", "sizes", "radii", "spreads")
     }
     parts |= {
-        "centres": lists.centres.points,
+        "centres": lists.centres.points if table.codes.numel() else None,
         "held_out": main.held_out,
         "rules": model.rules,
         "curves": torch.from_numpy(model.curves),
     }
+    if not table.codes.numel():  # The rows are packed, and the codebook has the centres.
+        del parts["codes"]
     if main.coordinates is not None:
         for_rows, for_queries, for_estimates = main.coordinates
         parts |= {"origin": for_rows.origin, "basis": for_rows.basis}
@@ -137,6 +141,20 @@ def _real(saved: Contents, dim: int, covered: int, held_out: Tensor, settings: S
     )
 
 
+def _packed(saved: Contents, store: Store, covered: int, held_out: Tensor, metric: str) -> IVF:
+    assert store.packing is not None
+    origin = saved.tensor("origin", float32, BLOCK * math.ceil(store.dim / BLOCK))
+    rotation = preconditioner.rotation_around(origin, saved.real("scale", 2.0**-110), "l2", 0)
+    centres = store.packing.codebook.centres
+    count = len(saved.tensor("sizes", torch.int32, None))
+    saved.require(0 < count <= len(centres), "sizes")
+    router = router_with(centres[:count], preconditioner.unrotated(rotation))
+    slots = saved.indices("slots", None, -1, covered)
+    lists = _lists(saved, router.centres, slots, BLOCK)
+    saved.require(not len(lists.homes), "homes")
+    return packed_ivf(slots, lists, router.map, metric, held_out)
+
+
 def _model(saved: Contents) -> RecallModel:
     curves = saved.tensor("curves", float32, len(RANKS), CURVES, len(MISS_RATES))
     saved.require(curves.abs().max() < 500, "curves")
@@ -146,7 +164,7 @@ def _model(saved: Contents) -> RecallModel:
 
 def restore(saved: Contents, store: Store, settings: Settings) -> Segments:
     """The tables of formats 1 and 2 have no rule for recall, so those are built again from the rows."""
-    width = store.vectors.shape[1]
+    width = store.dim
     bits = settings.metric == "hamming"
     sample = (
         saved.tensor("sample", uint8 if bits else float32, None, width)
@@ -159,14 +177,18 @@ def restore(saved: Contents, store: Store, settings: Settings) -> Segments:
     saved = saved.part("ivf")
     covered = saved.count("covered", store.used)
     held_out = saved.indices("held_out", None, 0, covered)
-    main = (
-        _bits(saved, width, covered, held_out)
-        if bits
-        else _real(saved, width, covered, held_out, settings)
-    )
+    if store.packing is not None:
+        main = _packed(saved, store, covered, held_out, settings.metric)
+    elif bits:
+        main = _bits(saved, width, covered, held_out)
+    else:
+        main = _real(saved, width, covered, held_out, settings)
     assert main.table.lists is not None
     own = main.table.slots[: len(main.table.slots) - len(main.table.lists.homes)]
-    saved.require((torch.bincount(own + 1, minlength=covered + 1)[1:] == 1).all(), "slots")
+    listed = torch.zeros(covered + 1, dtype=torch.bool, device=own.device)
+    for batch in batches(len(own), 8):
+        listed[own[batch]] = True  # Padding goes to the last place.
+    saved.require(listed[:-1].all() and (own >= 0).count_nonzero() == covered, "slots")
     return Segments(
         main=main,
         model=_model(saved),

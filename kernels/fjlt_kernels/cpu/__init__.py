@@ -18,6 +18,7 @@ from fjlt_kernels._layouts import (
     FEATURES,
     Ball,
     Centres,
+    Codebook,
     Codes,
     CodeTable,
     Filter,
@@ -112,6 +113,12 @@ def quantise(
     _native.quantise(
         rows=rows, slots=slots, centres=centres, owners=owners, inflation=inflation, **out._asdict()
     )
+    return out
+
+
+def decode(packed: Tensor, codebook: Codebook) -> Tensor:
+    out = codebook.centres.new_empty((packed.shape[0], codebook.centres.shape[1]))
+    _native.decode(vectors=packed, codebook=codebook, out=out)
     return out
 
 

@@ -2,6 +2,7 @@
 
 from fjlt_kernels.reference.assign import assign
 from fjlt_kernels.reference.code_scan import code_scan
+from fjlt_kernels.reference.decode import decode
 from fjlt_kernels.reference.hadamard import hadamard
 from fjlt_kernels.reference.precondition import precondition
 from fjlt_kernels.reference.project import project
@@ -13,6 +14,7 @@ from fjlt_kernels.reference.search import probe_features, range_search, search
 __all__ = [
     "assign",
     "code_scan",
+    "decode",
     "hadamard",
     "precondition",
     "probe_features",

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from fjlt_kernels._layouts import BLOCK, LEAST_STEP, ROW_NORM, ROW_PEAK, SPAN, ZERO, Codes
 
 
-def _group_norm(residuals: Tensor) -> Tensor:
+def group_norm(residuals: Tensor) -> Tensor:
     """The norm of each row's largest group."""
     squares = pad(residuals.square(), (0, -residuals.shape[1] % SPAN))
     return squares.unflatten(1, (-1, SPAN // 4, 2, 2)).sum((2, 4)).amax((1, 2)).sqrt()
@@ -30,7 +30,7 @@ def quantise(
         around = centres[owners].repeat_interleave(BLOCK, 0)
     residuals = (rows - around).masked_fill(absent[:, None], 0)
     peaks = residuals.abs().amax(1) / ROW_PEAK
-    steps = (_group_norm(residuals) / ROW_NORM).maximum(peaks).clamp(min=LEAST_STEP)
+    steps = (group_norm(residuals) / ROW_NORM).maximum(peaks).clamp(min=LEAST_STEP)
     whole = (residuals / steps[:, None]).round()
     rounded = whole * steps[:, None]
     norms = residuals.norm(dim=1)

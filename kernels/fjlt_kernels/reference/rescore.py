@@ -7,6 +7,7 @@ from torch import Tensor, inf
 
 from fjlt_kernels._layouts import Filter, Neighbours, Rows, rounding
 from fjlt_kernels._tensors import batches, full_precision, nearest_by_id, widest
+from fjlt_kernels.reference.decode import vectors_at
 
 _RUN = 32  # rows that share one minimum, so that `topk` sees few numbers
 
@@ -66,7 +67,7 @@ def _measured(
         own = slots if len(slots) == 1 else slots[batch]
         pieces = own.clamp(min=0).split(max(1, 2**19 // queries.shape[1]), 1)
         found = torch.cat(
-            [distance(asked[:, None], rows.vectors[s], rows.metric) for s in pieces], 1
+            [distance(asked[:, None], vectors_at(rows, s), rows.metric) for s in pieces], 1
         )
         eligible = admitted(rows, filter and filter.of(batch), own) & ~found.isnan()
         eligible &= asked.isfinite().all(1, keepdim=True)
@@ -95,7 +96,7 @@ def _shortlist(
 ) -> tuple[Tensor, Tensor]:
     """The `keep` likeliest of the shared `slots` by a float32 product, and the queries for which
     rounding could hide one of the k nearest among the others."""
-    points = _as_points(rows.vectors.index_select(0, slots.clamp(min=0)), rows.metric)
+    points = _as_points(vectors_at(rows, slots.clamp(min=0)), rows.metric)
     asked = _as_points(queries, rows.metric)
     if rows.metric == "l2":
         origin = points[:: len(points) // 64 + 1].sort(0).values

@@ -21,6 +21,7 @@ from fjlt_kernels._layouts import (
 from fjlt_kernels._tensors import batches
 from fjlt_kernels.reference import probe_rule
 from fjlt_kernels.reference.assign import squared_distances
+from fjlt_kernels.reference.decode import vectors_at
 from fjlt_kernels.reference.precondition import precondition
 from fjlt_kernels.reference.rescore import admitted, distance, rescore
 
@@ -91,7 +92,7 @@ def probe_features(
     lists = table.lists
     assert lists is not None
     slots = _own_slots(table)
-    points = rows.vectors[slots[0].clamp(min=0)]
+    points = vectors_at(rows, slots[0].clamp(min=0))
     if table.for_rows is not None and table.for_queries is not None:
         points = precondition(points, table.for_rows)
         queries = precondition(queries, table.for_queries)

@@ -2,6 +2,7 @@
 
 from fjlt_kernels.triton.assign import assign
 from fjlt_kernels.triton.code_scan import code_scan
+from fjlt_kernels.triton.decode import decode
 from fjlt_kernels.triton.hadamard import hadamard
 from fjlt_kernels.triton.launch import INTERPRETED
 from fjlt_kernels.triton.precondition import precondition
@@ -15,6 +16,7 @@ __all__ = [
     "INTERPRETED",
     "assign",
     "code_scan",
+    "decode",
     "hadamard",
     "precondition",
     "probe_features",

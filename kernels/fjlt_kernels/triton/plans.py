@@ -1,6 +1,6 @@
-"""Forms of a layer's P that suit the GPU, made once and kept for as long as its tensors are unchanged.
+"""What is prepared once for the GPU, and kept for as long as the tensors that it follows from are unchanged.
 
-None changes the map: they only put its entries in another order.
+The forms of a layer's P here do not change the map: they only put its entries in another order.
 """
 
 from __future__ import annotations

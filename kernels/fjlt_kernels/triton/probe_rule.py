@@ -13,8 +13,10 @@ ALL_LISTS = tl.constexpr(3e38)  # the threshold that every list with rows is wit
 
 @triton.jit
 def load_keys(own_keys: tl.tensor, first: tl.tensor, lists: tl.tensor) -> tl.tensor:
+    """Infinite past the end, and for the lists that `route` has marked as empty."""
     at = first + tl.arange(0, CHUNK)[None, :]
-    return tl.load(own_keys[:, None] + at, at < lists, other=float("inf"))
+    keys = tl.load(own_keys[:, None] + at, at < lists, other=float("inf"))
+    return tl.where(keys.to(tl.int32, bitcast=True) & 1 == 0, keys, float("inf"))
 
 
 @triton.jit

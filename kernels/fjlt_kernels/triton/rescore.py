@@ -9,6 +9,8 @@ from torch import Tensor
 
 from fjlt_kernels._layouts import Filter, Neighbours, Rows
 from fjlt_kernels.triton import eligibility
+from fjlt_kernels.triton.decode import arguments as decoding
+from fjlt_kernels.triton.decode import decoded
 from fjlt_kernels.triton.eligibility import admits
 from fjlt_kernels.triton.launch import launch
 from fjlt_kernels.triton.numbers import count_bits, load_sums
@@ -28,7 +30,14 @@ class Survivors(NamedTuple):
 
 @triton.jit
 def _distances(
-    query: tl.tensor, rows: tl.tensor, real: tl.tensor, dim: tl.tensor, METRIC: tl.constexpr
+    query: tl.tensor,
+    rows: tl.tensor,
+    real: tl.tensor,
+    dim: tl.tensor,
+    centres: tl.tensor,
+    centre_count: tl.tensor,
+    BITS: tl.constexpr,
+    METRIC: tl.constexpr,
 ) -> tl.tensor:
     """NaN for a query that is not finite."""
     sums = tl.zeros((_TILE, _CHUNK), tl.float64)
@@ -37,7 +46,11 @@ def _distances(
     for first in range(0, dim, _CHUNK):
         at = first + tl.arange(0, _CHUNK)[None, :]
         q = load_sums(query + at, at < dim).to(tl.float64)
-        x = load_sums(rows[:, None] + at, real[:, None] & (at < dim)).to(tl.float64)
+        if BITS:
+            x = decoded(rows[:, None], real[:, None], at, dim, centres, centre_count, BITS)
+        else:
+            x = load_sums(rows[:, None] + at, real[:, None] & (at < dim))
+        x = x.to(tl.float64)
         query_squares += q * q
         if METRIC == "l2":
             sums += (q - x) * (q - x)
@@ -127,6 +140,7 @@ def _merge(
             "group_queries",
             "pending_first",
             "pending_end",
+            "centre_count",
         ),
         *eligibility.VARYING,
     ]
@@ -152,6 +166,10 @@ def rescore_kernel(
     group_queries: tl.tensor,
     pending_first: tl.tensor,
     pending_end: tl.tensor,
+    row_words: tl.tensor,
+    centres: tl.tensor,
+    centre_count: tl.tensor,
+    BITS: tl.constexpr,
     ids: tl.tensor,
     expiry: tl.tensor,
     version: tl.tensor,
@@ -216,7 +234,16 @@ def rescore_kernel(
             excluded_count,
         )
         if tl.max(real.to(tl.int32)) > 0:
-            found = _distances(queries + query * dim, vectors + slot * dim, real, dim, METRIC)
+            found = _distances(
+                queries + query * dim,
+                vectors + slot * row_words,
+                real,
+                dim,
+                centres,
+                centre_count,
+                BITS,
+                METRIC,
+            )
             fresh = real & (found <= tl.load(distances + k - 1))
             if tl.max(fresh.to(tl.int32)) > 0:
                 held = _merge(
@@ -259,6 +286,7 @@ def rescore(
         group_queries=len(queries) // groups,
         pending_first=pending.start,
         pending_end=pending.stop,
+        **decoding(rows.vectors, rows.codebook),
         **eligibility.arguments(rows, filter),
         METRIC=rows.metric,
         num_warps=8,

@@ -161,7 +161,9 @@ def route_kernel(
         else:
             found += tl.load(own + SQUARES) + tl.load(theirs + SQUARES)
     if sizes is not None:
-        found = tl.where(tl.load(sizes + real_centre) > 0, found, float("inf"))
+        # An empty list is marked in its key's last bit. Packed rows may still be coded around its centre.
+        empty = (tl.load(sizes + real_centre) <= 0).to(tl.int32)
+        found = (found.to(tl.int32, bitcast=True) & -2 | empty).to(tl.float32, bitcast=True)
     tl.store(keys + point * lists + centre, found, (point < count) & (centre < lists))
 
 

@@ -9,6 +9,7 @@ import triton.language as tl
 
 from fjlt_kernels import _layouts
 from fjlt_kernels.triton import eligibility
+from fjlt_kernels.triton.decode import scan_step, scanned_bytes, trailers
 from fjlt_kernels.triton.eligibility import admits
 from fjlt_kernels.triton.numbers import byte_dot, sortable
 from fjlt_kernels.triton.route import (
@@ -45,6 +46,66 @@ def _dots(
         asked = tl.load(queries + depth, depth < width, other=0)
         sums = byte_dot(tl.reshape(stored, (BLOCKS * _BLOCK, DEPTH)), asked, sums)
     return sums
+
+
+@triton.jit
+def _packed_dots(
+    rows: tl.tensor,
+    real: tl.tensor,
+    queries: tl.tensor,
+    dim: tl.tensor,
+    width: tl.tensor,
+    sums: tl.tensor,
+    BITS: tl.constexpr,
+) -> tl.tensor:
+    DEPTH: tl.constexpr = 64 if sums.dtype == tl.int32 else 16
+    for first in range(0, width, DEPTH):
+        depth = first + tl.arange(0, DEPTH)[:, None]
+        asked = tl.load(queries + depth, depth < width, other=0)
+        sums = byte_dot(scanned_bytes(rows, real, first, dim, DEPTH, BITS), asked, sums)
+    return sums
+
+
+@triton.jit
+def _around(
+    centre: tl.tensor,
+    query: tl.tensor,
+    notes: tl.tensor,
+    keys: tl.tensor,
+    spreads: tl.tensor,
+    count: tl.tensor,
+    lists: tl.tensor,
+    width: tl.tensor,
+    margin: tl.tensor,
+    rounding: tl.tensor,
+    METRIC: tl.constexpr,
+) -> tl.tensor:
+    """For rows coded around a centre, or each around its own: the queries' keys to it; and the terms of
+    the bound on a row's key, which are alone, times its error, and times its norm."""
+    noted = notes + query * NOTES
+    squares = tl.load(noted + SQUARES)
+    reach = tl.sqrt(squares)
+    if keys is None:
+        base = tl.zeros_like(squares) if METRIC == "ip" else squares
+        base_error = rounding * base
+    else:
+        theirs = notes + (count + centre) * NOTES
+        base = tl.load(keys + query * lists + centre)
+        base_error = route_error(noted, theirs, rounding, METRIC)
+        if METRIC == "ip":
+            bonus = ip_bonus(squares, tl.load(spreads + centre), width)
+            base += bonus
+            base_error += rounding * bonus
+        else:
+            reach = reach + tl.sqrt(tl.load(theirs + SQUARES))
+    to_centre = reach if METRIC == "ip" else tl.sqrt(tl.maximum(base + base_error, 0))
+    coarse = tl.load(noted + COARSE_ERROR)
+    return (
+        base,
+        margin * base_error,
+        2 * margin * (to_centre + coarse),
+        2 * margin * (coarse + rounding * reach),
+    )
 
 
 @triton.jit(
@@ -95,6 +156,10 @@ def scan_kernel(
     room: tl.tensor,
     margin: tl.tensor,
     rounding: tl.tensor,
+    dim: tl.tensor,
+    row_words: tl.tensor,
+    row_scale: tl.tensor,
+    BITS: tl.constexpr,
     ids: tl.tensor,
     expiry: tl.tensor,
     version: tl.tensor,
@@ -110,10 +175,14 @@ def scan_kernel(
     QUERIES: tl.constexpr,
 ) -> None:
     """A program takes every few tiles of one list, or of one group of a flat table, where it reads the
-    first `scanned` blocks. Uppers go to `buckets`, and rows within the limit to the survivors."""
+    first `scanned` blocks. Uppers go to `buckets`, and rows within the limit to the survivors.
+
+    With BITS, `codes` are the packed rows themselves, which are found by slot.
+    """
     SIDE: tl.constexpr = _CODE_BLOCK if METRIC == "hamming" else _BLOCK
     run = tl.program_id(0) // (row_parts * query_parts)
     if keys is None:
+        centre = 0
         joined = count // groups
         begin = run * (blocks // groups)
         end = begin + scanned
@@ -136,25 +205,20 @@ def scan_kernel(
         limit = tl.load(state + SCAN_LIMIT * count + query, member < joined, other=-float("inf"))
         if METRIC != "hamming":
             noted = notes + query * NOTES
-            squares = tl.load(noted + SQUARES)
-            reach = tl.sqrt(squares)
-            base = tl.zeros_like(squares) if METRIC == "ip" else squares
-            base_error = rounding * base
-            if keys is not None:
-                theirs = notes + (count + centre) * NOTES
-                base = tl.load(keys + query * lists + centre)
-                base_error = route_error(noted, theirs, rounding, METRIC)
-                if METRIC == "ip":
-                    bonus = ip_bonus(squares, tl.load(spreads + centre), width)
-                    base += bonus
-                    base_error += rounding * bonus
-                else:
-                    reach += tl.sqrt(tl.load(theirs + SQUARES))
-            to_centre = reach if METRIC == "ip" else tl.sqrt(tl.maximum(base + base_error, 0))
-            coarse = tl.load(noted + COARSE_ERROR)
-            by_error = 2 * margin * (to_centre + coarse)
-            by_norm = 2 * margin * (coarse + rounding * reach)
-            base_error *= margin
+            if not BITS:
+                base, base_error, by_error, by_norm = _around(
+                    centre,
+                    query,
+                    notes,
+                    keys,
+                    spreads,
+                    count,
+                    lists,
+                    width,
+                    margin,
+                    rounding,
+                    METRIC,
+                )
             weight = 2 * tl.load(noted + STEP)
             zero = (tl.load(noted + CODE_SUM) * _ZERO).to(tl.int32 if INT8 else tl.float32)
 
@@ -171,23 +235,37 @@ def scan_kernel(
                 estimate = bit_distances(rows, planes + query * width, SIDE, width, sums)
                 bound = tl.zeros((1, 1), tl.float32)
             else:
-                sums = _dots(
-                    codes + wide_block * SIDE * width,
-                    end - block,
-                    planes + query * 2 * width,
-                    width,
-                    sums,
-                )
-                own = stats + position // SIDE * (3 * SIDE) + position % SIDE
-                norm = tl.load(own, slot >= 0, other=0)
-                estimate = base - weight * tl.load(own + SIDE, inside, other=0) * (sums - zero).to(
-                    tl.float32
-                )
-                bound = (
-                    base_error
-                    + by_norm * norm
-                    + by_error * tl.load(own + 2 * SIDE, inside, other=0)
-                )
+                if BITS:
+                    rows = codes + slot.to(tl.int64) * row_words
+                    sums = _packed_dots(
+                        rows, slot >= 0, planes + query * 2 * width, dim, width, sums, BITS
+                    )
+                    step, norm, error, theirs = trailers(rows, slot >= 0, dim, BITS)
+                    step = scan_step(step * row_scale, BITS)
+                    norm *= row_scale
+                    error *= row_scale
+                    base, base_error, by_error, by_norm = _around(
+                        tl.minimum(theirs, lists - 1),
+                        query,
+                        notes,
+                        keys,
+                        spreads,
+                        count,
+                        lists,
+                        width,
+                        margin,
+                        rounding,
+                        METRIC,
+                    )
+                else:
+                    own_codes = codes + wide_block * SIDE * width
+                    sums = _dots(own_codes, end - block, planes + query * 2 * width, width, sums)
+                    own = stats + position // SIDE * (3 * SIDE) + position % SIDE
+                    norm = tl.load(own, slot >= 0, other=0)
+                    step = tl.load(own + SIDE, inside, other=0)
+                    error = tl.load(own + 2 * SIDE, inside, other=0)
+                estimate = base - weight * step * (sums - zero).to(tl.float32)
+                bound = base_error + by_norm * norm + by_error * error
                 if METRIC != "ip":
                     estimate += norm * norm + 2 * tl.load(centre_dots + position, inside, other=0)
                     bound += margin * rounding * norm * norm

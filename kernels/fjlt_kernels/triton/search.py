@@ -19,6 +19,7 @@ from fjlt_kernels import _layouts
 from fjlt_kernels._layouts import Ball, Filter, Neighbours, Rows, SearchParams, Table, padded_width
 from fjlt_kernels.reference.search import joined, within
 from fjlt_kernels.triton import eligibility, probe_rule, start
+from fjlt_kernels.triton.decode import centre_dots
 from fjlt_kernels.triton.launch import has_int8_dot, launch
 from fjlt_kernels.triton.precondition import precondition
 from fjlt_kernels.triton.rescore import Survivors, rescore
@@ -216,6 +217,7 @@ class _Search:
         parts = triton.cdiv(_BUSY, runs) if lists is None else max(4, _BUSY // runs)
         query_parts = min(triton.cdiv(expected, tile_queries), parts)
         row_parts = max(1, min(triton.cdiv(scanned * side, tile_rows), parts // query_parts))
+        packed = self.rows.codebook if table.stats is None else None
         lists_survivors = stage != "first" and self.survivors is not None
         launch(
             scan_kernel,
@@ -224,9 +226,9 @@ class _Search:
             state=self.state,
             offsets=lists and lists.offsets,
             homes=lists.homes if lists and copies else None,
-            codes=table.codes,
+            codes=self.rows.vectors if packed else table.codes,
             stats=table.stats,
-            centre_dots=table.centre_dots,
+            centre_dots=centre_dots(self.rows, table) if packed else table.centre_dots,
             slots=table.slots,
             buckets=None if stage == "retry" else self.buckets,
             survivor_counts=self.survivor_counts if lists_survivors else None,
@@ -239,6 +241,10 @@ class _Search:
             row_parts=row_parts,
             query_parts=query_parts,
             bucket_bits=self.bucket_count.bit_length() - 1,
+            dim=self.queries.shape[1],
+            row_words=self.rows.vectors.shape[1],
+            row_scale=table.for_rows.scale if table.for_rows else 1.0,
+            BITS=packed.bits if packed else 0,
             INT8=int8,
             ROWS=tile_rows,
             QUERIES=tile_queries,

@@ -8,6 +8,7 @@
 #include "quantise.h"
 #include "tile.h"
 #include "precondition.h"
+#include "decode.h"
 #include "assign.h"
 #include "distance.h"
 #include "rescore.h"
@@ -24,5 +25,5 @@ constexpr auto kProject = project_picking;
 constexpr auto kProject = project;
 #endif
 
-const Kernels kKernels{kName,  hadamard, kProject, rotate,    precondition, quantise,
-                       assign, search,   rescore,  code_scan, peak};
+const Kernels kKernels{kName,  hadamard, kProject, rotate,  precondition, quantise,
+                       decode, assign,   search,   rescore, code_scan,    peak};

@@ -45,8 +45,15 @@ FJLT_INLINE float bit_distance(const uint8_t* a, const uint8_t* b, int64_t bytes
   return float(total);
 }
 
-FJLT_INLINE const char* row_of(Numbers data, int64_t row, int64_t dim) {
-  return static_cast<const char*>(data.start) + row * dim * size_of(data.type);
+FJLT_INLINE const char* row_of(const Numbers& data, int64_t row, int64_t dim) {
+  return static_cast<const char*>(data.start) + row * data.row_bytes(dim);
+}
+
+// A row as floats: in place if it is that already, else in `room`.
+FJLT_INLINE const float* floats_of(const Numbers& data, int64_t row, int64_t dim, float* room) {
+  if (!data.is_packed()) return read<float>(data, row * dim, dim, room);
+  decode_row(data, row, dim, room);
+  return room;
 }
 
 // Holds one vector, and measures from it to others. A distance has the same bits whichever end is held.
@@ -55,10 +62,10 @@ class Ruler {
  public:
   explicit Ruler(int64_t dim) : dim_(dim), held_(dim + kLanes<double>), room_(dim) {}
 
-  void hold(Numbers data, int64_t row) {
+  void hold(const Numbers& data, int64_t row) {
     start_ = row_of(data, row, dim_);
     if (M == Metric::hamming) return;
-    const float* from = read<float>(data, row * dim_, dim_, room_);
+    const float* from = floats_of(data, row, dim_, room_);
     double* const held = held_;
     for (int64_t i = 0; i < dim_; ++i) held[i] = from[i];
     store(held + dim_, Vec<double>{});
@@ -72,14 +79,16 @@ class Ruler {
   }
 
   // The row `next` is fetched on the way.
-  FJLT_INLINE float to(Numbers data, int64_t row, int64_t next) {
+  FJLT_INLINE float to(const Numbers& data, int64_t row, int64_t next) {
     if constexpr (M == Metric::hamming) {
       __builtin_prefetch(row_of(data, next, dim_));
       return bit_distance(reinterpret_cast<const uint8_t*>(start_),
                           reinterpret_cast<const uint8_t*>(row_of(data, row, dim_)), dim_);
     }
-    const float* other = read<float>(data, row * dim_, dim_, room_);
-    const auto [first, second] = totals<M>(held_, other, dim_, row_of(data, next, dim_), size_of(data.type));
+    if (data.is_packed()) prefetch(row_of(data, next, dim_), data.row_bytes(dim_) + 60);
+    const float* other = floats_of(data, row, dim_, room_);
+    const auto [first, second] =
+        totals<M>(held_, other, dim_, row_of(data, next, dim_), data.is_packed() ? 0 : size_of(data.type));
     if (M == Metric::l2) return float(std::sqrt(first));
     if (M == Metric::ip) return float(0 - first);
     if (M != Metric::cosine) return float(first);

@@ -38,16 +38,19 @@ FJLT_INLINE float dot(const float* a, const float* b, int64_t width) {
   return sum(sums[0] + sums[1]);
 }
 
-void quantise_row(const Quantise& job, int64_t row, const float* centre, float* work) {
-  const int64_t width = job.width;
-  const bool present = row < job.count && job.slots[row] >= 0;
-  uint8_t* codes = job.codes + row / kBlock * kBlock * width + row % kBlock * 4;
-  float* stats = job.stats + row / kBlock * 3 * kBlock + row % kBlock;
-  const Residual residual = subtract(present ? job.rows + row * width : centre, centre, width, work);
+// Writes the codes and the stats at one position of these blocks, and returns the centre's dot. A null
+// `x` is no row.
+float quantise_row(const float* x, const float* centre, int64_t width, float inflation, float* work, int64_t row,
+                   uint8_t* codes, float* stats) {
+  codes += row / kBlock * kBlock * width + row % kBlock * 4;
+  stats += row / kBlock * 3 * kBlock + row % kBlock;
+  const Residual residual = subtract(x ? x : centre, centre, width, work);
   Floats peaks = {};
   for (int64_t i = 0; i < width; i += kFloats) peaks = greater(peaks, greater(load(work + i), -load(work + i)));
   float step = greater(residual.group_norm / kRowNorm, kLeastStep);
-  for (int i = 0; i < kFloats; ++i) step = greater(step, peaks[i] / kRowPeak);
+  float peak = 0;
+  for (int i = 0; i < kFloats; ++i) peak = greater(peak, peaks[i]);
+  step = greater(step, peak / kRowPeak);
 
   const float inverse = 1 / step;
   Floats errors = {}, dots = {};
@@ -62,11 +65,11 @@ void quantise_row(const Quantise& job, int64_t row, const float* centre, float* 
         store(codes + (i + 4 * j) * kBlock, (uint32_t(words[j]) & 0x7f7f7f7fu) ^ 0x40404040u);  // + kZero
   }
   const float norm = __builtin_sqrtf(residual.squares);
-  const float reach = job.inflation ? norm + __builtin_sqrtf(dot(centre, centre, width)) : 0;
-  stats[0] = present ? norm : kInfinity;
+  const float reach = inflation ? norm + __builtin_sqrtf(dot(centre, centre, width)) : 0;
+  stats[0] = x ? norm : kInfinity;
   stats[kBlock] = step;
-  stats[2 * kBlock] = __builtin_sqrtf(sum(errors)) + job.inflation * reach;
-  job.centre_dots[row] = step * sum(dots);
+  stats[2 * kBlock] = __builtin_sqrtf(sum(errors)) + inflation * reach;
+  return step * sum(dots);
 }
 
 void quantise(const Quantise& job) {
@@ -81,7 +84,10 @@ void quantise(const Quantise& job) {
           require(0 <= job.owners[block] && job.owners[block] < job.lists, "owners holds a number that is no centre's");
           centre = job.centres + job.owners[block] * width;
         }
-        for (int64_t row = block * kBlock; row < (block + 1) * kBlock; ++row) quantise_row(job, row, centre, work);
+        for (int64_t row = block * kBlock; row < (block + 1) * kBlock; ++row) {
+          const float* x = row < job.count && job.slots[row] >= 0 ? job.rows + row * width : nullptr;
+          job.centre_dots[row] = quantise_row(x, centre, width, job.inflation, work, row, job.codes, job.stats);
+        }
       }
     }
   });

@@ -42,8 +42,8 @@ void sort_neighbours(Neighbour* items, Neighbour* room, int64_t count) {
 }
 
 // Enough rows to keep about 2 KB in flight.
-inline int64_t rows_ahead(Numbers data, int64_t dim) {
-  return std::min<int64_t>(16, ceil_div(2048, dim * size_of(data.type)));
+inline int64_t rows_ahead(const Numbers& data, int64_t dim) {
+  return std::min<int64_t>(16, ceil_div(2048, data.row_bytes(dim)));
 }
 
 inline int64_t candidates_of(const Rescore& job, int64_t q) { return job.lengths ? job.lengths[q] : job.candidates; }
@@ -107,7 +107,7 @@ class Rescorer {
       for (int64_t j = 0; j < std::min(ahead_, candidates_of(job_, q + 1)); ++j)
         if (const int32_t slot = job_.slots[(q + 1) * job_.stride + j]; 0 <= slot && slot < rows.count)
           run_[listed++] = slot;
-    const int64_t bytes = std::min<int64_t>(rows.dim * size_of(rows.vectors.type), 2048);
+    const int64_t bytes = std::min<int64_t>(rows.vectors.row_bytes(rows.dim), 2048);
     for (int64_t j = 0; j < std::min(ahead_, count); ++j) prefetch(row_of(rows.vectors, run_[j], rows.dim), bytes);
     for (int64_t j = 0; j < count; ++j)
       keep(ruler_.to(rows.vectors, run_[j], run_[std::min(j + ahead_, listed - 1)]), rows.ids + run_[j]);
@@ -195,7 +195,7 @@ void rescore_by(const Rescore& job) {
   const int64_t most = std::max<int64_t>(1, kCached / std::max(job.rows.dim, job.candidates));
   const int64_t part = ceil_div(job.count, ceil_div(job.count, most));
   // Going by row pays when rows are long and do not fit the cache, and a part names each twice on average.
-  const int64_t bytes = job.rows.dim * size_of(job.rows.vectors.type);
+  const int64_t bytes = job.rows.vectors.row_bytes(job.rows.dim);
   const bool by_row = M != Metric::hamming && job.stride && bytes >= 512 && part >= 64 && job.rows.count &&
                       pairs_of(job, 0, part) >= 2 * job.rows.count;
   if (!by_row) return answer_all<M>(job, 0, job.count, nullptr);

@@ -72,11 +72,30 @@ class ResidualScanner {
     return root * root * 1.01f;
   }
 
+  // Packed rows are unpacked once for all the queries that visit them.
   void scan(const Visit& visit) {
+    if (job_.table.stats) return scan_part(visit);
+    const int64_t size = Slab::blocks_for(width_);
+    for (Visit part = visit; part.own.first < visit.own.end; part.own.first = part.own.end) {
+      part.own.end = std::min(visit.own.end, part.own.first + size);
+      scan_part(part);
+    }
+  }
+
+ private:
+  void unpack(int64_t list, Blocks blocks) {
+    if (!slab_) slab_.emplace(job_);
+    if (codes_ != slab_->codes || first_block_ != blocks.first) slab_->unpack(list, blocks.first, blocks.end);
+    codes_ = slab_->codes;
+    stats_ = slab_->stats;
+    first_block_ = blocks.first;
+  }
+
+  void scan_part(const Visit& visit) {
     const Table& table = job_.table;
     const float* centre = visit.list < 0 ? origin_.data() : job_.lists.centres.points + visit.list * width_;
     const bool copies = visit.copies.first < visit.copies.end;
-    if (visit.fresh) prefetch(table.codes + visit.own.first * kBlock * width_, 1024);
+    if (visit.fresh && table.stats) prefetch(table.codes + visit.own.first * kBlock * width_, 1024);
     if (copies) {
       prefetch(table.codes + visit.copies.first * kBlock * width_, 1024);
       prefetch(homes_at(visit.copies.first),
@@ -100,6 +119,7 @@ class ResidualScanner {
         wants_copies_ |= !list.all_lists;
       }
       if (tile_.size == kQueries || (tile_.size && i + 1 == visit.count)) {
+        if (!table.stats) unpack(visit.list, visit.own);
         with_constant<kQueries>(unseen, [&](auto n) { scan_blocks<n()>(visit.own, false); });
         if (copies && wants_copies_)
           with_constant<kQueries>(tile_.size, [&](auto n) { scan_blocks<n()>(visit.copies, true); });
@@ -109,7 +129,6 @@ class ResidualScanner {
     }
   }
 
- private:
   const int32_t* homes_at(int64_t block) const {
     return job_.lists.homes + (job_.lists.copies - (job_.table.blocks - block) * kBlock);
   }
@@ -117,10 +136,11 @@ class ResidualScanner {
   template <int N>
   FJLT_NOINLINE void scan_blocks(Blocks blocks, bool copies) {
     alignas(64) float keys[N][kTileBlocks * kBlock];
-    const uint8_t* const codes = job_.table.codes;
-    const float* const all_stats = job_.table.stats;
+    const uint8_t* const codes = codes_;
+    const float* const all_stats = stats_;
+    const int64_t first_block = first_block_;
     for (int j = 0; j < N; ++j) tile_.limits[j] = limit_for(j);
-    by_tiles(blocks.first, blocks.end, [&](auto count, int64_t b) FJLT_LAMBDA {
+    by_tiles(blocks.first - first_block, blocks.end - first_block, [&](auto count, int64_t b) FJLT_LAMBDA {
       constexpr int kAll = count() * kParts;
       const float* stats = all_stats + b * 3 * kBlock;
       prefetch(stats + count() * 3 * kBlock, count() * 3 * kBlock * sizeof(float));
@@ -132,7 +152,8 @@ class ResidualScanner {
         FJLT_UNROLL for (int p = 0; p < kAll; ++p) least = lesser(load(keys[j] + p * kFloats), least);
         owners |= uint32_t(lanes_set(least <= tile_.limits[j]) != 0) << j;
       }
-      for (; owners; owners &= owners - 1) offer(__builtin_ctz(owners), b, kAll, keys[__builtin_ctz(owners)], copies);
+      for (; owners; owners &= owners - 1)
+        offer(__builtin_ctz(owners), first_block + b, kAll, keys[__builtin_ctz(owners)], copies);
     });
   }
 
@@ -155,7 +176,7 @@ class ResidualScanner {
 
   FJLT_NOINLINE void offer(int j, int64_t block, int parts, const float* keys, bool copies) {
     const int64_t q = tile_.owners[j];
-    const float* stats = job_.table.stats + block * 3 * kBlock;
+    const float* stats = stats_ + (block - first_block_) * 3 * kBlock;
     const float base = tile_.base(j), twin = shortlists_[q].twin_key;
     uint32_t rows = 0;
     for (int p = 0; p < parts; ++p) {
@@ -178,6 +199,11 @@ class ResidualScanner {
   Shortlists& shortlists_;
   const Marks marks_;
   Tile tile_;
+  std::optional<Slab> slab_;
+  // Those of the table, or of the slab, which starts at a later block.
+  const uint8_t* codes_ = job_.table.codes;
+  const float* stats_ = job_.table.stats;
+  int64_t first_block_ = 0;
   bool wants_copies_ = false;
   const std::vector<float> origin_;
 };

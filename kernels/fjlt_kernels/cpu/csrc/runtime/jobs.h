@@ -9,6 +9,7 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <optional>
 #include <stdexcept>
 #include <type_traits>
 #include <utility>
@@ -32,6 +33,7 @@ constexpr int kZero = 64;
 constexpr float kRowNorm = 234, kRowPeak = 63, kQueryNorm = 127, kLeastStep = 1e-20f, kFarthest = 0x1p50f;
 constexpr float kRotationError = 0x1p-17f, kIpSigmas = 3, kMostProbed[] = {0.75f, 0.5f};
 constexpr float kCrowd = 4, kCrowdSpare = 8, kMostCrowding = 1.3f, kIpCrowded = 0.3f;
+constexpr int kTrailer = 3, kMostCentres = 1 << 16;
 constexpr int kCodeBlock = 64;
 constexpr int kFeatures = 16, kRuleRows = 5 + kFeatures;
 
@@ -52,9 +54,18 @@ struct Float16 {
 struct BFloat16 {
   uint16_t bits;
 };
+struct Codebook {
+  const float* centres;
+  int32_t count, bits;
+  int32_t code_words, words;  // of a row
+};
+// Rows of one width. Those of type i32 are packed, and have a codebook.
 struct Numbers {
   const void* start;
   Type type;
+  Codebook codebook = {};
+  bool is_packed() const { return type == Type::i32; }
+  int64_t row_bytes(int64_t dim) const { return is_packed() ? 4 * int64_t{codebook.words} : dim * size_of(type); }
 };
 
 struct Neighbour {
@@ -128,6 +139,13 @@ struct Quantise {
   float inflation;
   uint8_t* codes;
   float *stats, *centre_dots;
+  int threads;
+};
+
+struct Decode {
+  Numbers packed;
+  int64_t rows, dim;
+  float* out;
   int threads;
 };
 
@@ -206,7 +224,7 @@ struct Rescore : Question {
 
 struct Table {
   const uint8_t* codes;
-  const float* stats;
+  const float* stats;  // Null for bits, and where the scan unpacks the rows themselves.
   const int32_t* slots;
   int64_t blocks, width, groups;
 };
@@ -257,6 +275,7 @@ struct Kernels {
   void (*rotate)(const Rotate&);
   void (*precondition)(const Precondition&);
   void (*quantise)(const Quantise&);
+  void (*decode)(const Decode&);
   void (*assign)(const Assign&);
   void (*search)(const Search&);
   void (*rescore)(const Rescore&);

@@ -118,6 +118,13 @@ void quantise(const Arguments& args) {
   run(&Kernels::quantise, job);
 }
 
+void decode(const Arguments& args) {
+  Rows rows{};
+  read_packed(args, rows);
+  float* out = args.output("out", f32, {rows.count, rows.dim});
+  run(&Kernels::decode, {rows.vectors, rows.count, rows.dim, out, args.threads()});
+}
+
 void assign(const Arguments& args) {
   Assign job{};
   job.centres = read_centres(args.record("centres"), false);
@@ -252,21 +259,14 @@ PyObject* guarded(PyObject*, PyObject*, PyObject* keywords) {
 #define FJLT_METHOD(name)                                                                                           \
   {#name, reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(guarded<name>)), METH_VARARGS | METH_KEYWORDS, \
    nullptr}
-PyMethodDef methods[] = {FJLT_METHOD(hadamard),
-                         FJLT_METHOD(project),
-                         FJLT_METHOD(rotate),
-                         FJLT_METHOD(precondition),
-                         FJLT_METHOD(quantise),
-                         FJLT_METHOD(assign),
-                         FJLT_METHOD(search),
-                         FJLT_METHOD(probe_features),
-                         FJLT_METHOD(range_search),
-                         FJLT_METHOD(rescore),
-                         FJLT_METHOD(code_scan),
-                         FJLT_METHOD(prefer_huge),
-                         FJLT_METHOD(peak),
-                         FJLT_METHOD(instruction_sets),
-                         FJLT_METHOD(instruction_set),
+PyMethodDef methods[] = {FJLT_METHOD(hadamard),         FJLT_METHOD(project),
+                         FJLT_METHOD(rotate),           FJLT_METHOD(precondition),
+                         FJLT_METHOD(quantise),         FJLT_METHOD(decode),
+                         FJLT_METHOD(assign),           FJLT_METHOD(search),
+                         FJLT_METHOD(probe_features),   FJLT_METHOD(range_search),
+                         FJLT_METHOD(rescore),          FJLT_METHOD(code_scan),
+                         FJLT_METHOD(prefer_huge),      FJLT_METHOD(peak),
+                         FJLT_METHOD(instruction_sets), FJLT_METHOD(instruction_set),
                          {nullptr, nullptr, 0, nullptr}};
 PyModuleDef definition = {
     PyModuleDef_HEAD_INIT, "_native", "The CPU kernels.", -1, methods, nullptr, nullptr, nullptr, nullptr};

@@ -54,15 +54,41 @@ inline Centres read_centres(const Arguments& args, bool bits) {
   return centres;
 }
 
+// The fields `vectors` and `codebook`, into the rows' numbers and shape.
+inline void read_packed(const Arguments& args, Rows& rows) {
+  const Arguments book = args.record("codebook");
+  const Tensor vectors = args.tensor("vectors", {i32}, {kAny, kAny}),
+               centres = book.tensor("centres", {f32}, {kAny, kAny});
+  rows.vectors = vectors;
+  rows.count = vectors.shape[0];
+  rows.dim = centres.shape[1];
+  Codebook& codebook = rows.vectors.codebook;
+  codebook.bits = book.integer("bits", 2, 8);
+  require(8 % codebook.bits == 0, "bits must be 2, 4 or 8");
+  require((centres.shape[0] > 0 || !rows.count) && centres.shape[0] <= kMostCentres,
+          "there are no centres, or too many");
+  require(rows.dim > 0 && ceil_div(rows.dim * codebook.bits, 32) + kTrailer <= vectors.shape[1] &&
+              vectors.shape[1] <= 1 << 20,
+          "the packed rows do not fit the centres' width");
+  codebook.centres = centres;
+  codebook.count = centres.shape[0];
+  codebook.code_words = ceil_div(rows.dim * codebook.bits, 32);
+  codebook.words = vectors.shape[1];
+}
+
 inline Rows read_rows(const Arguments& args) {
   Rows rows{};
   rows.metric = Metric(args.choice("metric", {"l2", "cosine", "ip", "hamming", "l1", "unequal"}));
-  const Tensor vectors = rows.metric == Metric::hamming
-                             ? args.tensor("vectors", {u8}, {kAny, kAny})
-                             : args.tensor("vectors", {f32, f16, bf16, u8, i8}, {kAny, kAny});
-  rows.vectors = vectors;
-  rows.count = vectors.shape[0];
-  rows.dim = vectors.shape[1];
+  if (rows.metric != Metric::hamming && args.has("codebook")) {
+    read_packed(args, rows);
+  } else {
+    const Tensor vectors = rows.metric == Metric::hamming
+                               ? args.tensor("vectors", {u8}, {kAny, kAny})
+                               : args.tensor("vectors", {f32, f16, bf16, u8, i8}, {kAny, kAny});
+    rows.vectors = vectors;
+    rows.count = vectors.shape[0];
+    rows.dim = vectors.shape[1];
+  }
   require(rows.dim > 0 && rows.count <= kMost, "vectors have no width, or too many rows");
   rows.ids = args.tensor("ids", {i64}, {rows.count});
   rows.expiry = args.optional("expiry", i32, {rows.count});
@@ -133,19 +159,23 @@ inline void read_table(const Arguments& args, Search& job) {
   Table& table = job.table;
   table.width = bits ? job.rows.dim : job.map.width;
   require(!bits || table.width <= 4096, "a table holds at most 32,768 bits a row");
+  const bool unpacks = job.rows.vectors.is_packed() && !args.has("stats");
+  require(!unpacks || (args.has("lists") && table.width == job.map.padded && table.width < job.rows.dim + 16),
+          "a table of packed rows needs lists, and the rows' own width");
   const Tensor codes = bits ? args.tensor("codes", {u8}, {kAny, table.width, kCodeBlock})
-                            : args.tensor("codes", {u8}, {kAny, table.width / 4, kBlock, 4});
+                            : args.tensor("codes", {u8}, {kAny, unpacks ? 0 : table.width / 4, kBlock, 4});
   table.codes = codes;
   table.blocks = codes.shape[0];
   const int64_t positions = table.blocks * (bits ? kCodeBlock : kBlock);
   require(positions <= kMost, "the table is too long");
   table.slots = args.tensor("slots", {i32}, {positions});
-  if (!bits) table.stats = args.tensor("stats", {f32}, {table.blocks, 3, kBlock});
+  if (!bits && !unpacks) table.stats = args.tensor("stats", {f32}, {table.blocks, 3, kBlock});
   table.groups = args.integer("groups", 1, kMost);
   require(table.blocks % table.groups == 0 && job.count % table.groups == 0,
           "groups must divide the blocks and the queries");
   if (!args.has("lists")) return;
   job.lists = read_lists(args.record("lists"), bits);
+  require(!unpacks || !job.lists.copies, "packed rows have no copies");
   require(job.lists.centres.width == table.width, "the centres and the codes differ in width");
 }
 
@@ -170,6 +200,7 @@ inline Search read_search(const Arguments& args) {
   read_question(args, {f32}, job);
   const Arguments table = args.record("table");
   if (job.rows.metric != Metric::hamming) job.map = read_preconditioner(table.record("for_queries"), job.rows.dim);
+  job.row_scale = job.map.scale;
   if (job.rows.metric == Metric::ip) {
     const Arguments for_rows = table.record("for_rows");
     job.offset = for_rows.tensor("origin", {f32}, {job.map.padded});
