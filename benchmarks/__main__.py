@@ -38,7 +38,7 @@ SUITES = {
     "compact_memory": "compact",
     "exact": "guarantees",
     "hamming": "guarantees",
-    "papers": "guarantees",
+    "papers": "papers",
     "instructions": "scale",
     "growth": "scale",
     "sharded": "scale",

@@ -27,7 +27,7 @@ from benchmarks.measuring import (
 from benchmarks.scale import blended
 
 Ladder = list[Callable[[], Any]]  # searches for ids, from the quickest to the most thorough
-_N_PROBES = sorted({round(1.15**step) for step in range(37)})
+_N_PROBES = sorted({round(1.15**step) for step in range(51)})
 _RECALLS = (0.5, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.999)
 _OURS = "fjlt-torch"
 
@@ -43,10 +43,11 @@ def _rabitqlib(rows: Array, queries: Array, bits: int) -> Ladder:
     import rabitqlib
 
     threads = torch.get_num_threads()
-    index = rabitqlib.IvfIndex(rows.shape[1], round(2 * math.sqrt(len(rows))), nbits=bits, seed=0)
+    lists = round(2 * math.sqrt(len(rows)))
+    index = rabitqlib.IvfIndex(rows.shape[1], lists, nbits=bits, seed=0)
     index.add(rows, num_threads=threads)
     return [
-        partial(lambda n: index.search(queries, 10, n, num_threads=threads)[0], n)
+        partial(lambda n: index.search(queries, 10, min(n, lists), num_threads=threads)[0], n)
         for n in _N_PROBES
     ]
 
@@ -94,7 +95,10 @@ _PEERS = {
 
 def _quickest(ladder: Ladder, truth: Truth, wanted: float) -> Callable[[], Any]:
     low = -1
-    high = len(ladder) - 1
+    high = min(8, len(ladder) - 1)
+    while high < len(ladder) - 1 and truth.recall(ladder[high]()) < wanted:
+        low = high
+        high = min(high + 8, len(ladder) - 1)
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if truth.recall(ladder[middle]()) < wanted else (low, middle)

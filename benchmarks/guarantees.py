@@ -1,4 +1,4 @@
-"""Exact search, Hamming search, and the papers' indexes."""
+"""Exact search, and Hamming search."""
 
 from __future__ import annotations
 
@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 import fjlt_torch as ft
-from benchmarks.measuring import Truth, header, load, peak_memory, race, row, timed, times
-from fjlt_torch._index.inputs import unpack_bits
+from benchmarks.measuring import Truth, header, load, race, row, times
 
 
 def _filled(index: ft.Index, rows: Tensor) -> ft.Index:
@@ -90,54 +89,3 @@ def hamming(device: torch.device) -> None:
         best,
         times(took[best] / took["0.99"]),
     )
-
-
-def _paper(name: str, index: ft.Index, rows: Tensor, queries: Tensor, power: int) -> None:
-    """For bits, the squared l2 distance is the Hamming distance."""
-    floats = rows.float()
-    asked = queries.float()
-    squares = floats.square().sum(1)
-
-    def brute_force() -> list[object]:
-        return [torch.addmm(squares, some, floats.T, alpha=-2).min(1) for some in asked.split(64)]
-
-    def build() -> tuple[Tensor, float]:
-        return timed(lambda: _filled(index, rows).search(queries).distances[:, 0], rows.device)
-
-    (distances, took), memory = peak_memory(build, rows.device)
-    nearest = Truth(floats, asked, 1).distances[:, 0] ** power
-    failures = float((distances > 1.5 * nearest * (1 + 1e-6)).float().mean())
-    general = ft.Index(rows.shape[1], "l2" if power == 1 else "hamming", seed=0, device=rows.device)
-    works = {"paper": partial(index.search, queries), "brute": brute_force}
-    speed = race(
-        works | {"index": partial(_filled(general, rows).search, queries, 1, eps=0.5)},
-        rows.device,
-        3,
-    )
-    ratios = (times(speed[peer] / speed["paper"]) for peer in ("brute", "index"))
-    row(
-        type(index).__name__,
-        name,
-        took,
-        memory / 1e9,
-        failures,
-        len(queries) / speed["paper"],
-        *ratios,
-    )
-
-
-def papers(device: torch.device) -> None:
-    names = (
-        "build and first batch, s",
-        "peak GB",
-        "failure rate",
-        "queries/s",
-        "against brute force",
-    )
-    header("eps=0.5", "data", *names, "against Index(eps=0.5)")
-    options = {"eps": 0.5, "seed": 0, "device": device}
-    rows, queries = load("fashion", device)
-    _paper("fashion", ft.PoissonIndex(784, **options), rows, queries, 1)
-    _paper("fashion, 10,000 rows", ft.CubeIndex(784, **options), rows[:10_000], queries[:500], 1)
-    rows, queries = (unpack_bits(part[:100_000]).bool() for part in load("orb", device))
-    _paper("orb, 100,000 rows", ft.TraceIndex(256, **options), rows, queries, 2)

@@ -12,6 +12,7 @@ from torch import Tensor
 import fjlt_torch as ft
 from benchmarks.measuring import header, load, row
 from fjlt_torch import intrinsic as theory
+from fjlt_torch._papers.doubling import theorem_width
 
 
 def _spiky(width: int, device: torch.device) -> Tensor:
@@ -76,7 +77,7 @@ def intrinsic(device: torch.device) -> None:
                     for w, r in zip(widths, ratios, strict=True)
                     if (r > 1 + eps).float().mean() <= delta
                 )
-                needed.append(next(enough) / theory._theorem_width(doubling, eps, delta))
+                needed.append(next(enough) / theorem_width(doubling, eps, delta))
         row(f"Gaussian, {dim} dimensions", doubling, max(needed))
 
     header("checked on", "eps", "nn_preserving_dim", "jl_dim", "queries that keep a neighbour")

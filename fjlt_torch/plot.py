@@ -12,7 +12,7 @@ from torch import Tensor
 
 from fjlt_torch import _arrays
 from fjlt_torch._index.index import Index
-from fjlt_torch._papers import base
+from fjlt_torch._papers import base, walk
 from fjlt_torch._projections.distortion import errors
 from fjlt_torch._timing import in_turns
 
@@ -26,10 +26,10 @@ except ImportError as error:
 __all__ = ["distortion", "recall_against_speed", "steps"]
 
 _OUTCOMES = {
-    base.SUCCESS: ("success", "o", "tab:green"),
-    base.FAILURE: ("failure", "x", "tab:red"),
-    base.EXCEPTION: ("exception", "^", "black"),
-    base.EARLY_EXIT: ("early exit", "s", "tab:blue"),
+    walk.SUCCESS: ("success", "o", "tab:green"),
+    walk.FAILURE: ("failure", "x", "tab:red"),
+    walk.EXCEPTION: ("exception", "^", "black"),
+    walk.EARLY_EXIT: ("early exit", "s", "tab:blue"),
 }
 
 

@@ -13,10 +13,8 @@ from torch import Tensor
 
 import fjlt_kernels as kernels
 import fjlt_torch as ft
-from fjlt_kernels import BLOCK, KERNELS, TOO_FAR, ZERO, SearchParams
-from fjlt_torch._index.inputs import unpack_bits
+from fjlt_kernels import BLOCK, KERNELS, ZERO, SearchParams
 from fjlt_torch._index.ivf.build import Settings, build_ivf
-from fjlt_torch._index.ivf.lists import code_table
 from fjlt_torch._index.ivf.preconditioner import in_panels
 from fjlt_torch._index.storage.store import Store
 from fjlt_torch._index.trees import map_tensors
@@ -60,13 +58,17 @@ def _cases(device: torch.device) -> dict[str, _Case]:
     exact = SearchParams(rank=10, first_rows=72)
     slots = (normal(len(queries), 32).abs() * 1e6).int() % len(vectors)
     packed = (normal(len(vectors), 32) * 1e4).long().to(torch.uint8)
-    bits = 2.0 * unpack_bits(packed) - 1
-    limits = slots.new_full((len(queries),), TOO_FAR)
     steps = torch.ones_like(turned[:, 0])
     trailers = kernels.Trailers(
         steps=steps, norms=steps, errors=steps, centres=packed[:, 0].int() % 8
     )
     coded = kernels.pack_rows(packed.repeat(1, 4) % 16, trailers, 4)
+    picks = packed[:16, :5].long() % 32
+    keys = kernels.band_keys(packed, picks)
+    bands = kernels.BandTable(
+        picks=picks, entries=(keys | rows.ids).sort().values, slot_bits=kernels.KEY_SHIFT
+    )
+    prefixes = torch.full_like(rows.ids[: len(queries)], 10)
     pairs = f"{len(queries)} x {len(vectors)}"
 
     def brute_force() -> Any:
@@ -144,20 +146,20 @@ def _cases(device: torch.device) -> dict[str, _Case]:
             lambda: (vectors[slots] - queries[:, None]).norm(dim=2).topk(10, largest=False),
             lambda found: found.distances,
         ),
-        "code_scan": _Case(
-            f"{pairs} x 256 bits",
+        "look_up": _Case(
+            f"{len(queries)} x 16 bands of {len(packed)}",
             partial(
-                kernels.code_scan,
+                kernels.look_up,
                 packed[: len(queries)],
-                code_table(packed),
-                limits,
-                10,
-                "bits",
-                False,
+                bands,
+                prefixes,
+                16 * prefixes,
+                picks[:, 0] * 99,
+                160,
             ),
-            "product + topk",
-            lambda: (bits[: len(queries)] @ bits.T).topk(10),
-            torch.cat,
+            "searchsorted",
+            partial(torch.searchsorted, bands.entries, keys[:, : len(queries)].contiguous()),
+            lambda found: found.slots,
             0.0,
         ),
     }

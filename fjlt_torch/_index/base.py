@@ -256,8 +256,16 @@ class BaseIndex(StatefulModule, abc.ABC):
 
     def _restore(self, saved: Contents) -> None:
         """Takes ownership of tensors that are on one device."""
-        settings = dict.fromkeys(self._arguments) | saved.fact("settings", dict)
-        if (saved.fact("kind", str), settings) != (self._kind, self._settings()):
+        # An argument that a file is too old to have is None or False.
+        theirs, own = (
+            {
+                name: value
+                for name, value in settings.items()
+                if value is not None and value is not False
+            }
+            for settings in (saved.fact("settings", dict), self._settings())
+        )
+        if (saved.fact("kind", str), theirs) != (self._kind, own):
             raise ValueError(
                 f"{saved.source} holds {saved.facts['kind']}({saved.facts['settings']}), but this "
                 f"is {self._kind}({self._settings()})"

@@ -1,269 +1,313 @@
-"""What the papers' indexes share: tables made on demand, repetition, and the record of a search."""
+"""What the papers' indexes share: their interface, and the record of a search."""
 
 from __future__ import annotations
 
 import abc
 import math
-import os
-import threading
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple, TypeVar
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
-from fjlt_kernels import CODE_BLOCK, CodeTable, Neighbours, Rows, batches
+from fjlt_kernels import Neighbours, Rows, Table, batches
 from fjlt_torch import _arrays, _checks
 from fjlt_torch._index import inputs
 from fjlt_torch._index.base import MOST_K, BaseIndex, State
-from fjlt_torch._index.index import MOST_DIM, Index, exact_index
-from fjlt_torch._index.ivf.lists import code_table
+from fjlt_torch._index.index import MOST_BITS, MOST_DIM
+from fjlt_torch._index.ivf import flat
+from fjlt_torch._index.ivf.quantiser import flat_table
 from fjlt_torch._index.storage.store import Extent, Store
-from fjlt_torch._index.trees import bytes_held
+from fjlt_torch._papers import bands, walk
+from fjlt_torch._papers.bands import SKETCH_BITS, Bands
+from fjlt_torch._papers.tables import FEWEST_BANDS, USUAL_LEVELS, Plan, Tables, memory_for_tables
+from fjlt_torch._papers.walk import Step, Walk
+from fjlt_torch._random import Draws
 from fjlt_torch._tracing import untraceable
 
-NO_STEP = -1
-FAILURE = 0
-SUCCESS = 1
-EXCEPTION = 2
-EARLY_EXIT = 3
-# A row can be misjudged at the level that holds its distance, and at the next. Each level further
-# off at least squares the chance, so all of those together count as one more.
-RISKY_LEVELS = 3
-_CHANCE_EACH = 0.05  # One copy fails at most this often. A smaller delta takes more copies.
-_KEPT_BYTES = 1000 << 20
-_KEPT_TABLES = 4  # Tables are kept until both are passed.
-_T = TypeVar("_T")
 
-
-class Steps(NamedTuple):
-    """The steps of each query's search, in order, along the last axis.
-
-    `handle` is the id of the best row known after the step. `outcome` is 0 for failure, 1 for
-    success, 2 for an exception and 3 for an early exit. Past the last step they are NaN, -1 and -1.
-    """
-
+class _Three(NamedTuple):
     radius: Tensor
     handle: Tensor
     outcome: Tensor
 
 
-class Built:
-    """One version of the rows, with its parameters and the tables that searches have needed.
+class Steps(_Three):
+    """The steps of each query's search, in order, along the last axis.
 
-    The papers make a table for every radius in advance. Here each is drawn from the seed when a
-    search first reaches it, which gives the same table, and the least recently used are let go.
+    `handle` is the id of the best row known after the step. `outcome` is 0 for failure, 1 for
+    success, 2 for an exception and 3 for an early exit. Past the last step they are NaN, -1 and -1.
+    The attribute `examined` counts the rows that each step looked at, by their sketches or in full,
+    and is 0 past the last.
     """
 
-    def __init__(self, store: Store, plan: Any) -> None:
-        self.store = store
-        self.plan = plan
-        self.rows = store.vectors[: store.used]
-        self._tables: dict[Hashable, tuple[Any, int]] = {}
-        self._order = self._places = store.live_slots()
-        self._kept: dict[Hashable, Any] = {}
-        self._lock = threading.RLock()
-
-    def kept(self, key: Hashable, make: Callable[[], _T]) -> _T:
-        """Something that every search needs, made once."""
-        with self._lock:
-            if key not in self._kept:
-                self._kept[key] = make()
-            return self._kept[key]
-
-    def table(self, key: Hashable, make: Callable[[], _T]) -> _T:
-        with self._lock:
-            if key in self._tables:
-                self._tables[key] = self._tables.pop(key)
-                return self._tables[key][0]
-            table = make()
-            self._tables[key] = table, bytes_held(table)
-            while len(self._tables) > _KEPT_TABLES and self._bytes() > _KEPT_BYTES:
-                del self._tables[next(iter(self._tables))]
-            return table
-
-    def _bytes(self) -> int:
-        return sum(size for _, size in list(self._tables.values()))
-
-    def as_index(self, dim: int, metric: str) -> Index:
-        """An `Index` of the same rows, for preprocessing."""
-        index = exact_index(dim, metric, self.rows.device, self.rows.dtype)
-        index._state = index._state._replace(store=self.store)
-        return index
-
-    def arrange(self, index: Index) -> None:
-        """Lays codes out cell by cell, before any are made. A scan drops a block of rows only when
-        all are far, so it pays to keep near rows together. No answer depends on the order."""
-        main = index._ready().tables.main
-        if main is not None:
-            order = main.table.slots[: len(main.table.slots) - len(main.table.lists.homes)]
-            self._order = order[order >= 0]
-            self._places = self._order.argsort()
-
-    def codes(self, encode: Callable[[Tensor], Tensor], work: int) -> CodeTable:
-        """Every row's code, where `encode` needs `work` numbers a row."""
-        parts = [encode(self.rows[self._order[part]]) for part in batches(len(self.rows), work)]
-        table = code_table(torch.cat(parts))
-        table.labels[: len(self._order)] = self._order
-        return table
-
-    def code_of(self, table: CodeTable, slots: Tensor) -> Tensor:
-        places = self._places[slots]
-        return table.codes[places // CODE_BLOCK, :, places % CODE_BLOCK]
+    examined: Tensor
 
 
-def look_up(
-    table: CodeTable, codes: Tensor, limits: Tensor, kind: str, k: int = 1
-) -> tuple[Tensor, Tensor]:
-    """What the papers' table holds at `codes`: the nearest row's code distance and its slot.
+class Start(NamedTuple):
+    """What is known of each query before the first look-up."""
 
-    They are TOO_FAR and -1 where no row is within the limit.
-    """
-    return kernels.code_scan(
-        codes.contiguous(), table, limits.int().contiguous(), k, kind, exchangeable=True
-    )
+    slots: Tensor  # (queries, any length): rows to take the first handle from
+    lower_bounds: Tensor  # on the distance to any row in the tables
 
 
-def octave(radii: Tensor) -> Tensor:
-    """The j with 2**j <= radius < 2**(j + 1)."""
-    return torch.frexp(radii).exponent.long() - 1
+def scan(
+    queries: Tensor, store: Store, rows: Rows, slots: range, k: int, tables: Tables
+) -> Neighbours:
+    """The k nearest among these slots, exactly. A flat table of them is kept for the next time."""
+    has_table = rows.metric == "l2" or (rows.metric == "hamming" and 8 * store.dim <= MOST_BITS)
+    if (
+        not has_table
+        or kernels.backend(store.device) == "reference"
+        or flat.is_direct(queries, len(slots), k)
+    ):
+        return kernels.rescore(queries, rows, None, k, pending=slots)
+
+    def make(_: Table | None) -> Table:
+        coordinates = flat.flat_coordinates(store, slots, rows.metric, 0, None)
+        return flat_table(store, slots, rows.metric, coordinates)
+
+    table = tables.grown("flat", slots, make)
+    return flat.in_parts(queries, rows, table, flat.flat_params(table, k, True), k)[0]
 
 
-def groups(keys: Tensor, chosen: Tensor) -> Iterator[tuple[int, Tensor]]:
-    """Each key of the chosen queries, and who has it. Keys name tables, so they are few."""
-    for key in keys[chosen].unique().tolist():
-        yield key, (chosen & (keys == key)).nonzero()[:, 0]
+def in_shape(found: Neighbours, fit: Tensor, shape: tuple[int, ...], k: int) -> Neighbours:
+    """The results of the `fit` queries among padding, for all the queries and k places."""
+    distances = torch.full((len(fit), k), math.inf, dtype=torch.float32, device=fit.device)
+    ids = torch.full_like(distances, -1, dtype=torch.int64)
+    distances[fit, : found.ids.shape[1]], ids[fit, : found.ids.shape[1]] = found
+    return Neighbours(distances.view(*shape, k), ids.view(*shape, k))
 
 
-def _memory(device: torch.device) -> float:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    known = hasattr(os, "sysconf")
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else math.inf
-
-
-class PaperIndex(BaseIndex):
-    """A subclass walks one copy of its structure; this class repeats that and keeps the best."""
-
-    _measure: str  # the metric's name in the rescore kernel
+class PromisingIndex(BaseIndex):
+    """An index whose rows are only added to, and whose promise is fixed when it is made."""
 
     def _configure(self, dim: int, eps: float, delta: float) -> None:
         self.dim = _checks.integer("dim", dim, most=MOST_DIM)
         self.eps = _checks.real("eps", eps, 0, math.inf)
         self.delta = _checks.real("delta", delta, 0, 1)
-        # The remark after Ailon and Chazelle's Lemma 1: all the copies must fail together.
-        self._copies = math.ceil(math.log(self.delta) / math.log(_CHANCE_EACH) - 1e-9)
-        self._chance = self.delta ** (1 / self._copies)
-        self._admit(2)
-
-    @abc.abstractmethod
-    def _plan(self, count: int) -> Any:
-        """The parameters for `count` rows."""
-
-    @abc.abstractmethod
-    def _bytes(self, count: int, tables: int) -> float:
-        """The memory for `count` rows with this many tables."""
-
-    @abc.abstractmethod
-    def _walk(self, built: Built, queries: Tensor, copy: int) -> list[Steps]:
-        """One copy's search, for all the queries in step. Handles are slots."""
-
-    @abc.abstractmethod
-    def _others(self, built: Built, queries: Tensor, radii: Tensor, k: int) -> Tensor:
-        """The slots of the k nearest codes, in the table that suits each radius."""
-
-    def _admit(self, count: int) -> None:
-        needed = self._bytes(max(2, count), _KEPT_TABLES + 1)
-        there = _memory(self.device)
-        if needed > there / 2:
-            raise ValueError(
-                f"{type(self).__name__} with eps={self.eps:g} would need {needed / 1e9:,.1f} GB for "
-                f"{count:,} rows, over half of the {there / 1e9:,.1f} GB on {self.device}; raise "
-                "eps, or use Index"
-            )
 
     def _rows(self, vectors: Tensor) -> tuple[Tensor, Extent]:
-        self._admit(len(self) + vectors.numel() // self.dim)
-        return self._stored(vectors)
-
-    def _stored(self, vectors: Tensor) -> tuple[Tensor, Extent]:
         rows, extent = inputs.storable(vectors, self.dim, torch.float32)
         return rows.float(), extent
 
     def _queries(self, queries: Tensor) -> Tensor:
         return inputs.shaped("queries", queries, self.dim).float()
 
-    def _ready(self) -> State:
-        with self._writing():
-            store, built, _ = self._current()
-            if built is None or built.store is not store:
-                self._publish(store, Built(store, self._plan(max(2, store.used))))
-            return self._state
-
-    def _nearest(self, built: Built, queries: Tensor, slots: Tensor, k: int = 1) -> Neighbours:
-        """True distances, with slots in place of ids. Walks compute them only here."""
-        numbers = built.kept("slots", lambda: built.store.live_slots().long())
-        rows = Rows(vectors=built.rows, ids=numbers, metric=self._measure)
-        return kernels.rescore(queries.contiguous(), rows, slots.int().contiguous(), k)
-
-    def _walks(
-        self, queries: Any
-    ) -> tuple[Built, Tensor, Tensor, list[list[Steps]], tuple[int, ...]]:
+    def _asked(self, queries: Any) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+        """The queries that can find anything, which of all they are, and the shape of all."""
         given = _arrays.tensor("queries", queries, self.device).detach()
         rows = self._queries(given)
-        built = self._ready().tables
-        fit = rows.isfinite().all(1) & (built.store.used > 0)
-        rows = rows[fit].contiguous()
-        walks = [self._walk(built, rows, copy) for copy in range(self._copies if len(rows) else 0)]
-        return built, rows, fit, walks, given.shape[:-1] if given.shape != (0,) else given.shape
+        fit = rows.isfinite().all(1) & (len(self) > 0)
+        return rows[fit].contiguous(), fit, given.shape[:-1] if given.shape != (0,) else given.shape
+
+
+class PaperIndex(PromisingIndex):
+    """A subclass says how rows are sketched at each level. Level j + 1 is twice as coarse as level j."""
+
+    _measure: str  # the metric's name in the rescore kernel
+    _bisects = True
+    _whole = False
+
+    def _configure(self, dim: int, eps: float, delta: float) -> None:
+        super()._configure(dim, eps, delta)
+        self._plan(2)
+
+    @abc.abstractmethod
+    def _sketcher(self, structure: int, level: int) -> Callable[[Tensor], Tensor]:
+        """What turns rows into their sketches, drawn from the seed."""
+
+    @abc.abstractmethod
+    def _distance_at(self, rate: float, level: int) -> float:
+        """Within this, a bit of two rows' sketches differs with at most that chance."""
+
+    def _structure_bytes(self) -> float:
+        return 8.0 * SKETCH_BITS * self.dim
+
+    def _log_chance(self) -> float:
+        return math.log(self.delta)
+
+    def _plan(self, rows: int, warn: bool = False) -> Plan:
+        """With fewer bands than `eps` calls for, if only those fit. The promise holds with any number."""
+        room = memory_for_tables(self.device)
+
+        def plan_for(eps: float) -> Plan:
+            return Plan.of(rows, eps, self._log_chance())
+
+        def fits(plan: Plan) -> bool:
+            return plan.bytes(self._structure_bytes()) <= room
+
+        if fits(wanted := plan_for(self.eps)):
+            return wanted
+        needed = wanted.bytes(self._structure_bytes())
+        problem = (
+            f"{type(self).__name__} with eps={self.eps:g} would need {needed / 1e9:,.1f} GB of tables for "
+            f"{rows:,} rows, over the {room / 1e9:,.1f} GB that are half of the memory on {self.device}"
+        )
+        fewest = wanted._replace(bands=FEWEST_BANDS)
+        if fewest.bytes(self._structure_bytes()) > room * USUAL_LEVELS * fewest.structures:
+            raise ValueError(f"{problem}, and no eps would fit even one table; use Index")
+        eps = next((step / 20 for step in range(1, 999) if fits(plan_for(step / 20))), None)
+        if warn:
+            remedy = "no eps would fit" if eps is None else f"eps={eps:g} would fit"
+            warnings.warn(
+                f"{problem}; {remedy}. It keeps its promise with fewer, more slowly", stacklevel=2
+            )
+        return fewest if eps is None else plan_for(eps)
+
+    def _checked(self, vectors: Any, store: Store) -> tuple[Tensor, Extent]:
+        given = _arrays.tensor("vectors", vectors, store.device)
+        self._plan(max(2, store.used + given.numel() // self.dim), warn=True)
+        return super()._checked(given, store)
+
+    def _ready(self) -> State:
+        store, tables, _ = self._current()
+        if tables is None:
+            self._publish(store, Tables())
+        return self._state
+
+    def _level_for(self, radii: Tensor, plan: Plan) -> Tensor:
+        """The finest at which a radius is at most twice what the whole key serves."""
+        unit = self._distance_at(bands.greatest_rate(plan.key_bits, plan.bands), 20) / 2**20
+        return (radii.clamp(1e-45, 1e38) / (2 * unit)).log2().ceil().long()
+
+    def _reaches(self, level: int, plan: Plan) -> Tensor:
+        """The radius that each length of prefix serves, from 0 bits on."""
+
+        def reaches() -> Tensor:
+            rates = (
+                bands.greatest_rate(prefix, plan.bands) for prefix in range(1, plan.key_bits + 1)
+            )
+            radii = [math.inf, *(self._distance_at(rate, level) for rate in rates)]
+            return torch.tensor(radii, dtype=torch.float64, device="cpu")
+
+        return self._state.tables.drawn(("reaches", level, plan.key_bits, plan.bands), reaches)
+
+    def _sketch(self, rows: Tensor, structure: int, level: int) -> Tensor:
+        sketcher = self._state.tables.drawn(
+            (structure, level), partial(self._sketcher, structure, level)
+        )
+        each = (64 if rows.is_cpu else 2) * (SKETCH_BITS + rows.shape[1])
+        return torch.cat([sketcher(rows[batch]) for batch in batches(len(rows), each)])
+
+    def _sketch_near(
+        self, queries: Tensor, handles: Tensor, structure: int, level: int, table: Bands
+    ) -> Tensor:
+        """The queries' sketches, which a subclass may get more cheaply from those of their handles."""
+        return self._sketch(queries, structure, level)
+
+    def _table(self, plan: Plan, structure: int, level: int) -> Bands:
+        store, tables, _ = self._state
+
+        def grow(old: Bands | None) -> Bands:
+            if tables.trim(memory_for_tables(self.device)):
+                warnings.warn(
+                    f"the queries' distances span so many scales that the tables of {type(self).__name__} "
+                    "do not all fit, and some will be made again; raise eps, or use Index",
+                    stacklevel=2,
+                )
+            old = old or Bands.empty(self.device)
+            more = self._sketch(store.vectors[len(old.sketches) : plan.covered], structure, level)
+            return old.grown(more, plan.bands, Draws(self.seed, structure, 4))
+
+        return tables.grown((structure, level), plan, grow)
+
+    def _start(self, queries: Tensor, plan: Plan) -> Start:
+        """The first row, and the ball around it that holds all the others."""
+        store, tables, _ = self._state
+        first = store.vectors[:1]
+
+        def grow(old: tuple[int, float] | None) -> tuple[int, float]:
+            covered, radius = old or (0, 0.0)
+            rows = store.vectors[covered : max(covered + 1, plan.covered)]
+            parts = (
+                kernels.distance(rows[batch], first, self._measure)
+                for batch in batches(len(rows), 32 * store.dim)
+            )
+            return plan.covered, max(radius, *(float(part.max()) for part in parts))
+
+        radius = tables.grown("ball", plan.covered, grow)[1]
+        gaps = (1 - 2**-20) * kernels.distance(queries, first, self._measure) - radius
+        return Start(store.ids.new_zeros((len(queries), 1)), gaps.clamp(min=0))
+
+    def _walk(self, queries: Tensor) -> list[Step]:
+        with self._writing():
+            store, tables, _ = self._ready()
+            plan = self._plan(store.used)
+            slots = tables.grown("slots", store.used, lambda _: store.live_slots().long())
+            rows = Rows(vectors=store.vectors[: store.used], ids=slots, metric=self._measure)
+            start = self._start(queries, plan)
+            newest = range(plan.covered, store.used)
+            first = kernels.rescore(
+                queries, rows, start.slots.int().contiguous(), 1, pending=newest
+            )
+            done = walk.settled(first.distances[:, 0], start.lower_bounds, self.eps)
+            steps = [
+                Step(
+                    radius=first.distances[:, 0].to(start.lower_bounds.dtype),
+                    handle=first.ids[:, 0].clone(),
+                    outcome=torch.where(done, walk.EARLY_EXIT, walk.SUCCESS),
+                    examined=torch.full_like(first.ids[:, 0], start.slots.shape[1] + len(newest)),
+                )
+            ]
+            search = Walk(
+                self, plan, rows, partial(self._table, plan), queries, first, Draws(self.seed, 0, 5)
+            )
+            steps += search.steps(
+                start.lower_bounds,
+                lambda some: scan(some, store, rows, range(store.used), 1, tables),
+            )
+            self._publish(store, tables)  # Other streams must wait for any new tables.
+        return steps
 
     @untraceable
     def search(self, queries: Any, k: int = 1) -> Neighbours:
         """With chance `1 - delta` a query, the first result is within `1 + eps` of the nearest.
 
-        Shapes and padding are those of `Index.search`. Distances are true. Results after the first
-        are the nearest by their codes, and carry no promise.
+        Shapes and padding are those of `Index.search`, and distances are true. The tables serve only
+        `k=1`: a larger `k` scans all the rows.
         """
         k = _checks.integer("k", k, most=MOST_K)
-        built, rows, fit, walks, shape = self._walks(queries)
-        distances = torch.full((len(fit), k), math.inf, dtype=torch.float32, device=fit.device)
-        ids = torch.full_like(distances, -1, dtype=torch.int64)
-        if walks:
-            ends = [step.handle for walk in walks for step in (walk[0], walk[-1])]
-            found = self._nearest(built, rows, torch.stack(ends, 1))
-            most = min(k, built.store.used)
-            if most > 1:
-                others = self._others(built, rows, found.distances[:, 0], most)
-                # Codes cannot rank rows that are very far, so the first rows stand by.
-                spare = torch.arange(most, device=fit.device).where(others[:, -1:] < 0, -1)
-                found = self._nearest(built, rows, torch.cat([found.ids, others, spare], 1), most)
-            distances[fit], ids[fit] = kernels.rescore(
-                rows, built.store.as_rows(self._measure), found.ids.int(), k
-            )
-        return Neighbours(distances.view(*shape, k), ids.view(*shape, k))
+        asked, fit, shape = self._asked(queries)
+        with self._writing():
+            store, tables, _ = self._ready()
+            rows = store.as_rows(self._measure)
+            if k == 1 and len(asked):
+                found = kernels.rescore(asked, rows, self._walk(asked)[-1].handle.int()[:, None], 1)
+            else:
+                found = scan(
+                    asked, store, rows, range(store.used), max(1, min(k, store.used)), tables
+                )
+            self._publish(store, tables)
+        return in_shape(found, fit, shape, k)
 
     @untraceable
     def explain(self, queries: Any) -> Steps:
-        """The radius, handle and outcome of each step, of shape `(..., steps)`.
-
-        Where `delta` calls for several copies of the structure, their steps follow one another.
-        """
-        built, _, fit, walks, shape = self._walks(queries)
-        steps = [step for walk in walks for step in walk]
+        """The radius, handle and outcome of each step of `search`, of shape `(..., steps)`, and in the
+        attribute `examined` the rows that each step looked at."""
+        asked, fit, shape = self._asked(queries)
+        steps = self._walk(asked) if len(asked) else []
         radius = torch.full(
             (len(fit), len(steps)), math.nan, dtype=torch.float32, device=fit.device
         )
-        handle, outcome = (torch.full_like(radius, -1, dtype=torch.int64) for _ in range(2))
-        if steps:
-            radii, slots, outcomes = (torch.stack(part, 1) for part in zip(*steps, strict=True))
-            order = (outcomes == NO_STEP).byte().argsort(dim=1, stable=True)
-            skipped = outcomes.gather(1, order) == NO_STEP
-            radius[fit] = radii.float().gather(1, order).masked_fill(skipped, math.nan)
-            handle[fit] = built.store.ids[slots.gather(1, order)].masked_fill(skipped, -1)
-            outcome[fit] = outcomes.gather(1, order)
-        length = int(pad((outcome >= 0).sum(1), (0, 1)).max())
-        return Steps(
-            *(part[:, :length].reshape(*shape, length) for part in (radius, handle, outcome))
+        handle, outcome, examined = (
+            torch.full_like(radius, filler, dtype=torch.int64) for filler in (-1, -1, 0)
         )
+        if steps:
+            columns = [torch.stack(part, 1) for part in zip(*steps, strict=True)]
+            order = (columns[2] == walk.NO_STEP).byte().argsort(dim=1, stable=True)
+            radii, slots, outcome[fit], examined[fit] = (part.gather(1, order) for part in columns)
+            skipped = outcome[fit] == walk.NO_STEP
+            radius[fit] = radii.float().masked_fill(skipped, math.nan)
+            handle[fit] = self._current().store.ids[slots].masked_fill(skipped, -1)
+        length = int(pad((outcome >= 0).sum(1), (0, 1)).max())
+        *three, examined = (
+            part[:, :length].reshape(*shape, length) for part in (radius, handle, outcome, examined)
+        )
+        found = Steps(*three)
+        found.examined = examined
+        return found

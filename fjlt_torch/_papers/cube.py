@@ -2,45 +2,67 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-import fjlt_kernels as kernels
-from fjlt_kernels import Rows, batches, widest
+from fjlt_kernels import full_precision, widest
 from fjlt_torch import _checks
-from fjlt_torch._papers import base, tails
-from fjlt_torch._papers.base import Built, PaperIndex, Steps, groups, octave
+from fjlt_torch._index.inputs import pack_bits
+from fjlt_torch._papers.bands import SKETCH_BITS, greatest
+from fjlt_torch._papers.base import PaperIndex
 from fjlt_torch._random import Draws
 
-_SHRINK = 0.5  # The search goes on while the cube's answer is this much nearer than the centre.
-_SAMPLES = 4  # Lemma 19's T
-_CUTS_A_LINE = 4.0  # between two points at the least distance that a cube must resolve
-_WRAP = 2**24  # Cell numbers wrap here, so that float32 holds them. No ball is nearly as wide.
-
-
-class _Plan(NamedTuple):
-    lines: int  # D
-    cuts: float  # on all lines together, between two points at the least distance
+_AXES = 4  # that one test adds up, in l1
 
 
 class Cuts(NamedTuple):
-    """Lines with equally spaced cutting points.
+    """Lines with equally spaced cutting points, which run on without end.
 
-    A point's place in the cube says, for each cutting point, on which side it lies. The numbers of
-    the cells that it falls in say the same, and their l1 distance is the Hamming distance there.
+    A point's place in the cube says, for each cutting point, on which side it lies. A bit of its sketch
+    is a test that adds up those of one random line, or in l1 of a few axes: the parity of its cells.
     """
 
-    lines: Tensor | None  # None for the axes
+    lines: Tensor  # (dim, bits), or the numbers of the axes
     shifts: Tensor
     spacing: float
 
-    def __call__(self, rows: Tensor) -> Tensor:
-        along = rows.to(self.shifts.dtype)
-        along = along if self.lines is None else along @ self.lines
-        return ((along / self.spacing + self.shifts).floor() % _WRAP).float()
+    def sketch(self, rows: Tensor) -> Tensor:
+        columns = rows.T.to(self.shifts.dtype, memory_format=torch.contiguous_format)
+        with full_precision(rows.device):
+            along = (
+                self.lines.T @ columns
+                if self.lines.dim() == 2
+                else columns.index_select(0, self.lines)
+            )
+        cells = torch.add(self.shifts[:, None], along, alpha=1 / self.spacing, out=along).floor_()
+        sums = (
+            cells.view(len(cells) // SKETCH_BITS, SKETCH_BITS, -1)
+            .sum(0)
+            .clamp_(-(2.0**62), 2.0**62)
+        )
+        return pack_bits((sums.long().to(torch.uint8) & 1).T)
+
+
+@functools.lru_cache(4096)
+def _spacings_at(rate: float) -> float:
+    """The distance, in spacings, at which two rows' cells on a Gaussian line differ in parity at this rate.
+
+    That is the mean of a triangular wave, so it follows from the Gaussian's characteristic function.
+    """
+    odd = np.arange(1, 4000, 2)
+
+    def differ(distance: float) -> float:
+        return 0.5 - 4 / math.pi**2 * float(
+            (np.exp(-((math.pi * odd * distance) ** 2) / 2) / odd**2).sum()
+        )
+
+    return greatest(lambda distance: differ(distance) <= rate, 4.0)
 
 
 class CubeIndex(PaperIndex, kind="CubeIndex"):
@@ -52,10 +74,10 @@ class CubeIndex(PaperIndex, kind="CubeIndex"):
     Neighbours(distances=tensor([2.]), ids=tensor([1]))
 
     `metric` is `"l2"` or `"l1"`, and `delta` is the chance that an answer is not within `1 + eps`.
-    Each row keeps a sorted list of all the others, which takes 8·n² bytes.
     """
 
     _arguments = ("dim", "eps", "metric", "delta")
+    _bisects = False
 
     def __init__(
         self,
@@ -72,109 +94,21 @@ class CubeIndex(PaperIndex, kind="CubeIndex"):
         self.metric = self._measure = metric
         self._configure(dim, eps, delta)
 
-    def _plan(self, count: int) -> _Plan:
-        eps = min(self.eps, 3.0)
-        chance = self._chance / (2 * math.log2(count) + 2)
-        if self.metric == "l2":
-            far = _CUTS_A_LINE * (1 + eps)
-            lines = tails.separate(tails.grid_count, _CUTS_A_LINE, far, chance, count)[0]
-            return _Plan(lines, lines * _CUTS_A_LINE)
-        # An axis miscounts by less than one cut, and by 0 on average: Hoeffding's bound.
-        errors = (math.sqrt(self.dim / 2 * math.log(2 * rows / chance)) for rows in (1, count))
-        return _Plan(self.dim, sum(min(self.dim, error) for error in errors) / eps)
-
-    def _bytes(self, count: int, tables: int) -> float:
-        lines = self._plan(count).lines
-        return (
-            8 * count**2 + tables * 4 * lines * count + 8 * lines * self.dim * (self.metric == "l2")
-        )
-
-    def _lists(self, built: Built) -> tuple[Tensor, Tensor]:
-        """For each row a, all rows in order of their distance from it: D(a, l) is a prefix."""
-        count = len(built.rows)
-        everyone = built.store.live_slots()
-        distances = built.rows.new_empty((count, count))
-        order = torch.empty_like(distances, dtype=torch.int32)
-        for part in batches(count, count):
-            rows = Rows(vectors=built.rows, ids=everyone.long(), metric=self.metric)
-            distances[part], order[part] = kernels.rescore(
-                built.rows[part], rows, everyone[None], count
-            )
-        return distances, order
-
-    def _cube(self, built: Built, copy: int, level: int) -> tuple[Cuts, Tensor]:
-        """The cube for a centre from 2**level to twice that away from the query, and every row's
-        place in it. Its cutting points run on without end, so it serves the ball around any row."""
-
-        def draw_lines() -> Tensor:
-            normal = Draws(self.seed, copy, 0).normal(self.dim, built.plan.lines)
-            return (normal * (math.sqrt(math.pi / 2) / built.plan.lines)).to(self.device, wide)
-
-        def draw() -> tuple[Cuts, Tensor]:
-            lines = built.kept(("lines", copy), draw_lines) if self.metric == "l2" else None
-            shifts = Draws(self.seed, copy, 1, level + 2000).uniform(built.plan.lines) * _WRAP
-            least = _SHRINK * 2.0**level / (1 + min(self.eps, 3.0))
-            cuts = Cuts(lines, shifts.to(self.device, wide), least / built.plan.cuts)
-            work = 2 * (self.dim + len(shifts))
-            return cuts, torch.cat(
-                [cuts(built.rows[part]) for part in batches(len(built.rows), work)]
-            )
-
+    def _sketcher(self, structure: int, level: int) -> Callable[[Tensor], Tensor]:
         wide = widest(self.device)
-        return built.table((copy, level), draw)
 
-    def _in_cube(
-        self, built: Built, copy: int, level: int, queries: Tensor, ball: Tensor, k: int
-    ) -> Tensor:
-        """The k rows of each query's ball that are nearest to it in the cube."""
-        cuts, places = self._cube(built, copy, level)
-        numbers = torch.arange(len(places), device=places.device)
-        return kernels.rescore(cuts(queries), Rows(places, numbers, "l1"), ball.contiguous(), k).ids
+        def draw() -> Tensor:
+            draws = Draws(self.seed, structure, 0)
+            if self.metric == "l2":
+                return draws.normal(self.dim, SKETCH_BITS).to(self.device, wide)
+            return draws.integers(self.dim, _AXES * SKETCH_BITS).to(self.device)
 
-    def _walk(self, built: Built, queries: Tensor, copy: int) -> list[Steps]:
-        """§3.1. The radius of a step is that of its ball, and it succeeds if the ball shrinks."""
-        distances, order = built.kept("lists", lambda: self._lists(built))
-        count = len(order)
-        draws = Draws(self.seed, copy, 2)
-        centres = torch.zeros(len(queries), dtype=torch.int64, device=self.device)
-        reach = self._nearest(built, queries, centres[:, None]).distances[:, 0]
-        going = torch.ones_like(centres, dtype=torch.bool)
-        steps = []
-        while going.any():
-            radii = 2 * reach
-            outcomes = torch.full_like(centres, base.NO_STEP)
-            picks = draws.integers(2**62, len(queries), _SAMPLES).to(self.device)
-            centres = centres.clone()
-            for level, everyone in groups(octave(reach.clamp(max=1e38)), going):
-                for who in (everyone[part] for part in batches(len(everyone), count)):
-                    # Lemma 16: the nearest row is within twice the centre's distance of the centre.
-                    inside = distances[centres[who]] <= 1.000001 * radii[who, None]
-                    sizes = inside.sum(1)
-                    ball = order[centres[who]].masked_fill_(~inside, -1)
-                    alone = (sizes == 1) | (reach[who] == 0)
-                    outcomes[who[alone]] = base.EARLY_EXIT
-                    if alone.all():
-                        continue
-                    who, sizes, ball = who[~alone], sizes[~alone], ball[~alone, : int(sizes.max())]
-                    answers = self._in_cube(built, copy, level, queries[who], ball, 1)
-                    found = self._nearest(built, queries[who], answers).distances[:, 0]
-                    outcomes[who] = (found < _SHRINK * reach[who]).long()  # Lemma 18
-                    sample = ball.gather(1, picks[who] % sizes[:, None])  # Lemma 19
-                    best = self._nearest(
-                        built, queries[who], torch.cat([centres[who, None], answers, sample], 1)
-                    )
-                    reach[who] = best.distances[:, 0]
-                    centres[who] = best.ids[:, 0]
-            going = outcomes == base.SUCCESS
-            steps.append(Steps(radii, centres, outcomes))
-        return steps
+        lines = self._state.tables.drawn(("lines", structure), draw)
+        shifts = Draws(self.seed, structure, 1, level + 2000).uniform(lines.shape[-1])
+        return Cuts(lines=lines, shifts=shifts.to(self.device, wide), spacing=2.0**level).sketch
 
-    def _others(self, built: Built, queries: Tensor, radii: Tensor, k: int) -> Tensor:
-        distances, _ = built.kept("lists", lambda: self._lists(built))
-        radii = radii.maximum(distances[:, k - 1].median()).clamp(1e-40, 1e38)
-        slots = torch.empty((len(queries), k), dtype=torch.int64, device=radii.device)
-        for level, who in groups(octave(radii), radii > 0):
-            slots[who] = self._in_cube(
-                built, 0, level, queries[who], built.store.live_slots()[None], k
-            )
-        return slots
+    def _distance_at(self, rate: float, level: int) -> float:
+        """In l1, an axis changes a parity with a chance of at most its gap over the spacing."""
+        if self.metric == "l2":
+            return _spacings_at(rate) * 2.0**level
+        return (1 - (1 - 2 * rate) ** (1 / _AXES)) / 2 * self.dim * 2.0**level

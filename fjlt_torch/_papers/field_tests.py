@@ -11,15 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
-from fjlt_kernels import batches, widest
+from fjlt_kernels import widest
+from fjlt_torch._index.inputs import pack_bits
 from fjlt_torch._random import Draws
 
-
-def mismatch_rate(distance: float, sparsity: int, prime: int) -> float:
-    """KOR's Lemma 1 and §4: the chance that a test tells two rows at this distance apart."""
-    return (1 - 1 / prime) * (1 - (1 - 2.0**-sparsity) ** distance)
+_AT_ONCE = 64  # coordinates
 
 
 def field_for(alphabet: int) -> int:
@@ -63,13 +60,17 @@ class BitTests(NamedTuple):
 
     def _add_up(self, traces: Tensor, coordinates: Tensor, symbols: Tensor) -> Tensor:
         flat = self.shares.flatten(0, 1)
-        places = coordinates * self.shares.shape[1] + symbols.long()
-        words = traces.contiguous().view(torch.int64).clone()
-        for column in places.T.contiguous():
-            words ^= flat.index_select(0, column)
+        places = (coordinates * self.shares.shape[1] + symbols.long()).T
+        words = traces.contiguous().view(torch.int64)
+        for some in places.split(_AT_ONCE):
+            terms = flat.index_select(0, some.flatten()).view(len(some), *words.shape)
+            while (count := len(terms)) > 1:
+                terms[: count // 2] ^= terms[count - count // 2 :]
+                terms = terms[: count - count // 2]
+            words = words ^ terms.sum(0)
         return words.view(torch.uint8)
 
-    def trace(self, rows: Tensor) -> Tensor:
+    def __call__(self, rows: Tensor) -> Tensor:
         zeros = rows.new_zeros((len(rows), 8 * self.shares.shape[2]), dtype=torch.uint8)
         return self._add_up(zeros, torch.arange(rows.shape[1], device=rows.device), rows)
 
@@ -82,10 +83,11 @@ class BitTests(NamedTuple):
 
 
 class FieldTests(NamedTuple):
-    """KOR §4: tests over GF(p), one a byte. A symbol that is too large is several digits, which are
-    picked together."""
+    """KOR §4: tests over GF(p), of whose results a sketch keeps a random bit each. A symbol that is too
+    large is several digits, which are picked together."""
 
     columns: Tensor  # (coordinates * digits, tests)
+    colours: Tensor  # (tests, prime): the bit of each result
     prime: int
     digits: int
 
@@ -95,27 +97,15 @@ class FieldTests(NamedTuple):
         digits = next(count for count in (1, 2, 3) if prime**count >= alphabet)
         picked = draws.integers(2**sparsity, dim, 1, length) == 0
         columns = draws.integers(prime, dim, digits, length) * picked
-        return cls(columns.flatten(0, 1).float(), prime, digits)
+        return cls(
+            columns.flatten(0, 1).float(), draws.integers(2, length, prime).byte(), prime, digits
+        )
 
     def _digits(self, rows: Tensor) -> Tensor:
         powers = self.prime ** torch.arange(self.digits, device=rows.device)
         return (rows.long()[:, :, None] // powers % self.prime).flatten(1)
 
-    def trace(self, rows: Tensor) -> Tensor:
+    def __call__(self, rows: Tensor) -> Tensor:
         wide = widest(rows.device)
-        return ((self._digits(rows).to(wide) @ self.columns.to(wide)) % self.prime).to(torch.uint8)
-
-    def trace_near(self, rows: Tensor, handles: Tensor, their_traces: Tensor) -> Tensor:
-        """R·x = R·(x - p) + R·p."""
-        columns = self.columns.to(widest(rows.device))
-        traces = torch.empty_like(their_traces)
-        for part in batches(len(rows), sum(columns.shape)):
-            gaps = self._digits(rows[part]) - self._digits(handles[part])
-            sizes = (gaps != 0).sum(1)
-            used = gaps.nonzero()[:, 1]
-            weights = gaps[gaps != 0].to(columns.dtype)
-            sums = embedding_bag(
-                used, columns, sizes.cumsum(0) - sizes, mode="sum", per_sample_weights=weights
-            )
-            traces[part] = ((sums + their_traces[part]) % self.prime).to(torch.uint8)
-        return traces
+        results = (self._digits(rows).to(wide) @ self.columns.to(wide)).long() % self.prime
+        return pack_bits(self.colours.gather(1, results.T).T)

@@ -22,15 +22,18 @@ from fjlt_kernels._layouts import (
     CODE_BLOCK,
     FEATURES,
     IP_SIGMAS,
+    KEY_BYTES,
+    KEY_SHIFT,
+    MOST_BANDS,
     MOST_CENTRES,
-    TOO_FAR,
     TRAILER,
     ZERO,
     Ball,
+    BandTable,
+    Candidates,
     Centres,
     Codebook,
     Codes,
-    CodeTable,
     Filter,
     InvertedLists,
     Neighbours,
@@ -52,9 +55,9 @@ from fjlt_kernels._tensors import (
     unpack_signs,
     widest,
 )
-from fjlt_kernels.reference.code_scan import code_distance
 from fjlt_kernels.reference.decode import Trailers, pack_rows, trailers_of
 from fjlt_kernels.reference.hadamard import paley_entries, paley_order
+from fjlt_kernels.reference.look_up import band_keys
 from fjlt_kernels.reference.probe_rule import log_n_probe
 from fjlt_kernels.reference.quantise import group_norm
 from fjlt_kernels.reference.rescore import distance
@@ -72,7 +75,7 @@ KERNELS = (
     "range_search",
     "probe_features",
     "rescore",
-    "code_scan",
+    "look_up",
 )
 __all__ = [
     "BLOCK",
@@ -80,13 +83,16 @@ __all__ = [
     "FEATURES",
     "IP_SIGMAS",
     "KERNELS",
+    "KEY_BYTES",
+    "KEY_SHIFT",
+    "MOST_BANDS",
     "MOST_CENTRES",
-    "TOO_FAR",
     "TRAILER",
     "ZERO",
     "Ball",
+    "BandTable",
+    "Candidates",
     "Centres",
-    "CodeTable",
     "Codebook",
     "Codes",
     "Filter",
@@ -99,9 +105,8 @@ __all__ = [
     "Trailers",
     "assign",
     "backend",
+    "band_keys",
     "batches",
-    "code_distance",
-    "code_scan",
     "code_words",
     "copy_with_plans",
     "decode",
@@ -112,6 +117,7 @@ __all__ = [
     "instruction_set",
     "joined",
     "log_n_probe",
+    "look_up",
     "middle_code",
     "nearest_by_id",
     "pack_rows",
@@ -251,13 +257,17 @@ def rescore(
 
 
 @dispatched
-def code_scan(
-    queries: Tensor, /, table: CodeTable, limits: Tensor, k: int, kind: str, exchangeable: bool
-) -> tuple[Tensor, Tensor]:
-    """The k nearest codes within each query's limit, as int32 distances and labels.
+def look_up(
+    sketches: Tensor,
+    /,
+    table: BandTable,
+    prefixes: Tensor,
+    quotas: Tensor,
+    places: Tensor,
+    width: int,
+) -> Candidates:
+    """The entries of each band that share so many first bits with each query's key. All are int64.
 
-    Ties go by label, and the padding is (TOO_FAR, -1). The `kind` of distance is "bits" that differ,
-    "symbols" (bytes) that differ, or "counts": the l1 distance of bytes modulo 256. `exchangeable`
-    tells a backend that the coordinates are in random order, so that it may drop a row on the
-    evidence of a prefix.
+    Where they are more than its quota, or than `width`, each band gives its share of that: the entries
+    around where the query's key would go, if its slot were the band's `place`.
     """

@@ -27,8 +27,11 @@ IP_SIGMAS = 3.0  # By inner product, a list is ranked by a row this far out from
 TRAILER = 3  # words of a packed row, after its codes
 MOST_CENTRES = 2**16  # of a codebook
 
-CODE_BLOCK = 64  # rows of bits, or of other byte codes, that are stored together
-TOO_FAR = 65535  # no code distance reaches this
+KEY_BYTES = 5  # of a band
+KEY_SHIFT = 63 - 8 * KEY_BYTES
+MOST_BANDS = 64
+
+CODE_BLOCK = 64  # rows of bits that are stored together
 
 # A query that wants more than this share of the lists probes them all, and so needs no copies.
 MOST_PROBED = (0.75, 0.5)  # without and with copies
@@ -44,7 +47,6 @@ IP_CROWDED = (
 FEATURES = 16  # of a query, from which its n_probe is predicted
 
 METRICS = ("l2", "cosine", "ip", "hamming", "l1", "unequal")
-CODES = ("bits", "counts", "symbols")
 
 
 class Neighbours(NamedTuple):
@@ -191,11 +193,20 @@ class SearchParams(NamedTuple):
     patience: int = 2**62  # A backend may leave a query unfinished once it has rescored this many.
 
 
-class CodeTable(NamedTuple):
-    """Byte codes, padded to whole blocks."""
+class BandTable(NamedTuple):
+    """Rows sorted by keys. A band's key is five bytes of a row's sketch, at the top of 63 bits."""
 
-    codes: Tensor  # (blocks, width, 64) uint8
-    labels: Tensor  # (blocks * 64,) int32: what a scan returns and settles ties by, or -1
+    picks: Tensor  # (bands, 5) int64: which bytes
+    entries: Tensor  # (bands, rows) int64, ascending: a key, with a slot in its last `slot_bits`
+    slot_bits: int
+
+
+class Candidates(NamedTuple):
+    """What a look-up finds for each query."""
+
+    slots: Tensor  # (queries, width) int32, band after band, and padded with -1
+    taken: Tensor  # how many of them it has
+    sharing: Tensor  # entries that share its prefix
 
 
 def rounding(width: int) -> float:

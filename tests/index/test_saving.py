@@ -184,9 +184,12 @@ def test_format_2_gets_new_tables_and_gives_the_same_answers():
     assert index.stats().cells
 
 
-@pytest.mark.parametrize("name", [name for name in RECORDED if name.startswith("format3")])
+@pytest.mark.parametrize(
+    "name", [name for name in RECORDED if "format3" in name and "embedded" not in name]
+)
 def test_format_3_keeps_its_tables_and_its_calibration(name, monkeypatch):
     monkeypatch.setattr(segments, "build_ivf", None)
+    monkeypatch.setattr(segments, "build_packed", None)
     monkeypatch.setattr(segments, "calibrate", None)
     index, recorded = ft.load(FIXTURES / f"{name}.safetensors"), RECORDED[name]
     queries = torch.tensor(recorded["queries"], dtype=getattr(torch, recorded["dtype"]))

@@ -14,7 +14,7 @@ import torch
 import fjlt_torch as ft
 from fjlt_torch._index import progress
 from fjlt_torch._index.ivf import build, segments
-from fjlt_torch._index.storage import store
+from fjlt_torch._index.storage import buffers, store
 from support import all_distances, assert_within, clustered
 
 
@@ -95,9 +95,9 @@ def test_the_limit_on_rows(monkeypatch):
 @pytest.mark.parametrize(
     ("module", "name", "change"),
     [
-        (store, "allocate", lambda index: index.add(torch.ones(900, 8))),
-        (store, "_sorted_run", lambda index: index.add(torch.ones(1100, 8))),
-        (store, "_sorted_run", lambda index: index.upsert(torch.ones(3, 8), [0, 1, 2])),
+        (buffers, "allocate", lambda index: index.add(torch.ones(900, 8))),
+        (store, "ascends", lambda index: index.add(torch.ones(1100, 8))),
+        (store.Run, "sorting", lambda index: index.upsert(torch.ones(3, 8), [0, 1, 2])),
         (store, "allocate", lambda index: index.upsert(torch.ones(900, 8), range(900))),
         (store, "allocate", lambda index: index.remove(range(400))),
         (build, "lay_out", lambda index: index.search(torch.ones(8), 1)),
@@ -123,7 +123,10 @@ def test_an_interrupted_change_leaves_the_old_state(monkeypatch, module, name, c
 
 def test_growth_is_linear_and_removal_frees_memory(monkeypatch):
     copied, fitted, allocate, fit = [], [], store.allocate, segments.build_ivf
-    monkeypatch.setattr(store, "allocate", lambda s, *a: copied.append(s[0]) or allocate(s, *a))
+    for module in (store, buffers):
+        monkeypatch.setattr(
+            module, "allocate", lambda s, *a: copied.extend(s[:-1]) or allocate(s, *a)
+        )
     monkeypatch.setattr(segments, "build_ivf", lambda s, *a: fitted.append(s.live) or fit(s, *a))
     index, rows = ft.Index(32, seed=0), clustered(100_000, 32)
     index._calibrates = False

@@ -115,6 +115,9 @@ def searches(sample):
         kernels.search(empty(5000, 784), rows, table, by_rule, 10)
         kernels.decode(packed, codebook)
 
+    longs = [empty(*shape, dtype=torch.int64) for shape in ((9, 5), (9, 999), (7,), (7,), (9,))]
+    kernels.look_up(empty(7, 32, dtype=BYTE), kernels.BandTable(*longs[:2], 23), *longs[2:], 72)
+
     measured = [
         (m, torch.float32, d)
         for m in ("l2", "cosine", "ip")
@@ -128,11 +131,6 @@ def searches(sample):
                 empty(99, width, dtype=stored), empty(99, dtype=torch.int64), metric
             )
             kernels.rescore(empty(5, width, dtype=asked), rows, empty(5, 30, dtype=WHOLE), 9)
-        table = kernels.CodeTable(empty(25, width, 64, dtype=BYTE), empty(1600, dtype=WHOLE))
-        for kind in ("bits", "counts", "symbols"):
-            kernels.code_scan(
-                empty(5, width, dtype=BYTE), table, empty(5, dtype=WHOLE), 10, kind, False
-            )
 
 
 def configurations(card, sample):

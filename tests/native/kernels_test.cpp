@@ -314,30 +314,36 @@ void test_packed(const Kernels& kernels, int32_t bits, int64_t dim) {
   CHECK(refuses([&] { kernels.search(job); }));
 }
 
-void test_code_scan(const Kernels& kernels, Code kind, int64_t width) {
-  const int64_t blocks = 3, rows = blocks * kCodeBlock, count = 7;
-  const auto codes = whole<uint8_t>(rows * width, kind == Code::symbols ? 3 : 255),
-             queries = whole<uint8_t>(count * width, 3);
-  vector<int32_t> labels(rows), limits(count, 65535), distances(count), nearest(count);
-  std::iota(labels.begin(), labels.end(), 0);
-  const CodeScan job{queries.data(), codes.data(), labels.data(),    limits.data(),  count,   width, blocks, 1,
-                     false,          kind,         distances.data(), nearest.data(), kThreads};
-  kernels.code_scan(job);
-  for (int64_t q = 0; q < count; ++q) {
-    std::pair<int32_t, int32_t> best{65535, -1};
-    for (int32_t row = 0; row < rows; ++row) {
-      int32_t total = 0;
-      for (int64_t i = 0; i < width; ++i) {
-        const uint8_t a = queries[q * width + i],
-                      b = codes[(row / kCodeBlock * width + i) * kCodeBlock + row % kCodeBlock];
-        total += kind == Code::bits     ? __builtin_popcount(a ^ b)
-                 : kind == Code::counts ? std::abs(int8_t(a - b))
-                                        : a != b;
-      }
-      best = std::min(best, {total, row});
-    }
-    CHECK(best.first == distances[q] && best.second == nearest[q]);
-  }
+// With entries in no order the answer means nothing, but must stay in bounds.
+void test_look_up(const Kernels& kernels, int64_t rows, bool sorted) {
+  const int64_t bands = 3, count = 2, width = 7;
+  const auto sketches = whole<uint8_t>(count * 4);
+  auto picks = whole<int64_t>(bands * kKeyBytes, 3);
+  vector<int64_t> entries, prefixes = {0, 1}, quotas = {99, 6}, places(bands), taken(count), sharing(count);
+  for (int64_t i = 0; i < bands * rows; ++i)
+    entries.push_back(int64_t(sorted ? i % rows >= rows / 2 : generator() % 2) << 62 | i % rows);
+  vector<int32_t> slots(count * width);
+  const LookUp job{sketches.data(),
+                   picks.data(),
+                   entries.data(),
+                   prefixes.data(),
+                   quotas.data(),
+                   places.data(),
+                   count,
+                   4,
+                   bands,
+                   rows,
+                   23,
+                   width,
+                   slots.data(),
+                   taken.data(),
+                   sharing.data(),
+                   kThreads};
+  kernels.look_up(job);
+  CHECK(sharing[0] == bands * rows && taken[0] == bands * std::min<int64_t>(rows, 2) && slots[width - 1] == -1);
+  CHECK(*std::max_element(slots.begin(), slots.end()) < rows);
+  picks[1] = 4;
+  CHECK(refuses([&] { kernels.look_up(job); }));
 }
 
 }  // namespace
@@ -354,10 +360,10 @@ int main() {
     test_rescore_by_row(*kernels);
     for (int64_t width : {16, 80, 1040})
       for (int64_t count : {1, 5, 31}) test_search(*kernels, width, count);
+    for (int64_t rows : {1, 2, 77})
+      for (bool sorted : {false, true}) test_look_up(*kernels, rows, sorted);
     for (int32_t bits : {2, 4, 8})
       for (int64_t dim : {1, 21, 530}) test_packed(*kernels, bits, dim);
-    for (Code kind : {Code::bits, Code::counts, Code::symbols})
-      for (int64_t width : {1, 33, 200}) test_code_scan(*kernels, kind, width);
     std::printf("%s: %d checks so far, %d failed\n", kernels->name, checks, failures);
   }
   return failures != 0;

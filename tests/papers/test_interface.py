@@ -2,13 +2,16 @@
 
 import copy
 import math
+import pickle
+import re
+import warnings
 from functools import partial
 
 import pytest
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._papers import base, tails
+from fjlt_torch._papers import base, walk
 from support import all_distances
 
 FAMILY = {
@@ -74,18 +77,20 @@ def test_explain_shows_a_binary_search(kind):
     success, failure = outcome == 1, outcome == 0
     assert success.any() and failure.any()
     assert (truth.gather(1, (handle - 100).clamp(min=0)) <= 1.5 * radius + 1e-3)[success].all()
-    assert (truth.amin(1, keepdim=True) > radius)[failure].all()
+    # One structure may miss a row, 36% of the time at most.
+    within = (truth.amin(1, keepdim=True) <= radius) & (success | failure)
+    assert (failure & within).sum() <= 0.36 * within.sum()
     assert torch.equal(radius.isnan(), outcome < 0)
     assert torch.equal(handle < 0, outcome < 0)
-    assert (radius.diff() < 0)[success[:, :-1] & (outcome[:, 1:] >= 0)].all()
+    assert (radius.diff() <= 0)[success[:, :-1] & (outcome[:, 1:] >= 0)].all()
 
 
 def test_the_ball_shrinks():
     index = ft.CubeIndex(1, 0.5, seed=0)
     index.add(2.0 ** -torch.arange(100)[:, None])
     radius, handle, outcome = index.explain([0.0])
-    assert (radius[1:] <= radius[:-1] / 2).all()
-    assert (handle[-1], outcome[-1]) in ((99, 0), (99, 3))
+    assert (radius[2:] <= radius[1:-1] / 1.5)[outcome[1:-1] == 1].all()
+    assert (handle[-1], outcome[-1]) in ((99, 0), (99, 1))
     assert 2 < len(radius) < 30
 
 
@@ -95,45 +100,106 @@ def test_early_exit():
     assert index.explain([[101] * 4, [1e5] * 4]).outcome.tolist() == [[3], [3]]
 
 
-def test_a_query_outside_the_pruned_table_is_an_exception(monkeypatch):
-    monkeypatch.setattr(tails, "separate", lambda *_: (2, 1.1))
-    index, _ = filled("poisson", 300, eps=0.1)
-    queries = torch.randint(200, (100, 6))
-    outcome = index.explain(queries).outcome
-    assert (outcome == 2).any()
-    assert (outcome[:, 1:][outcome[:, :-1] == 2] == -1).all()
-    assert (index.search(queries).ids >= 0).all()
+@every_kind
+def test_a_query_that_the_tables_cannot_settle_is_an_exception_and_exact(kind, monkeypatch):
+    monkeypatch.setattr(walk, "_FEW", 4)
+    (index, rows), queries = filled(kind, 300, eps=0.1), torch.randint(200, (100, 6))
+    steps = index.explain(queries)
+    excepted = steps.outcome == 2
+    assert excepted.any() and (steps.examined[excepted] == 300).all()
+    assert (steps.outcome[:, 1:][excepted[:, :-1]] == -1).all()
+    nearest = all_distances(queries, rows, FAMILY[kind][1]).amin(1).float()
+    torch.testing.assert_close(
+        index.search(queries).distances[excepted.any(1), 0], nearest[excepted.any(1)]
+    )
 
 
-def test_repetition_amplifies(monkeypatch):
-    monkeypatch.setattr(tails, "separate", lambda *_: (12, 1.1))
-    queries, rows = torch.randn(700, 6).tensor_split([200])
+def test_steps_unpack_into_three_and_keep_what_was_examined():
+    steps = filled("cube")[0].explain(torch.zeros(2, 6))
+    assert len(steps) == 3 and steps.examined.shape == steps.radius.shape
+    assert torch.equal(pickle.loads(pickle.dumps(steps)).examined, steps.examined)
+
+
+def test_repetition_amplifies():
+    queries, rows = torch.randn(3000, 3).tensor_split([2000])
     rates = []
-    for delta in (0.05, 1e-6):
-        index = ft.PoissonIndex(6, 0.2, delta=delta, seed=0)
+    for delta in (0.9, 1e-6):
+        index = ft.CubeIndex(3, 0.01, delta=delta, seed=0)
         index.add(rows)
         rates.append(
             (
-                index.search(queries).distances[:, 0] > 1.2 * all_distances(queries, rows).amin(1)
+                index.search(queries).distances[:, 0] > 1.01 * all_distances(queries, rows).amin(1)
             ).sum()
         )
-    assert rates[1] < rates[0] / 3
+    assert rates[1] == 0 < rates[0]
 
 
-def test_each_query_picks_its_own_structure(monkeypatch):
-    monkeypatch.setattr(tails, "separate", lambda _, near, far, *__: (64, (near + far) / 2))
-    index = ft.TraceIndex(64, 0.3125, seed=0)
-    index.add(torch.rand(500, 64) < 0.5)
-    assert len(index.search(torch.zeros(60, 64)).ids.unique()) > 1
+@every_kind
+def test_tables_are_kept_and_added_to(kind, monkeypatch):
+    """No row is sketched twice for one table, and the result is that of adding all at once."""
+    (whole, rows), queries = filled(kind, 9000), torch.randint(200, (20, 6))
+    expected = whole.explain(queries)
+    index, sketched, sketch = FAMILY[kind][0](6, 1, seed=0), {}, base.PaperIndex._sketch
+
+    def counting(index, some, *table):
+        stored = some.untyped_storage().data_ptr() == index._state.store.vectors.data_ptr()
+        sketched[table] = sketched.get(table, 0) + stored * len(some)
+        return sketch(index, some, *table)
+
+    monkeypatch.setattr(base.PaperIndex, "_sketch", counting)
+    for ids in torch.arange(9000).split([2000, 1, 999, 6000]):
+        index.add(rows[ids], 100 + ids)
+        found = index.explain(queries)
+    assert 8000 < max(sketched.values()) <= 9000
+    torch.testing.assert_close(
+        (*found, found.examined), (*expected, expected.examined), equal_nan=True
+    )
+
+
+def test_tables_that_do_not_fit_are_reported_with_the_eps_that_would(monkeypatch):
+    monkeypatch.setattr(base, "memory_for_tables", lambda _: 6e6)
+    rows = torch.randn(3000, 6)
+    index = ft.CubeIndex(6, 0.1, seed=0)
+    with pytest.warns(UserWarning, match="would fit") as caught:
+        index.add(rows)
+    named = float(re.findall(r"eps=(\S+) would fit", str(caught[0].message))[0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        ft.CubeIndex(6, named).add(rows)
+    with pytest.warns(UserWarning, match="would fit"):
+        ft.CubeIndex(6, named - 0.05).add(rows)
+    queries = torch.randn(100, 6)
+    assert (
+        index.search(queries).distances[:, 0] > 1.1 * all_distances(queries, rows).amin(1)
+    ).sum() <= 5
+    with pytest.raises(ValueError, match="no eps would fit"):
+        index.add(rows.repeat(40, 1))
+    assert len(index) == 3000
 
 
 def test_tables_that_are_let_go_come_back_the_same(monkeypatch):
-    (index, _), queries = filled("trace l1"), torch.randint(200, (20, 6))
+    index = ft.CubeIndex(6, 1, seed=0)
+    scales = 4.0 ** torch.arange(8)[:, None]
+    index.add((scales * (3 + torch.randn(100, 8, 6))).flatten(0, 1))
+    queries = scales * (3 + torch.randn(8, 6))
     expected = index.explain(queries)
-    monkeypatch.setattr(base, "_KEPT_BYTES", 0)
-    twin = copy.deepcopy(index)
-    torch.testing.assert_close(twin.explain(queries), expected, equal_nan=True)
-    assert len(twin._state.tables._tables) == 4
+    monkeypatch.setattr(base, "memory_for_tables", lambda _: 0.8e6 + 12 * 8 * 256 * 6)
+    with pytest.warns(UserWarning, match="made again"):
+        torch.testing.assert_close(copy.deepcopy(index).explain(queries), expected, equal_nan=True)
+
+
+def test_the_embedded_index_is_an_index(place, tmp_path):
+    index = ft.intrinsic.EmbeddedIndex(100, 1, seed=0, device=place.device)
+    rows = place.put(torch.arange(50.0)[:, None] * torch.randn(100))
+    assert index.search(rows[0], 2).ids.tolist() == [-1, -1]
+    index.add(rows[:1], [7])
+    assert index.search(rows[3], 2).ids.tolist() == [7, -1]
+    index.add(rows[1:])
+    index.save(tmp_path / "index")
+    rows[4, 0] = math.nan
+    for twin in (index, ft.load(tmp_path / "index", device=place.device), copy.deepcopy(index)):
+        assert twin.search(rows[2:6].view(2, 2, 100)).ids.tolist() == [[[9], [10]], [[-1], [12]]]
+        assert twin.width < 20
 
 
 @pytest.mark.parametrize("family", [ft.PoissonIndex, ft.CubeIndex])
@@ -150,11 +216,8 @@ def test_values_that_are_not_finite(family):
     [
         (lambda: ft.PoissonIndex(8, 0), "eps"),
         (lambda: ft.PoissonIndex(8, 1, delta=1), "delta"),
-        (lambda: ft.PoissonIndex(8, 1e-4), "GB"),
-        (lambda: ft.PoissonIndex(8, 0.03), "codes of"),
-        (lambda: ft.TraceIndex(100, 0.02), "traces of"),
         (lambda: ft.TraceIndex(60_000, 0.5, alphabet=60_000, metric="l1"), "GB"),
-        (lambda: ft.CubeIndex(2, 1).add(torch.zeros(1, 2).expand(10**6, 2)), r"8,00\d.\d GB"),
+        (lambda: ft.CubeIndex(2, 1).add(torch.zeros(1, 2).expand(10**9, 2)), "no eps would fit"),
         (lambda: ft.CubeIndex(2, 1, metric="ip"), "metric"),
         (lambda: ft.TraceIndex(2, 1, alphabet=3).add([0, 3]), "from 0 to 2"),
         (lambda: ft.TraceIndex(2, 1).search([0, 0.5]), "whole number"),

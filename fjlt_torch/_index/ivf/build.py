@@ -10,14 +10,14 @@ from torch import Tensor, inf
 from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
-from fjlt_kernels import BLOCK, CODE_BLOCK, TOO_FAR, Centres, Preconditioner, Table
+from fjlt_kernels import BLOCK, CODE_BLOCK, Centres, Preconditioner, Table
 from fjlt_torch._index.inputs import pack_bits, unpack_bits
-from fjlt_torch._index.ivf import preconditioner
+from fjlt_torch._index.ivf import flat, preconditioner
 from fjlt_torch._index.ivf.kmeans import as_centres, list_sums, lloyd
-from fjlt_torch._index.ivf.lists import code_table, inverted_lists, lay_out, look_up
+from fjlt_torch._index.ivf.lists import inverted_lists, lay_out, look_up
 from fjlt_torch._index.ivf.pca import fit_pca
 from fjlt_torch._index.ivf.preconditioner import Coordinates
-from fjlt_torch._index.ivf.quantiser import encode
+from fjlt_torch._index.ivf.quantiser import encode, flat_table
 from fjlt_torch._index.progress import Progress
 from fjlt_torch._index.storage.buffers import allocate
 from fjlt_torch._index.storage.store import Store
@@ -198,13 +198,14 @@ def _build_bits(store: Store, slots: Tensor, draws: Draws) -> IVF:
             training, decode(training[: split.lists]), _ROUNDS, draws, progress, 4, decode
         )
         points = pack_bits(means.points[:, : 8 * width] > 0)
-        router = code_table(points)
+        among = Store.of(points, torch.arange(len(points), device=store.device), len(points))
+        router = flat_table(among, range(len(points)), "hamming", None)
+        params = flat.flat_params(router, 1, exact=False)  # Bits have no rounding to allow for.
         lists = torch.empty_like(slots)
         distances = torch.empty_like(slots)
         for batch in kernels.batches(len(slots), 64 + width):
             rows = store.vectors.index_select(0, slots[batch])
-            limits = torch.full_like(slots[batch], TOO_FAR)
-            found = kernels.code_scan(rows, router, limits, 1, "bits", False)
+            found = flat.in_parts(rows, among.as_rows("hamming"), router, params, 1)[0]
             distances[batch], lists[batch] = (part[:, 0] for part in found)
             progress.advance(len(rows))
     layout = lay_out(lists, 2 * split.lists, CODE_BLOCK)

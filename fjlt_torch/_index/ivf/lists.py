@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fjlt_kernels import CODE_BLOCK, Centres, CodeTable, InvertedLists, Table, batches
+from fjlt_kernels import CODE_BLOCK, Centres, InvertedLists, Table, batches
 
 
 class Layout(NamedTuple):
@@ -92,11 +92,3 @@ def in_code_blocks(rows: Tensor) -> Tensor:
     """Byte rows as (blocks, bytes, 64), padded to whole blocks."""
     rows = pad(rows, (0, 0, 0, -len(rows) % CODE_BLOCK))
     return rows.unflatten(0, (-1, CODE_BLOCK)).transpose(1, 2).contiguous()
-
-
-def code_table(rows: Tensor) -> CodeTable:
-    """Byte rows, labelled by their places."""
-    labels = torch.arange(len(rows), dtype=torch.int32, device=rows.device)
-    return CodeTable(
-        codes=in_code_blocks(rows), labels=pad(labels, (0, -len(rows) % CODE_BLOCK), value=-1)
-    )

@@ -56,6 +56,6 @@ class Run(NamedTuple):
                 slots.start + int(ids[slots.start : slots.stop].searchsorted(wanted)), slots[-1]
             )
         assert self.fences is not None
-        first = max(0, self.fences.numpy().searchsorted(wanted, "right") - 1) * self.stride
+        first = max(0, int(self.fences.numpy().searchsorted(wanted, "right")) - 1) * self.stride
         some = slots.numpy()[first : first + self.stride]
         return int(some[min(ids[some].searchsorted(wanted), len(some) - 1) if len(some) > 1 else 0])

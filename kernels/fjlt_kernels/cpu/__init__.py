@@ -17,10 +17,11 @@ from fjlt_kernels._layouts import (
     BLOCK,
     FEATURES,
     Ball,
+    BandTable,
+    Candidates,
     Centres,
     Codebook,
     Codes,
-    CodeTable,
     Filter,
     Neighbours,
     Preconditioner,
@@ -218,18 +219,20 @@ def rescore(
     return found
 
 
-def code_scan(
-    queries: Tensor, table: CodeTable, limits: Tensor, k: int, kind: str, exchangeable: bool
-) -> tuple[Tensor, Tensor]:
-    distances = limits.new_empty((len(queries), k))
-    labels = limits.new_empty((len(queries), k))
-    _native.code_scan(
-        queries=queries,
-        table=table,
-        limits=limits,
-        kind=kind,
-        exchangeable=exchangeable,
-        distances=distances,
-        labels=labels,
+def look_up(
+    sketches: Tensor, table: BandTable, prefixes: Tensor, quotas: Tensor, places: Tensor, width: int
+) -> Candidates:
+    found = Candidates(
+        slots=prefixes.new_empty((sketches.shape[0], width), dtype=int32),
+        taken=torch.empty_like(prefixes),
+        sharing=torch.empty_like(prefixes),
     )
-    return distances, labels
+    _native.look_up(
+        sketches=sketches,
+        table=table,
+        prefixes=prefixes,
+        quotas=quotas,
+        places=places,
+        **found._asdict(),
+    )
+    return found

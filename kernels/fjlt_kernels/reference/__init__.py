@@ -1,9 +1,9 @@
 """Every kernel in plain PyTorch: the backend for other devices, and the oracle of the tests."""
 
 from fjlt_kernels.reference.assign import assign
-from fjlt_kernels.reference.code_scan import code_scan
 from fjlt_kernels.reference.decode import decode
 from fjlt_kernels.reference.hadamard import hadamard
+from fjlt_kernels.reference.look_up import look_up
 from fjlt_kernels.reference.precondition import precondition
 from fjlt_kernels.reference.project import project
 from fjlt_kernels.reference.quantise import quantise
@@ -13,9 +13,9 @@ from fjlt_kernels.reference.search import probe_features, range_search, search
 
 __all__ = [
     "assign",
-    "code_scan",
     "decode",
     "hadamard",
+    "look_up",
     "precondition",
     "probe_features",
     "project",

@@ -1,10 +1,10 @@
 """The Triton backend. docs/gpu.md gives what each call costs."""
 
 from fjlt_kernels.triton.assign import assign
-from fjlt_kernels.triton.code_scan import code_scan
 from fjlt_kernels.triton.decode import decode
 from fjlt_kernels.triton.hadamard import hadamard
 from fjlt_kernels.triton.launch import INTERPRETED
+from fjlt_kernels.triton.look_up import look_up
 from fjlt_kernels.triton.precondition import precondition
 from fjlt_kernels.triton.project import project
 from fjlt_kernels.triton.quantise import quantise
@@ -15,9 +15,9 @@ from fjlt_kernels.triton.search import probe_features, range_search, search
 __all__ = [
     "INTERPRETED",
     "assign",
-    "code_scan",
     "decode",
     "hadamard",
+    "look_up",
     "precondition",
     "probe_features",
     "project",

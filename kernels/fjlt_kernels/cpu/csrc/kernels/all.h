@@ -12,11 +12,12 @@
 #include "assign.h"
 #include "distance.h"
 #include "rescore.h"
-#include "code_scan.h"
+#include "bit_sums.h"
 #include "shortlist.h"
 #include "probe_rule.h"
 #include "scanners.h"
 #include "search.h"
+#include "look_up.h"
 
 #ifdef FJLT_PERMUTES_PAIRS
 #include "project_picks.h"
@@ -26,4 +27,4 @@ constexpr auto kProject = project;
 #endif
 
 const Kernels kKernels{kName,  hadamard, kProject, rotate,  precondition, quantise,
-                       decode, assign,   search,   rescore, code_scan,    peak};
+                       decode, assign,   search,   rescore, look_up,      peak};

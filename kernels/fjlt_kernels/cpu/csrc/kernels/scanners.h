@@ -218,7 +218,7 @@ class BitScanner {
 
   void route(int64_t first, int64_t count, float* keys) {
     const int64_t lists = job_.lists.centres.count, stride = ceil_div(lists, kBlock) * kBlock;
-    CodeSummer<Code::bits> summer(job_.lists.centres.codes, width_);
+    BitSummer summer(job_.lists.centres.codes, width_);
     std::fill_n(keys, count * stride, kInfinity);
     for (int64_t done = 0; done < count; done += kCodeQueries) {
       const int size = std::min<int64_t>(kCodeQueries, count - done);
@@ -230,7 +230,7 @@ class BitScanner {
           own[row] = sums.at(row);
       };
       with_constant<kCodeQueries>(size, [&](auto n) {
-        summer.scan<n()>(0, ceil_div(lists, kCodeBlock), queries, [](int, int64_t) { return 65535; }, write);
+        summer.scan<n()>(0, ceil_div(lists, kCodeBlock), queries, [](int) { return 65535; }, write);
       });
     }
   }
@@ -249,7 +249,7 @@ class BitScanner {
       for (int j = 0; j < size; ++j) queries[j] = query(owners[j]), limits[j] = limit_of(owners[j]);
       with_constant<kCodeQueries>(size, [&](auto n) {
         summer_.scan<n()>(
-            visit.own.first, visit.own.end, queries, [&](int j, int64_t) FJLT_LAMBDA { return limits[j]; },
+            visit.own.first, visit.own.end, queries, [&](int j) FJLT_LAMBDA { return limits[j]; },
             [&](int j, int64_t block, const BlockSums& sums) { limits[j] = offer(owners[j], block, sums, limits[j]); });
       });
     }
@@ -272,5 +272,5 @@ class BitScanner {
   const Search& job_;
   const int64_t width_;
   Shortlists& shortlists_;
-  CodeSummer<Code::bits> summer_;
+  BitSummer summer_;
 };

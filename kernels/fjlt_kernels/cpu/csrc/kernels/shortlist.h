@@ -1,5 +1,18 @@
 // Each query's candidates so far. SearchParams, in _layouts.py, has the rules for their limit.
 
+// Replaces the largest value of a full binary max-heap by a smaller one.
+template <class T>
+FJLT_INLINE void replace_largest(T* heap, int64_t size, T value) {
+  int64_t at = 0;
+  for (int64_t child = 1; child < size; child = 2 * at + 1) {
+    child += child + 1 < size && heap[child + 1] > heap[child];
+    if (!(heap[child] > value)) break;
+    heap[at] = heap[child];
+    at = child;
+  }
+  heap[at] = value;
+}
+
 struct OneBack {
   static constexpr int at(int i, int n) { return n - 1 + i; }
 };

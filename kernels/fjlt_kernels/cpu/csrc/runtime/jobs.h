@@ -34,6 +34,7 @@ constexpr float kRowNorm = 234, kRowPeak = 63, kQueryNorm = 127, kLeastStep = 1e
 constexpr float kRotationError = 0x1p-17f, kIpSigmas = 3, kMostProbed[] = {0.75f, 0.5f};
 constexpr float kCrowd = 4, kCrowdSpare = 8, kMostCrowding = 1.3f, kIpCrowded = 0.3f;
 constexpr int kTrailer = 3, kMostCentres = 1 << 16;
+constexpr int kKeyBytes = 5, kKeyShift = 63 - 8 * kKeyBytes, kMostBands = 64;
 constexpr int kCodeBlock = 64;
 constexpr int kFeatures = 16, kRuleRows = 5 + kFeatures;
 
@@ -256,15 +257,12 @@ struct Search : Question {
   char* unfinished;
 };
 
-enum class Code { bits, counts, symbols };
-
-struct CodeScan {
-  const uint8_t *queries, *codes;
-  const int32_t *labels, *limits;
-  int64_t count, width, blocks, k;
-  bool exchangeable;
-  Code kind;
-  int32_t *distances, *nearest;
+struct LookUp {
+  const uint8_t* sketches;
+  const int64_t *picks, *entries, *prefixes, *quotas, *places;
+  int64_t count, sketch_bytes, bands, rows, slot_bits, width;
+  int32_t* slots;
+  int64_t *taken, *sharing;
   int threads;
 };
 
@@ -279,7 +277,7 @@ struct Kernels {
   void (*assign)(const Assign&);
   void (*search)(const Search&);
   void (*rescore)(const Rescore&);
-  void (*code_scan)(const CodeScan&);
+  void (*look_up)(const LookUp&);
   double (*peak)(int64_t steps);
 };
 

@@ -190,27 +190,30 @@ void rescore(const Arguments& args) {
   run(&Kernels::rescore, job);
 }
 
-void code_scan(const Arguments& args) {
+void look_up(const Arguments& args) {
   const Arguments table = args.record("table");
-  const Tensor codes = table.tensor("codes", {u8}, {kAny, kAny, kCodeBlock});
-  CodeScan job{};
-  job.codes = codes;
-  job.blocks = codes.shape[0];
-  job.width = codes.shape[1];
-  job.labels = table.tensor("labels", {i32}, {job.blocks * kCodeBlock});
-  job.kind = Code(args.choice("kind", {"bits", "counts", "symbols"}));
-  job.exchangeable = args.flag("exchangeable");
-  const Tensor queries = args.tensor("queries", {u8}, {kAny, job.width});
-  job.queries = queries;
-  job.count = queries.shape[0];
-  job.limits = args.tensor("limits", {i32}, {job.count});
-  const Tensor distances = args.output("distances", i32, {job.count, kAny});
-  job.distances = distances;
-  job.k = distances.shape[1];
-  require(job.width > 0 && job.k > 0, "codes and distances must not be empty");
-  job.nearest = args.output("labels", i32, {job.count, job.k});
+  const Tensor sketches = args.tensor("sketches", {u8}, {kAny, kAny}),
+               entries = table.tensor("entries", {i64}, {kAny, kAny});
+  LookUp job{};
+  job.sketches = sketches;
+  job.count = sketches.shape[0];
+  job.sketch_bytes = sketches.shape[1];
+  job.entries = entries;
+  job.bands = entries.shape[0];
+  job.rows = entries.shape[1];
+  require(job.rows > 0 && job.bands > 0 && job.bands <= kMostBands, "there must be rows, and 1 to 64 bands");
+  job.picks = table.tensor("picks", {i64}, {job.bands, kKeyBytes});
+  job.slot_bits = table.integer("slot_bits", 1, 31);
+  job.prefixes = args.tensor("prefixes", {i64}, {job.count});
+  job.quotas = args.tensor("quotas", {i64}, {job.count});
+  job.places = args.tensor("places", {i64}, {job.bands});
+  const Tensor slots = args.output("slots", i32, {job.count, kAny});
+  job.slots = slots;
+  job.width = slots.shape[1];
+  job.taken = args.output("taken", i64, {job.count});
+  job.sharing = args.output("sharing", i64, {job.count});
   job.threads = args.threads();
-  run(&Kernels::code_scan, job);
+  run(&Kernels::look_up, job);
 }
 
 void prefer_huge(const Arguments& args) { args.output("memory", u8, {kAny}); }
@@ -264,7 +267,7 @@ PyMethodDef methods[] = {FJLT_METHOD(hadamard),         FJLT_METHOD(project),
                          FJLT_METHOD(quantise),         FJLT_METHOD(decode),
                          FJLT_METHOD(assign),           FJLT_METHOD(search),
                          FJLT_METHOD(probe_features),   FJLT_METHOD(range_search),
-                         FJLT_METHOD(rescore),          FJLT_METHOD(code_scan),
+                         FJLT_METHOD(rescore),          FJLT_METHOD(look_up),
                          FJLT_METHOD(prefer_huge),      FJLT_METHOD(peak),
                          FJLT_METHOD(instruction_sets), FJLT_METHOD(instruction_set),
                          {nullptr, nullptr, 0, nullptr}};

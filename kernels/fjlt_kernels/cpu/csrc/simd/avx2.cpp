@@ -33,11 +33,8 @@ FJLT_INLINE Ints widen_bytes(const uint8_t* from) {
 FJLT_INLINE Ints widen_shorts(const uint16_t* from) { return (Ints)_mm256_cvtepu16_epi32(load_as<__m128i>(from)); }
 FJLT_INLINE Vec<double> load_doubles(const float* from) { return _mm256_cvtps_pd(_mm_loadu_ps(from)); }
 FJLT_INLINE Floats gather(const float* from, Ints at) { return _mm256_i32gather_ps(from, (__m256i)at, 4); }
-FJLT_INLINE Bytes magnitude(Bytes v) { return (Bytes)_mm256_abs_epi8((__m256i)v); }
-FJLT_INLINE Bytes add_saturating(Bytes a, Bytes b) { return (Bytes)_mm256_adds_epu8((__m256i)a, (__m256i)b); }
-FJLT_INLINE Shorts add_saturating(Shorts a, Shorts b) { return (Shorts)_mm256_adds_epu16((__m256i)a, (__m256i)b); }
 
-FJLT_INLINE Bytes look_up(const uint8_t* table, Bytes at) {
+FJLT_INLINE Bytes shuffle_bytes(const uint8_t* table, Bytes at) {
   return (Bytes)_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(load_as<__m128i>(table)), (__m256i)at);
 }
 

@@ -8,11 +8,8 @@ FJLT_INLINE Ints widen_bytes(const uint8_t* from) { return (Ints)_mm512_cvtepu8_
 FJLT_INLINE Ints widen_shorts(const uint16_t* from) { return (Ints)_mm512_cvtepu16_epi32(load_as<__m256i>(from)); }
 FJLT_INLINE Vec<double> load_doubles(const float* from) { return _mm512_cvtps_pd(_mm256_loadu_ps(from)); }
 FJLT_INLINE Floats gather(const float* from, Ints at) { return _mm512_i32gather_ps((__m512i)at, from, 4); }
-FJLT_INLINE Bytes magnitude(Bytes v) { return (Bytes)_mm512_abs_epi8((__m512i)v); }
-FJLT_INLINE Bytes add_saturating(Bytes a, Bytes b) { return (Bytes)_mm512_adds_epu8((__m512i)a, (__m512i)b); }
-FJLT_INLINE Shorts add_saturating(Shorts a, Shorts b) { return (Shorts)_mm512_adds_epu16((__m512i)a, (__m512i)b); }
 
-FJLT_INLINE Bytes look_up(const uint8_t* table, Bytes at) {
+FJLT_INLINE Bytes shuffle_bytes(const uint8_t* table, Bytes at) {
   return (Bytes)_mm512_shuffle_epi8(_mm512_broadcast_i32x4(load_as<__m128i>(table)), (__m512i)at);
 }
 

@@ -35,9 +35,6 @@ FJLT_INLINE Vec<double> load_doubles(const float* from) { return (Vec<double>)vc
 FJLT_INLINE Floats gather(const float* from, Ints at) {
   return Floats{from[at[0]], from[at[1]], from[at[2]], from[at[3]]};
 }
-FJLT_INLINE Bytes magnitude(Bytes v) { return (Bytes)vabsq_s8((int8x16_t)v); }
-FJLT_INLINE Bytes add_saturating(Bytes a, Bytes b) { return (Bytes)vqaddq_u8((uint8x16_t)a, (uint8x16_t)b); }
-FJLT_INLINE Shorts add_saturating(Shorts a, Shorts b) { return (Shorts)vqaddq_u16((uint16x8_t)a, (uint16x8_t)b); }
 
 FJLT_INLINE Bytes pack_bytes(Ints a, Ints b, Ints c, Ints d) {
   const int16x8_t low = vqmovn_high_s32(vqmovn_s32((int32x4_t)a), (int32x4_t)b);

@@ -1,4 +1,4 @@
-// Bit counts by table look-up, for instruction sets with a byte shuffle, `look_up`.
+// Bit counts by table look-up, for instruction sets with a byte shuffle, `shuffle_bytes`.
 
 struct NibbleDistances {
   alignas(32) uint8_t of[256][2][16];  // [query byte][low or high half][row's half]
@@ -22,7 +22,7 @@ struct BitCounter {
   static FJLT_INLINE void add(Bytes (&sums)[Parts], const BitCounter* rows, uint8_t query) {
     FJLT_UNROLL for (int half = 0; half < 2; ++half) {
       FJLT_UNROLL for (int p = 0; p < Parts; ++p) {
-        sums[p] += look_up(kNibbleDistances.of[query][half], rows[p].halves[half]);
+        sums[p] += shuffle_bytes(kNibbleDistances.of[query][half], rows[p].halves[half]);
         FJLT_PIN(sums[p]);
       }
     }

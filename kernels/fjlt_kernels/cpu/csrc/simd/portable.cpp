@@ -32,12 +32,6 @@ FJLT_INLINE Vec<double> load_doubles(const float* from) { return Vec<double>{fro
 FJLT_INLINE Floats gather(const float* from, Ints at) {
   return Floats{from[at[0]], from[at[1]], from[at[2]], from[at[3]]};
 }
-FJLT_INLINE Bytes magnitude(Bytes v) { return lesser(v, -v); }
-
-template <class V>
-FJLT_INLINE V add_saturating(V a, V b) {
-  return lesser(a, ~b) + b;
-}
 
 struct EvenLanes {
   static constexpr int at(int i, int) { return 2 * i; }

@@ -1,0 +1,91 @@
+"""The doubling dimension, and the width that it allows (Indyk and Naor's Theorem 4.1)."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fjlt_kernels import batches, widest
+from fjlt_torch import _arrays, _checks
+from fjlt_torch._projections.sizing import neighbour_dim
+from fjlt_torch._random import Draws
+
+_BALL = 1024  # points
+_BALLS = 8
+_UNRESOLVED = 0.1  # A cover by nearly all of a ball's points shows only the size of the sample.
+_THEOREM_CONSTANT = 0.2  # Fitted by `make bench SUITES=intrinsic`; docs/applications.md has how.
+
+
+def _covers(near: Tensor) -> Tensor:
+    """The sizes of greedy covers, where near[b, i, j] says that point i covers point j."""
+    sets = near.float()
+    left = torch.ones_like(near[:, 0], dtype=torch.float32)
+    sizes = torch.zeros_like(left[:, 0])
+    each = torch.arange(len(near), device=near.device)
+    while True:
+        gains, best = (sets @ left[:, :, None])[:, :, 0].max(1)
+        if gains.max() <= 1:
+            return sizes + left.sum(1)
+        sizes = sizes + (gains > 0)
+        left = left * (1 - sets[each, best])
+
+
+def doubling_dimension(points: Any) -> float:
+    """log₂ of the doubling constant: how many balls of half the radius it takes to cover a ball.
+
+    >>> doubling_dimension(torch.eye(64))
+    6.0
+
+    It covers sampled balls of up to 1,024 points greedily, at scales from those to the whole set.
+    So it reads about 1.6 on a line and 3.3 on a plane, and never more than 10.
+    """
+    points = _arrays.matrix("points", points, least_rows=2)
+    wide = widest(points.device)
+    most = 1.0
+    kept = Draws(0).sample(len(points), len(points)).to(points.device)
+    centres = points[kept[:_BALLS]].to(wide)
+    parts = batches(len(kept), points.shape[1])
+    exact = "donot_use_mm_for_euclid_dist"
+    distances = torch.cat(
+        [torch.cdist(centres, points[kept[p]].to(wide), 2, exact) for p in parts], 1
+    )
+    while True:
+        radii, members = distances.topk(min(_BALL, distances.shape[1]), largest=False)
+        balls = (
+            points[kept[ball]].to(wide) - centre
+            for ball, centre in zip(members, centres, strict=True)
+        )
+        halves = (radii[:, -1] / 2).where(radii[:, -1] > 0, math.inf)
+        near = torch.stack(
+            [torch.cdist(b, b) <= half for b, half in zip(balls, halves, strict=True)]
+        )
+        most = max(most, float(_covers(near).max()))
+        if distances.shape[1] <= _BALL:
+            return math.log2(most)
+        # A thinner sample gives balls of the same count a larger radius.
+        distances = distances[:, : max(_BALL, distances.shape[1] // 16)]
+
+
+def theorem_width(doubling: float, eps: float, delta: float) -> float:
+    return (1 + 1 / eps) ** 2 * math.log(2 / delta) * max(1.0, doubling)
+
+
+def nn_preserving_dim(points: Any, eps: float, *, delta: float = 0.05) -> int:
+    """A width in which a query's nearest row is within `1 + eps` of its true nearest.
+
+    That holds with chance `1 - delta` a query, under a Gaussian projection or the `FJLT`. It is
+    Theorem 4.1 in the form C·(1 + 1/eps)²·log(2/delta)·`doubling_dimension`, which does not grow with
+    the number of rows. C is fitted to data, not proved; rows placed by an adversary can need more.
+    Where the doubling dimension is too high for a sample to show, it is a union bound over the rows.
+    """
+    eps = _checks.real("eps", eps, 0, 1, "(]")
+    delta = _checks.real("delta", delta, 0, 0.5)
+    points = _arrays.matrix("points", points, least_rows=2)
+    doubling = doubling_dimension(points)
+    fitted = math.ceil(_THEOREM_CONSTANT * theorem_width(doubling, eps, delta))
+    if doubling < math.log2(min(_BALL, len(points))) - _UNRESOLVED:
+        return fitted
+    return max(fitted, neighbour_dim(len(points), eps, delta))

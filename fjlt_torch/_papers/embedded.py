@@ -1,0 +1,120 @@
+"""Indyk and Naor's use of their theorem: embed to the width that the data allows, and search there."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+import fjlt_kernels as kernels
+from fjlt_kernels import Neighbours
+from fjlt_torch import _checks
+from fjlt_torch._index.base import MOST_K, State
+from fjlt_torch._index.index import Index, exact_index
+from fjlt_torch._index.storage.store import Store
+from fjlt_torch._papers.base import PromisingIndex, in_shape, scan
+from fjlt_torch._papers.doubling import nn_preserving_dim
+from fjlt_torch._papers.tables import Tables
+from fjlt_torch._projections.structured import FJLT
+from fjlt_torch._random import Draws
+from fjlt_torch._tracing import untraceable
+
+_NEW_SHARE = 0.1  # of the rows, which are scanned as they are until the width is chosen again
+_SPARE = 8  # candidates beyond k
+
+
+class _Embedding(NamedTuple):
+    """The first rows of a store, in an index whose ids are their slots."""
+
+    index: Index
+    layer: FJLT | None  # None where the rows are no wider than the theorem asks
+    origin: Tensor
+    scale: float
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        if self.layer is None:
+            return rows
+        # Centred in float64, so that no offset takes the result's digits.
+        parts = (
+            rows[batch].to(self.origin.dtype)
+            for batch in kernels.batches(len(rows), 8 * rows.shape[1])
+        )
+        embedded = (self.layer((part - self.origin) * self.scale) for part in parts)
+        return torch.cat([part.clamp(-1e37, 1e37).float() for part in embedded])
+
+
+class EmbeddedIndex(PromisingIndex, kind="EmbeddedIndex"):
+    """Indyk and Naor's (1 + eps) search in l2: an exact search among the rows' projections.
+
+    >>> index = EmbeddedIndex(1000, eps=0.5, seed=0)
+    >>> _ = index.add(torch.arange(500.0)[:, None] * torch.ones(1000))  # on a line
+    >>> index.search(torch.full((1000,), 7.1)).ids, index.width < 30
+    (tensor([7]), True)
+
+    The width is that of `nn_preserving_dim`, so it follows the rows' doubling dimension, and not their
+    number. `delta` is the chance that an answer is not within `1 + eps`.
+    """
+
+    _arguments = ("dim", "eps", "delta")
+
+    def __init__(
+        self,
+        dim: int,
+        eps: float,
+        *,
+        delta: float = 0.05,
+        seed: int | None = None,
+        device: _checks.Device = None,
+    ) -> None:
+        super().__init__(_checks.integer("dim", dim), torch.float32, seed, device)
+        self._configure(dim, eps, delta)
+
+    def _embedded(self, store: Store) -> _Embedding:
+        rows = store.vectors[: store.used]
+        width = nn_preserving_dim(rows, min(self.eps, 1.0), delta=min(self.delta, 0.49))
+        draws = Draws(self.seed, store.used)
+        sample = rows[draws.sample(len(rows), 255).to(self.device)]
+        embedding = _Embedding(
+            index=exact_index(min(width, self.dim), "l2", self.device),
+            layer=FJLT(self.dim, width, seed=self.seed, device=self.device)
+            if width < self.dim
+            else None,
+            origin=sample.sort(0).values[len(sample) // 2].to(kernels.widest(self.device)),
+            scale=1 / (store.extent.peak or 1.0),
+        )
+        embedding.index.add(embedding(rows))
+        return embedding
+
+    def _ready(self) -> State:
+        with self._writing():
+            store, embedding, _ = self._current()
+            covered = len(embedding.index) if embedding else 1
+            if store.used > (1 + _NEW_SHARE) * covered:
+                self._publish(store, self._embedded(store))
+            return self._state
+
+    @property
+    def width(self) -> int:
+        """That of the space which is searched. It is chosen again as the rows grow."""
+        embedding = self._ready().tables
+        return embedding.index.dim if embedding else self.dim
+
+    @untraceable
+    def search(self, queries: Any, k: int = 1) -> Neighbours:
+        """With chance `1 - delta` a query, the first result is within `1 + eps` of the nearest.
+
+        Shapes and padding are those of `Index.search`. Distances are true. Results after the first
+        are near in the embedding, and carry no promise.
+        """
+        k = _checks.integer("k", k, most=MOST_K)
+        asked, fit, shape = self._asked(queries)
+        store, embedding, _ = self._ready()
+        rows = store.as_rows("l2")
+        most = max(1, min(k, store.used))
+        newest = range(len(embedding.index) if embedding else 0, store.used)
+        found = scan(asked, store, rows, newest, most, Tables())
+        if embedding:
+            slots = embedding.index.search(embedding(asked), min(most + _SPARE, MOST_K), eps=0).ids
+            found = kernels.rescore(asked, rows, slots.int(), most, known=found)
+        return in_shape(found, fit, shape, k)
