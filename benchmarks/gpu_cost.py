@@ -104,9 +104,14 @@ def _calls() -> Iterator[tuple[str, Callable[[], object], int, int, tuple[float,
         warm,
     )
     packed = _built(rows, bits=4)
-    yield "`bits=4`", partial(packed.search, queries, 100), 10_000, 100, warm
-    grown = _changed(packed, lambda index: index.add(queries[:2000]))
-    yield "the same, after adding 2,000", partial(grown.search, some, 10), 1000, 10, changed
+    # Its first search also prepares the table, and every search makes a rotated copy of the queries.
+    yield (
+        "`bits=4`",
+        partial(packed.search, queries, 100),
+        10_000,
+        100,
+        (16, 0, 100 + queries.nbytes / 1e6),
+    )
     yield (
         "the same, at `eps=0`",
         partial(packed.search, some, 10, eps=0),
@@ -114,6 +119,8 @@ def _calls() -> Iterator[tuple[str, Callable[[], object], int, int, tuple[float,
         10,
         (24, 1, math.inf),
     )
+    packed.add(queries[:2000])
+    yield "the same, after adding 2,000", partial(packed.search, some, 10), 1000, 10, changed
     yield "`knn`", partial(ft.knn, some, rows, 10), 1000, 10, free
 
 
@@ -177,8 +184,10 @@ def inner_loops() -> None:
     wide = torch.randn(5000, 768)
     real = cost_of(partial(_built(wide).search, wide[:2000], 10))
     bits = cost_of(partial(_built(wide[:, :256] > 0, "hamming").search, wide[:2000, :256] > 0, 10))
+    packed = cost_of(partial(_built(wide, bits=4).search, wide[:2000], 10))
     for name, cost, kernel, depth, products in (
         ("scan, width 768", real, "scan_kernel", 768, 1),
+        ("the same, `bits=4`", packed, "scan_kernel", 768, 1),
         ("routing, width 768", real, "route_kernel", 768, 3),
         ("Hamming scan, 256 bits", bits, "scan_kernel", 256, 1),
     ):

@@ -127,7 +127,8 @@ def _rank(rank: int, folder: str) -> None:
     """One thread a rank, so that two ranks have twice the hardware, as two devices would."""
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
-    (rows, queries) = load("sift", _CPU)
+    torch.manual_seed(0)
+    rows, queries = blended(load("sift", _CPU)[0], 1_002_000).split(1_000_000)
     alone = dist.new_group([0])
     both = ft.distributed.ShardedIndex(128, seed=0)
     works = {}
@@ -149,13 +150,18 @@ def _rank(rank: int, folder: str) -> None:
         works[name, 1] = partial(on_one, **promise)
         works[name, 2] = partial(both.search, queries[rank::2], 10, **promise)
         works[name, 1]()
-    took = race(works, _CPU, 5, False)
+    took = race(works, _CPU, 3, False)
     if rank == 0:
-        truth = Truth(rows, queries[::2], 10)
-        header("sift", "recall on two ranks", "one rank, queries/s", "two ranks", "ratio")
+        truth = Truth(rows, queries[:1000:2], 10)
+        header("a million rows", "recall on two ranks", "one rank, queries/s", "two ranks", "ratio")
         for name in promises:
             speeds = [len(queries) / took[name, ranks] for ranks in (1, 2)]
-            row(name, f"{truth.recall(found[name].ids):.4f}", *speeds, times(speeds[1] / speeds[0]))
+            row(
+                name,
+                f"{truth.recall(found[name].ids[:500]):.4f}",
+                *speeds,
+                times(speeds[1] / speeds[0]),
+            )
     dist.destroy_process_group()
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import fjlt_kernels as kernels
-from fjlt_kernels import batches, widest
+from fjlt_kernels import Preconditioner, batches, widest
 from fjlt_torch import _arrays, _checks
 from fjlt_torch._index import inputs
 from fjlt_torch._index.index import exact_index
@@ -25,6 +25,7 @@ __all__ = ["closest_pair", "furthest", "kmeans"]
 
 _SHADOW = 32  # dimensions in which most pairs are ruled out
 _ROUNDS = 20
+_FEW_CLUSTERS = 32
 _SAMPLE_A_CLUSTER = 256
 
 
@@ -177,6 +178,31 @@ def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Te
     return best.to(dtype).view(given.shape[:-1]), ids.view(given.shape[:-1])
 
 
+def _labels(rows: Tensor, means: Tensor, rotation: Preconditioner) -> Tensor:
+    """Each row's nearest centre. For a few, one product is quicker than rounding the rows, and only those
+    that it leaves in doubt are rounded."""
+    labels = torch.zeros(len(rows), dtype=torch.int64, device=rows.device)
+    doubtful = torch.arange(len(rows), device=rows.device)
+    if 1 < len(means) <= _FEW_CLUSTERS:
+        wide = means.to(widest(rows.device))
+        offsets = (wide - wide.mean(0)).float()
+        bias = (offsets * (2 * wide - offsets)).sum(1)
+        with kernels.full_precision(rows.device):
+            keys = torch.addmm(bias.float(), rows, offsets.T, alpha=-2)
+        best, order = keys.topk(2, largest=False)
+        reach = torch.linalg.vector_norm(rows, dim=1) + wide.norm(dim=1).max().float()
+        errors = 2 * kernels.rounding(rows.shape[1]) * reach * offsets.norm(dim=1).max() + 1e-30
+        labels = order[:, 0].contiguous()
+        doubtful = (~(best[:, 1] - best[:, 0] > errors) | ~keys.sum(1).isfinite()).nonzero()[:, 0]
+    centres = as_centres(kernels.precondition(means, rotation))
+    for batch in batches(len(doubtful), 16 * rotation.width):
+        some = rows[batch] if len(doubtful) == len(rows) else rows[doubtful[batch]]
+        labels[doubtful[batch]] = kernels.assign(kernels.precondition(some, rotation), centres)[
+            0
+        ].long()
+    return labels
+
+
 @untraceable
 def kmeans(points: Any, n_clusters: int, *, seed: int | None = None) -> tuple[Tensor, Tensor]:
     """`centres, labels` by Lloyd's rounds on 8-bit codes: the clustering that `Index` uses.
@@ -206,9 +232,4 @@ def kmeans(points: Any, n_clusters: int, *, seed: int | None = None) -> tuple[Te
         fitted = lloyd(sample, spread_out(sample, count, draws), _ROUNDS, draws, progress)
     sums, sizes = list_sums(originals, kernels.assign(sample, fitted)[0], count)
     means = (sums / sizes[:, None]).where(sizes[:, None] > 0, originals[:count])
-    centres = as_centres(kernels.precondition(means, rotation))
-    parts = (
-        kernels.precondition(rows[part], rotation)
-        for part in batches(len(rows), 16 * rotation.width)
-    )
-    return means + offset, torch.cat([kernels.assign(part, centres)[0] for part in parts]).long()
+    return means + offset, _labels(rows, means, rotation)

@@ -56,7 +56,9 @@ def calls():
             index.search(rows[:3], 2, allow=[[1, 5], [2], [3]])
             index.search_radius(rows[:3], 1.0, **filters)
         packed = ft.Index(8, bits=4)
-        packed.get(packed.add(torch.randn(9, 8)))
+        ids = packed.add(torch.randn(9, 8))
+        seen.pop("decode", None)  # That was of no rows.
+        packed.get(ids)
         banded = ft.TraceIndex(8, 0.1, seed=0)
         banded.add(torch.eye(8))
         banded.search(torch.eye(8) + torch.eye(8).roll(1, 0) + torch.eye(8).roll(2, 0))

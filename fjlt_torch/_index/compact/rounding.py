@@ -17,7 +17,10 @@ from torch.nn.functional import normalize
 
 import fjlt_kernels as kernels
 
-_STEPS = {2: 1.0, 4: 0.335}  # of the least error for normal numbers, over their root mean square
+_STEPS = {
+    2: 1.05,
+    4: 0.335,
+}  # of about the least error for normal numbers, over their root mean square
 _PEAK = 125.0  # levels, at 8 bits
 _GROUP_NORM = 800.0  # and the norm of a group there, of which a scan sees a quarter
 _AT_ONCE = 8  # coordinates that are rounded together
@@ -41,7 +44,7 @@ class Shaper(NamedTuple):
         units = normalize(residuals / residuals.abs().amax(1, keepdim=True).clamp(min=1e-37), dim=1)
         spread = (units.T @ units).double()
         weights = spread / spread.diagonal().mean().clamp(min=1e-30)
-        weights.diagonal().add_(1)
+        weights.diagonal().add_(2)
         # weights = upper·upperᵀ, whose diagonal blocks are then divided out.
         upper = torch.linalg.cholesky_ex(weights.flip(0, 1)).L.flip(0, 1)
         groups = torch.arange(len(upper), device=upper.device) // _AT_ONCE

@@ -35,10 +35,10 @@ def spread_out(points: Tensor, count: int, draws: Draws) -> Tensor:
     """
     trials = 4
     points = points[: max(4096, 8 * count)]
-    own = points.square().sum(1)
+    own = torch.linalg.vector_norm(points, dim=1).square()
     size = -(-count // 64)
     chosen = [points[:1]]
-    squares = (points - points[0]).square().sum(1)
+    squares = torch.addmv(own + own[0], points, points[0], alpha=-2).clamp_(min=0)
     for done in range(1, count, size):
         sums = squares.cpu().double().cumsum(0)
         targets = draws.uniform(trials * min(size, count - done)) * sums[-1]

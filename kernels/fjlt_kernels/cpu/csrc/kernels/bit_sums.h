@@ -1,7 +1,7 @@
 // Hamming distances. A block holds 64 rows, byte by byte, so one vector operation serves many rows.
 
 constexpr int kCodeParts = kCodeBlock / kBytes;
-constexpr int kCodeQueries = 4;
+constexpr int kCodeQueries = 5;
 
 // One query's distances to the rows of a block.
 struct BlockSums {
