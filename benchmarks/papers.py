@@ -99,6 +99,7 @@ def _measure(name: str, data: str, rows: Tensor, queries: Tensor) -> float:
 
 
 def papers(device: torch.device, *sets: str) -> None:
+    """`sets` may name indexes, numbers of planted rows, and `real`."""
     header(
         "index",
         "data",
@@ -112,7 +113,8 @@ def papers(device: torch.device, *sets: str) -> None:
         "against brute force",
     )
     powers = {}
-    for name, (_, metric) in _KINDS.items():
+    for name in [name for name in _KINDS if name in sets] or _KINDS:
+        metric = _KINDS[name][1]
         sizes = [int(size) for size in sets if size.isdigit()] if sets else [10**4, 200_000, 10**6]
         examined = [
             _measure(name, "planted", *(part.to(device) for part in planted(metric, size, 2000)))

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from fjlt_kernels import batches
 from fjlt_torch import _arrays, _checks
@@ -112,9 +111,11 @@ class RoundingWatch:
 
 def pack_bits(bits: Tensor) -> Tensor:
     """Rows of 0 and 1 as `numpy.packbits` packs them."""
-    shifts = torch.arange(7, -1, -1, dtype=torch.uint8, device=bits.device)
-    eights = pad(bits.to(torch.uint8), (0, -bits.shape[-1] % 8)).unflatten(-1, (-1, 8))
-    return (eights << shifts).sum(-1, dtype=torch.uint8)
+    eights = bits.new_zeros((*bits.shape[:-1], 8 * -(-bits.shape[-1] // 8)), dtype=torch.uint8)
+    eights[..., : bits.shape[-1]] = bits
+    # The product moves the lowest bit of each of a word's bytes into its top byte, the first one highest.
+    words = eights.view(torch.int64).mul_(0x8040201008040201 - 2**64)
+    return words.bitwise_right_shift_(56).to(torch.uint8)
 
 
 def unpack_bits(packed: Tensor) -> Tensor:

@@ -52,7 +52,9 @@ class Process(NamedTuple):
             .floor_()
             .clamp_(-(2.0**62), 2.0**62)
         )
-        return self.counts.gather(1, bins.long().bitwise_and_(_BINS * _PERIOD - 1).T).T
+        places = bins.long().bitwise_and_(_BINS * _PERIOD - 1)
+        places += torch.arange(0, self.counts.numel(), _BINS * _PERIOD, device=places.device)
+        return self.counts.view(-1).index_select(0, places.view(-1)).view_as(places)
 
 
 @functools.lru_cache(4096)

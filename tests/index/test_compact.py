@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 import fjlt_torch as ft
 from fjlt_torch._index.storage import buffers
+from fjlt_torch._sharding import folder
 from support import HARD, all_distances, clustered, patches, python, recall_of
 
 # docs/compact.md: the error over the distance to the centre, usually and at most.
@@ -216,6 +217,21 @@ def test_it_is_saved_copied_and_exported_without_another_rounding(metric, tmp_pa
     assert_close(program.module()(queries, 5, eps=0), index.search(queries, 5, eps=0))
     with pytest.raises(RuntimeError, match="bits"):
         ft.Index(20, metric, bits=4).load_state_dict(index.state_dict())
+
+
+def test_rows_of_other_shards_keep_their_values_and_zero_rows_their_distance(tables):
+    rows = clustered(600, 16) * (torch.arange(600)[:, None] % 3 > 0)
+    index, decoded = ft.Index(16, "cosine", bits=4, seed=0), []
+    for ids in torch.arange(600).split(300):
+        shard = ft.Index(16, "cosine", bits=4, seed=0)
+        decoded.append(shard.get(shard.add(rows[ids], ids)))
+        folder._take_over(index, shard._state.store, slice(None))
+    assert torch.equal(index.get(range(600)), torch.cat(decoded))
+    queries = torch.randn(50, 16)
+    assert_near(
+        tables(index).search(queries, 100, eps=0),
+        all_distances(queries, torch.cat(decoded), "cosine"),
+    )
 
 
 def test_graphs_gradients_and_sets():

@@ -86,16 +86,17 @@ class Packing(NamedTuple):
         """With the centres of `other` too, whose rows `packed` are renumbered in place."""
         other = other.trimmed(packed)
         first = len(self.codebook.centres)
-        end = first + len(other.codebook.centres)
+        more = other.codebook.centres[bool(first) :]  # There is one origin.
+        end = first + len(more)
         if end > MOST_CENTRES:
             raise ValueError(
                 f"the rows have {end:,} centres, past the {MOST_CENTRES:,} of one index; use more ranks"
             )
-        other._renumber(packed, torch.arange(first, end, dtype=torch.int32, device=packed.device))
+        numbers = torch.arange(max(0, first - 1), end, dtype=torch.int32, device=packed.device)
+        numbers[0] = 0
+        other._renumber(packed, numbers)
         errors = self.errors.joined(other.errors)
-        return self.extended(other.codebook.centres)._replace(
-            errors=errors, trained=errors.rows, usual=other.usual
-        )
+        return self.extended(more)._replace(errors=errors, trained=errors.rows, usual=other.usual)
 
     def export(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         facts = {

@@ -72,9 +72,11 @@ class Rescorer {
     for (int64_t j = 0; job_.known.ids && j < job_.k; ++j)
       if (const int64_t id = job_.known.ids[q * job_.k + j]; id >= 0) keep(job_.known.distances[q * job_.k + j], &id);
     if (count_ == job_.k) worst_ = found_[count_ - 1].distance;
+    // A short first run gives a bound, which keeps most of the later rows from being sorted.
+    const int64_t first_run = std::min(kRun, 8 * job_.k + 16);
     for (int64_t j = 0; j < total;) {
       int64_t listed = 0;
-      for (const int64_t end = std::min(total, j + kRun); j < end; ++j) {
+      for (const int64_t end = std::min(total, j + (j ? kRun : first_run)); j < end; ++j) {
         const int64_t slot = j < candidates ? slots[j] : job_.pending_first + j - candidates;
         require(slot < job_.rows.count, "slots holds a row past the end of vectors");
         if (slot < 0 || !finite || !job_.admits(q, slot)) continue;
@@ -85,7 +87,7 @@ class Rescorer {
           run_[listed++] = slot;
       }
       measure(q, listed, j == total);
-      if (count_ + kRun > room_) settle();
+      if (count_ + kRun > room_ || (j == first_run && j < total)) settle();
     }
     settle();
     for (int64_t j = 0; j < job_.k; ++j) {
