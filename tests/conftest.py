@@ -18,13 +18,32 @@ from fjlt_kernels import cpu
 from fjlt_torch._index.ivf import segments
 from support import Place, python
 
+# These build many indexes, or measure rates over many seeds.
+SLOW_FILES = {
+    f"test_{name}.py"
+    for name in (
+        "compact",
+        "docs",
+        "intrinsic",
+        "knn",
+        "narrow_tables",
+        "promise",
+        "promises",
+        "pytorch",
+        "recall",
+        "sizing",
+    )
+}
+
 
 def pytest_collection_modifyitems(items):
-    """Beside those marked by hand: whatever runs in Triton's interpreter, or on the slower versions."""
+    """Beside those marked by hand: whatever runs in Triton's interpreter, or on the slower versions,
+    on several ranks, or in the slow files."""
     for item in items:
         given = getattr(item, "callspec", None)
         names = {given.params.get(name) for name in ("place", "version")} if given else set()
-        if names & {"triton", "cpu-portable"} or "on_ranks" in item.fixturenames:
+        slower = names & {"triton", "cpu-portable"} or "on_ranks" in item.fixturenames
+        if slower or item.path.name in SLOW_FILES:
             item.add_marker(pytest.mark.slow)
 
 

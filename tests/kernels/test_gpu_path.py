@@ -26,7 +26,7 @@ def test_a_sample_of_every_kernel_compiles_within_each_cards_limits():
 @pytest.mark.slow
 def test_every_count_is_within_its_limit():
     report = python("-m", "benchmarks.gpu_cost").stdout
-    assert report.count("| sm_80 |") == 3
+    assert report.count("| sm_80 |") == 4
 
 
 def names(launches):

@@ -59,10 +59,11 @@ def calls():
         ids = packed.add(torch.randn(9, 8))
         seen.pop("decode", None)  # That was of no rows.
         packed.get(ids)
+        rescoring = seen["rescore"]  # The walk's own calls may have no slots.
         banded = ft.TraceIndex(8, 0.1, seed=0)
         banded.add(torch.eye(8))
         banded.search(torch.eye(8) + torch.eye(8).roll(1, 0) + torch.eye(8).roll(2, 0))
-    return seen
+    return seen | {"rescore": rescoring}
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

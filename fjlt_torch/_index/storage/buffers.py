@@ -14,7 +14,7 @@ from torch import Tensor
 from fjlt_kernels import batches, prefer_huge_pages
 
 NO_RESERVE = getattr(mmap, "MAP_NORESERVE", 0x4000 if sys.platform == "linux" else 0)
-_LEAST_IN_PLACE = 8 << 20  # bytes
+_LEAST_IN_PLACE = 1 << 20  # bytes
 
 
 def allocate(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
