@@ -11,7 +11,7 @@ PYTEST := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE $(RUN) -m pytest -n 2 --dist
 # Installs skip byte-compiling, so each module must be cached when it is first imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-fast lint format gpu-cost bench data notebooks sanitize neon triton-matrix oldest packaging
+.PHONY: demo test test-fast lint format gpu-cost bench data notebooks sanitize neon avx512 triton-matrix oldest packaging
 
 demo: $(VENV)/.library
 	$(RUN) -m fjlt_torch demo
@@ -53,6 +53,10 @@ sanitize: $(VENV)/.test
 # Needs Debian's g++-aarch64-linux-gnu and qemu-user.
 neon: $(VENV)/.test
 	$(RUN) tests/native/run.py neon
+
+# Needs Bochs and a Linux kernel: see tests/native/bochs.py.
+avx512: $(VENV)/.test
+	$(RUN) tests/native/run.py avx512
 
 triton-matrix: $(VENV)/.test
 	$(RUN) -m tests.kernels.triton_matrix --jobs 2

@@ -103,6 +103,14 @@ class Filter(NamedTuple):
         return Filter(mask=mask, by_id=self.by_id, excluded=excluded)
 
 
+class Codes(NamedTuple):
+    """Rows as 8-bit residuals, in whole blocks."""
+
+    codes: Tensor  # (blocks, width / 4, 16, 4) uint8
+    stats: Tensor  # (blocks, 3, 16) float32: residual norm (inf for no row), step, rounding error
+    centre_dots: Tensor  # (blocks * 16,) float32: the rounded residual times its centre
+
+
 class Preconditioner(NamedTuple):
     """A change of coordinates: normalise, scale, pad, centre, and then rotate or project."""
 
@@ -116,14 +124,9 @@ class Preconditioner(NamedTuple):
     # the length of what the other columns leave out.
     tail: float = 0.0
     precise: bool = False  # whether the product with the basis is summed in float64
-
-
-class Codes(NamedTuple):
-    """Rows as 8-bit residuals, in whole blocks."""
-
-    codes: Tensor  # (blocks, width / 4, 16, 4) uint8
-    stats: Tensor  # (blocks, 3, 16) float32: residual norm (inf for no row), step, rounding error
-    centre_dots: Tensor  # (blocks * 16,) float32: the rounded residual times its centre
+    # The basis's columns as rows of 8 bits. A search with a margin below 1 may multiply by these
+    # instead, and allow for their rounding.
+    rounded: Codes | None = None
 
 
 class Centres(NamedTuple):
@@ -135,8 +138,9 @@ class Centres(NamedTuple):
 
 
 class InvertedLists(NamedTuple):
-    """How a table divides into lists, each padded to whole blocks and in order of id.
+    """How a table divides into lists, each padded to whole blocks.
 
+    Equal rows are in order of id. A scan can skip more of a list whose rows go from the centre outwards.
     After all the lists come their *copies*: rows near a border, listed again under a second centre.
     A search passes over a copy whose home it probes too, so that no row is found twice.
     """

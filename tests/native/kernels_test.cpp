@@ -1,5 +1,7 @@
 // Runs every kernel on every instruction set against plain loops. Buffers have their exact sizes
 // and shapes are awkward, so that a sanitiser sees any access past an end.
+#include <termios.h>
+
 #include <cstdio>
 #include <numeric>
 #include <random>
@@ -366,5 +368,7 @@ int main() {
       for (int64_t dim : {1, 21, 530}) test_packed(*kernels, bits, dim);
     std::printf("%s: %d checks so far, %d failed\n", kernels->name, checks, failures);
   }
+  std::fflush(stdout);
+  tcdrain(1);  // Under Bochs, the machine stops when this program does.
   return failures != 0;
 }

@@ -1,6 +1,6 @@
-"""Builds and runs the C++ tests: under AddressSanitizer and UBSan, or for ARM under qemu.
+"""Builds and runs the C++ tests: under AddressSanitizer and UBSan, or on an emulated processor.
 
-python tests/native/run.py sanitize | neon
+python tests/native/run.py sanitize | neon | avx512
 """
 
 import argparse
@@ -9,13 +9,29 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
+
+import bochs
 
 SOURCE = Path(__file__).parents[2] / "kernels/fjlt_kernels/cpu/csrc"
 SANITISE = "-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all -DFJLT_EMULATE_VNNI"
+
+
+def started(*command):
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True)
+    return done.returncode, done.stdout
+
+
+# The compiler, what runs its program, and an instruction set that must be among those tested.
 MODES = {
-    "sanitize": ([os.environ.get("CXX", "g++"), *SANITISE.split()], [], "portable"),
-    "neon": (["aarch64-linux-gnu-g++", "-O3", "-static"], ["qemu-aarch64", "-cpu", "max"], "neon"),
+    "sanitize": ([os.environ.get("CXX", "g++"), *SANITISE.split()], started, "portable"),
+    "neon": (
+        ["aarch64-linux-gnu-g++", "-O3", "-static"],
+        partial(started, "qemu-aarch64", "-cpu", "max"),
+        "neon",
+    ),
+    "avx512": (["g++", "-O3", "-static"], bochs.run, "vnni"),
 }
 
 
@@ -35,9 +51,9 @@ def main():
         )
         program = Path(folder, "test")
         subprocess.run([*compiler, *Path(folder).glob("*.o"), "-o", program, "-ldl"], check=True)
-        done = subprocess.run([*runner, program], stdout=subprocess.PIPE, text=True)
-    print(done.stdout, end="")
-    return done.returncode or f"{expected}:" not in done.stdout
+        status, output = runner(program)
+    print(output, end="")
+    return status or f"{expected}:" not in output
 
 
 if __name__ == "__main__":

@@ -87,6 +87,12 @@ def _second_lists(
     return lists, (gaps / squares).nan_to_num(inf, inf)
 
 
+def _outwards(distances: Tensor, *columns: Tensor) -> list[Tensor]:
+    """The columns in order of the rows' distances from their centres. Equal rows keep their order."""
+    order = distances.argsort(stable=True)
+    return [column[order] for column in columns]
+
+
 def _coordinates(
     store: Store, slots: Tensor, rotation: Preconditioner, settings: Settings, draws: Draws
 ) -> tuple[Coordinates, float]:
@@ -144,12 +150,13 @@ def _build_real(store: Store, slots: Tensor, settings: Settings, draws: Draws) -
         del training
         lists = torch.empty_like(slots)
         seconds = torch.empty_like(slots)
-        misfits = torch.empty_like(slots, dtype=torch.float32)
+        squares = torch.empty_like(slots, dtype=torch.float32)
+        misfits = torch.empty_like(squares)
         for batch in kernels.batches(len(slots), 4 * rotation.width):
             rows = _embedded(store, slots[batch], clustered)
-            lists[batch], squares = kernels.assign(rows, centres)
+            lists[batch], squares[batch] = kernels.assign(rows, centres)
             if share:
-                seconds[batch], misfits[batch] = _second_lists(rows, centres, lists[batch], squares)
+                seconds[batch], misfits[batch] = _second_lists(rows, centres, lists[batch], squares[batch])
             progress.advance(len(rows))
         if labels is not None:
             training = _embedded(store, split.training, for_rows._replace(precise=False))
@@ -157,6 +164,8 @@ def _build_real(store: Store, slots: Tensor, settings: Settings, draws: Draws) -
             centres = as_centres(sums / sizes.clamp(min=1)[:, None])
             del training
 
+        slots, lists, seconds, misfits = _outwards(squares, slots, lists, seconds, misfits)
+        del squares
         copied = misfits.argsort(stable=True)[: int(share * len(slots))].sort().values
         layout = lay_out(torch.cat([lists, seconds[copied] + split.lists]), 2 * split.lists, BLOCK)
         placed = look_up(torch.cat([slots, slots[copied]]), layout.members)
@@ -208,6 +217,7 @@ def _build_bits(store: Store, slots: Tensor, draws: Draws) -> IVF:
             found = flat.in_parts(rows, among.as_rows("hamming"), router, params, 1)[0]
             distances[batch], lists[batch] = (part[:, 0] for part in found)
             progress.advance(len(rows))
+    slots, lists, distances = _outwards(distances, slots, lists, distances)
     layout = lay_out(lists, 2 * split.lists, CODE_BLOCK)
     table = encode(store, look_up(slots, layout.members), "hamming", None)
     lengths = look_up(distances, layout.members).float().view(-1, CODE_BLOCK)

@@ -8,6 +8,7 @@
 #include "quantise.h"
 #include "tile.h"
 #include "precondition.h"
+#include "rounded_basis.h"
 #include "decode.h"
 #include "assign.h"
 #include "distance.h"
@@ -16,6 +17,7 @@
 #include "shortlist.h"
 #include "probe_rule.h"
 #include "scanners.h"
+#include "shells.h"
 #include "search.h"
 #include "look_up.h"
 

@@ -45,6 +45,17 @@ FJLT_INLINE float bit_distance(const uint8_t* a, const uint8_t* b, int64_t bytes
   return float(total);
 }
 
+// Exact, as the sum in double is, so the two agree to the bit. Compilers make pairwise multiply-adds of it.
+constexpr int64_t kMostWhole = 1 << 15;
+FJLT_INLINE int32_t whole_squares(const int16_t* held, const uint8_t* row, int64_t dim) {
+  int32_t total = 0;
+  for (int64_t i = 0; i < dim; ++i) {
+    const int16_t gap = held[i] - row[i];
+    total += gap * gap;
+  }
+  return total;
+}
+
 FJLT_INLINE const char* row_of(const Numbers& data, int64_t row, int64_t dim) {
   return static_cast<const char*>(data.start) + row * data.row_bytes(dim);
 }
@@ -60,12 +71,19 @@ FJLT_INLINE const float* floats_of(const Numbers& data, int64_t row, int64_t dim
 template <Metric M>
 class Ruler {
  public:
-  explicit Ruler(int64_t dim) : dim_(dim), held_(dim + kLanes<double>), room_(dim) {}
+  // `others` is the type of the rows that it will measure to.
+  Ruler(int64_t dim, Type others)
+      : dim_(dim),
+        to_bytes_(M == Metric::l2 && others == Type::u8 && dim <= kMostWhole),
+        held_(dim + kLanes<double>),
+        room_(dim) {}
 
   void hold(const Numbers& data, int64_t row) {
     start_ = row_of(data, row, dim_);
     if (M == Metric::hamming) return;
     const float* from = floats_of(data, row, dim_, room_);
+    whole_ = to_bytes_ && hold_whole(from);
+    if (whole_) return;
     double* const held = held_;
     for (int64_t i = 0; i < dim_; ++i) held[i] = from[i];
     store(held + dim_, Vec<double>{});
@@ -73,6 +91,7 @@ class Ruler {
   }
 
   bool holds_finite() const {
+    if (whole_) return true;
     Vec<double> total = {};
     for (int64_t i = 0; M != Metric::hamming && i < dim_; i += kLanes<double>) total += load<double>(held_ + i);
     return std::isfinite(sum(total));
@@ -84,6 +103,11 @@ class Ruler {
       __builtin_prefetch(row_of(data, next, dim_));
       return bit_distance(reinterpret_cast<const uint8_t*>(start_),
                           reinterpret_cast<const uint8_t*>(row_of(data, row, dim_)), dim_);
+    }
+    if (M == Metric::l2 && whole_) {
+      prefetch(row_of(data, next, dim_), dim_ + 63);
+      const auto* other = reinterpret_cast<const uint8_t*>(row_of(data, row, dim_));
+      return float(std::sqrt(double(whole_squares(shorts(), other, dim_))));
     }
     if (data.is_packed()) prefetch(row_of(data, next, dim_), data.row_bytes(dim_) + 60);
     const float* other = floats_of(data, row, dim_, room_);
@@ -97,7 +121,24 @@ class Ruler {
   }
 
  private:
+  int16_t* shorts() const { return reinterpret_cast<int16_t*>(held_ + 0); }
+
+  // Returns whether all the numbers are whole, and fit a byte.
+  bool hold_whole(const float* from) {
+    int16_t* const held = shorts();
+    int32_t others = 0;
+    for (int64_t i = 0, dim = dim_; i < dim; i += kFloats) {
+      const Floats v = load_some(from + i, dim - i);
+      const Ints whole = round_to_ints(v) & 255;
+      others |= lanes_set(__builtin_convertvector(whole, Floats) != v);
+      store(held + i, __builtin_convertvector(whole, Vec<int16_t, kBytes / 2>));
+    }
+    return !others;
+  }
+
   const int64_t dim_;
+  const bool to_bytes_;
+  bool whole_ = false;
   Scratch<double> held_;
   Scratch<float> room_;
   const char* start_ = nullptr;

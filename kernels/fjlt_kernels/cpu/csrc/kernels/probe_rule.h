@@ -70,8 +70,7 @@ float key_of_rank(const float* keys, int64_t stride, float lowest, int64_t wante
   Floats tops = splat(lowest);
   for (int64_t i = 0; i < stride; i += kFloats)
     tops = greater(load(keys + i) < kInfinity ? load(keys + i) : splat(lowest), tops);
-  float low = lowest, high = lowest;
-  for (int i = 0; i < kFloats; ++i) high = greater(high, tops[i]);
+  float low = lowest, high = largest(tops);
   for (int step = 0; step < 60; ++step) {
     const float middle = low + (high - low) * (step < 2 ? 0.25f : 0.5f);
     Ints counts[kParts] = {};

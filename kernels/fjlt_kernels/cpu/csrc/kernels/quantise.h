@@ -48,9 +48,7 @@ float quantise_row(const float* x, const float* centre, int64_t width, float inf
   Floats peaks = {};
   for (int64_t i = 0; i < width; i += kFloats) peaks = greater(peaks, greater(load(work + i), -load(work + i)));
   float step = greater(residual.group_norm / kRowNorm, kLeastStep);
-  float peak = 0;
-  for (int i = 0; i < kFloats; ++i) peak = greater(peak, peaks[i]);
-  step = greater(step, peak / kRowPeak);
+  step = greater(step, largest(peaks) / kRowPeak);
 
   const float inverse = 1 / step;
   Floats errors = {}, dots = {};

@@ -57,7 +57,7 @@ class Rescorer {
       : job_(job),
         ahead_(rows_ahead(job.rows.vectors, job.rows.dim)),
         room_(std::min(2 * job.k, job.candidates + job.pending_end - job.pending_first) + job.k + kRun),
-        ruler_(job.rows.dim),
+        ruler_(job.rows.dim, job.rows.vectors.type),
         found_(room_),
         spare_(room_) {}
 
@@ -154,7 +154,7 @@ void measure_by_row(const Rescore& job, int64_t first, int64_t count, int64_t pa
   const uint32_t candidates = job.candidates;
   const int64_t share = ceil_div(job.rows.count, 2 * job.threads), ahead = rows_ahead(job.queries, job.rows.dim);
   parallel(job.threads, ceil_div(job.rows.count, share), [&](Tasks& tasks) {
-    Ruler<M> ruler(job.rows.dim);
+    Ruler<M> ruler(job.rows.dim, job.queries.type);
     Scratch<Pair> pairs(pair_count + 1), sorted(pair_count);
     Scratch<uint32_t> starts(share + 1);
     auto query_of = [&](int64_t i) { return first + sorted[i].place / candidates; };

@@ -12,6 +12,9 @@ struct Visit {
   const int32_t* queries;
   int64_t fresh, count;
   bool prunes;  // whether a query may skip a list whose ball is beyond its limit
+  const int32_t* skips = nullptr;  // If given, each query needs none of so many first blocks. They rise.
+
+  Blocks own_for(int64_t i) const { return {own.first + (skips ? skips[i] : 0), own.end}; }
 };
 
 // Which lists each query probes: a bit for it, in a word for its group.
@@ -72,6 +75,19 @@ class ResidualScanner {
     return root * root * 1.01f;
   }
 
+  // Whether it pays to measure a list's blocks for so many queries.
+  bool has_shells(int64_t) const { return job_.table.stats; }
+
+  float radius_of(int64_t, int64_t block) const {
+    const float* stats = job_.table.stats + block * 3 * kBlock;
+    Floats radii = {};
+    for (int i = 0; i < kBlock; i += kFloats) {
+      const Floats norms = load(stats + i), lengths = inner_product_ ? norms + load(stats + 2 * kBlock + i) : norms;
+      radii = greater(norms < kInfinity ? lengths : Floats{}, radii);
+    }
+    return largest(radii);
+  }
+
   // Packed rows are unpacked once for all the queries that visit them.
   void scan(const Visit& visit) {
     if (job_.table.stats) return scan_part(visit);
@@ -95,13 +111,14 @@ class ResidualScanner {
     const Table& table = job_.table;
     const float* centre = visit.list < 0 ? origin_.data() : job_.lists.centres.points + visit.list * width_;
     const bool copies = visit.copies.first < visit.copies.end;
-    if (visit.fresh && table.stats) prefetch(table.codes + visit.own.first * kBlock * width_, 1024);
+    if (visit.fresh && table.stats) prefetch(table.codes + visit.own_for(0).first * kBlock * width_, 1024);
     if (copies) {
       prefetch(table.codes + visit.copies.first * kBlock * width_, 1024);
       prefetch(homes_at(visit.copies.first),
                std::min<int64_t>(visit.copies.end - visit.copies.first, 64) * kBlock * sizeof(int32_t));
     }
     int unseen = 0;
+    Blocks own = visit.own;
     for (int64_t i = 0; i < visit.count; ++i) {
       const int64_t q = visit.queries[i];
       if (i + 1 < visit.count) {
@@ -114,13 +131,14 @@ class ResidualScanner {
       const Shortlist& list = shortlists_[q];
       if (list.is_open() && (!visit.prunes || to_centre <= reach(list, list.current(), job_.lists.radii[visit.list]))) {
         shortlists_.prefetch_for(q);
+        if (!tile_.size) own = visit.own_for(i);
         tile_.push(q, residual, to_centre);
         unseen += i < visit.fresh;
         wants_copies_ |= !list.all_lists;
       }
       if (tile_.size == kQueries || (tile_.size && i + 1 == visit.count)) {
         if (!table.stats) unpack(visit.list, visit.own);
-        with_constant<kQueries>(unseen, [&](auto n) { scan_blocks<n()>(visit.own, false); });
+        with_constant<kQueries>(unseen, [&](auto n) { scan_blocks<n()>(own, false); });
         if (copies && wants_copies_)
           with_constant<kQueries>(tile_.size, [&](auto n) { scan_blocks<n()>(visit.copies, true); });
         tile_.size = unseen = 0;
@@ -240,6 +258,19 @@ class BitScanner {
     return radius + limit;
   }
 
+  bool has_shells(int64_t queries) const { return queries >= 16; }
+
+  float radius_of(int64_t list, int64_t block) const {
+    const uint8_t* centre = job_.lists.centres.bits + list * width_;
+    const int32_t* slots = job_.table.slots + block * kCodeBlock;
+    int32_t radius = 0;
+    auto note = [&](int, int64_t, const BlockSums& sums) {
+      for (int row = 0; row < kCodeBlock; ++row) radius = std::max(radius, slots[row] < 0 ? 0 : sums.at(row));
+    };
+    BitSummer(job_.table.codes, width_).scan<1>(block, block + 1, &centre, [](int) { return 65535; }, note);
+    return radius;
+  }
+
   void scan(const Visit& visit) {
     for (int64_t done = 0; done < visit.fresh; done += kCodeQueries) {
       const int size = std::min<int64_t>(kCodeQueries, visit.fresh - done);
@@ -249,7 +280,7 @@ class BitScanner {
       for (int j = 0; j < size; ++j) queries[j] = query(owners[j]), limits[j] = limit_of(owners[j]);
       with_constant<kCodeQueries>(size, [&](auto n) {
         summer_.scan<n()>(
-            visit.own.first, visit.own.end, queries, [&](int j) FJLT_LAMBDA { return limits[j]; },
+            visit.own_for(done).first, visit.own.end, queries, [&](int j) FJLT_LAMBDA { return limits[j]; },
             [&](int j, int64_t block, const BlockSums& sums) { limits[j] = offer(owners[j], block, sums, limits[j]); });
       });
     }

@@ -14,6 +14,8 @@ class Searcher {
         groups_(ceil_div(job.count, kGroup)),
         bounded_(!job.params.rule && job.params.log_n_probe == kInfinity),
         copies_(job.lists.copies && !bounded_),
+        prunes_(kBits || (bounded_ && job.params.margin >= 1)),
+        rounded_(!kBits && !job.within && !job.known.ids && RoundedBasis::suits(job)),
         prepared_(kBits ? 0 : job.count * job.table.width),
         keys_(job.count * stride_),
         radii_(stride_),
@@ -26,7 +28,7 @@ class Searcher {
   }
 
   void run() {
-    if (!kBits) precondition({job_.queries, job_.count, job_.rows.dim, job_.map, prepared_, job_.threads});
+    if (!kBits && !rounded_) precondition({job_.queries, job_.count, job_.rows.dim, job_.map, prepared_, job_.threads});
     by_group([&](Scanner& scanner, int64_t group) { start(scanner, group); });
     if (lists_) {
       if (job_.params.rank) scan_marked(true);
@@ -67,12 +69,42 @@ class Searcher {
     });
   }
 
+  void route(Scanner& scanner, int64_t first, int64_t end) {
+    for (int64_t q = first; q < end; ++q) shortlists_.start(q, kBits ? nullptr : prepared_ + q * job_.table.width);
+    if (lists_) scanner.route(first, end - first, keys_ + first * stride_);
+  }
+
+  // The queries that the rounded basis turns out not to suit start again without it.
+  void route_rounded(Scanner& scanner, int64_t first, int64_t end) {
+    RoundedBasis::Rounding roundings[kGroup];
+    RoundedBasis(job_).run(first, end - first, prepared_ + first * job_.table.width, roundings);
+    route(scanner, first, end);
+    int64_t unsuited[kGroup], count = 0;
+    for (int64_t q = first; q < end; ++q) {
+      const auto [squares, tail, error] = roundings[q - first];
+      const int64_t nearest = least_of(keys_ + q * stride_, stride_).first;
+      if (nearest >= 0 && RoundedBasis::suits(squares, tail, job_.lists.spreads[nearest]))
+        shortlists_[q].error += error;
+      else
+        unsuited[count++] = q;
+    }
+    if (!count) return;
+    const int64_t dim = job_.rows.dim, width = job_.table.width;
+    Scratch<float> given(count * dim), prepared(count * width);
+    for (int64_t i = 0; i < count; ++i)
+      std::copy_n(static_cast<const float*>(job_.queries.start) + unsuited[i] * dim, dim, given + i * dim);
+    precondition({{given, Type::f32}, count, dim, job_.map, prepared, 1});
+    for (int64_t i = 0; i < count; ++i) {
+      std::copy_n(prepared + i * width, width, prepared_ + unsuited[i] * width);
+      route(scanner, unsuited[i], unsuited[i] + 1);
+    }
+  }
+
   void start(Scanner& scanner, int64_t group) {
     const int64_t first = group * kGroup, end = end_of(group), width = job_.table.width;
-    for (int64_t q = first; q < end; ++q) shortlists_.start(q, kBits ? nullptr : prepared_ + q * width);
+    rounded_ ? route_rounded(scanner, first, end) : route(scanner, first, end);
     if (!lists_) return;
     std::fill_n(firsts_ + group * stride_, stride_, 0u);
-    scanner.route(first, end - first, keys_ + first * stride_);
     std::vector<std::pair<int64_t, float>> taken;
     for (int64_t q = first; q < end; ++q) {
       Shortlist& shortlist = shortlists_[q];
@@ -154,13 +186,11 @@ class Searcher {
       if (!shortlist.is_open() || job_.features) continue;
       shortlist.all_lists = threshold == std::numeric_limits<float>::max();
       if (shortlist.all_lists && shortlists_.gives_up(q)) continue;
-      // Estimates of the keys to centres are no bounds, so with those only the scan prunes.
-      const bool prunes = kBits || (bounded_ && job_.params.margin >= 1);
       const float* keys = keys_ + q * stride_;
       const uint32_t bit = 1u << q % kGroup;
       for (int64_t i = 0; i < stride_; i += kFloats) {
         Ints lanes = load(keys + i) <= threshold;
-        if (prunes) lanes &= load(keys + i) <= scanner.reach(shortlist, limit, load<float>(radii_ + i));
+        if (prunes_) lanes &= load(keys + i) <= scanner.reach(shortlist, limit, load<float>(radii_ + i));
         store(marks + i, load(marks + i) | ((Vec<uint32_t>)lanes & bit));
         counts -= lanes;
       }
@@ -194,6 +224,7 @@ class Searcher {
     const uint32_t* marks = first ? firsts_ : marks_;
     parallel(threads, runs * shares, [&](Tasks& tasks) {
       Scanner scanner = new_scanner();
+      Shells shells;
       Scratch<int32_t> queries(share * kGroup);
       for (int64_t t; tasks.next(t);) {
         const int64_t from = t % shares * share, to = std::min(groups_, from + share);
@@ -211,7 +242,15 @@ class Searcher {
           if (copies) collect([&](int64_t at) { return firsts_[at]; });
           const Blocks own{offsets[list], offsets[list + 1]},
               others{offsets[lists_ + list], offsets[lists_ + list + copies]};
-          if (count) scanner.scan({list, own, others, queries, fresh, count, !first});
+          Visit visit{list, own, others, queries, fresh, count, !first};
+          if (count && !first && prunes_ && !copies && scanner.has_shells(count)) {
+            shells.measure(own.end - own.first, [&](int64_t b) { return scanner.radius_of(list, own.first + b); });
+            visit.fresh = visit.count = shells.sort(queries, count, [&](int64_t q, Floats radii) FJLT_LAMBDA {
+              return keys_[q * stride_ + list] > scanner.reach(shortlists_[q], shortlists_[q].current(), radii);
+            });
+            visit.skips = shells.skips();
+          }
+          if (visit.count) scanner.scan(visit);
           if (count > 64) Watch::check();
         }
       }
@@ -264,6 +303,8 @@ class Searcher {
   const Search& job_;
   const int64_t lists_, stride_, groups_;
   const bool bounded_, copies_;
+  const bool prunes_;  // Estimates of the keys to centres are no bounds, so with those only the scan prunes.
+  const bool rounded_;
   Scratch<float> prepared_, keys_, radii_;
   Scratch<uint32_t> firsts_, marks_;  // [group][list]: a bit for each query that probes the list first, or at all
   Scratch<uint32_t> by_list_;         // marks_, as [list][group]

@@ -247,7 +247,7 @@ class Shortlists {
       slots.push_back(slot), found.push_back({{}, entry});
     }
     with_metric(rows.metric, [&](auto metric) {
-      Ruler<metric()> ruler(rows.dim);
+      Ruler<metric()> ruler(rows.dim, rows.vectors.type);
       ruler.hold(job_.queries, q);
       for (size_t i = 0, ahead = rows_ahead(rows.vectors, rows.dim); i < slots.size(); ++i) {
         const float distance = ruler.to(rows.vectors, slots[i], slots[std::min(i + ahead, slots.size() - 1)]);
@@ -272,8 +272,8 @@ class Shortlists {
       std::nth_element(found.begin(), found.begin() + job_.k - 1, found.end());
       const Measured& last = found[job_.k - 1];
       list.lower(limit_for(list, last.row.distance));
-      // Many rows with the k-th's key and its distance are copies of one row. A list is in order of
-      // id, so at a stated recall its later rows with that key are passed over.
+      // Many rows with the k-th's key and its distance are copies of one row. Those are listed in
+      // order of id, so at a stated recall the later rows with that key are passed over.
       auto is_twin = [&](const Measured& each) {
         return each.row.distance == last.row.distance && each.entry >> 32 == last.entry >> 32;
       };

@@ -123,6 +123,10 @@ struct Preconditioner {
   double scale;
   float tail;
   bool normalise, precise;
+  struct {
+    const uint8_t* codes;
+    const float* stats;
+  } rounded = {};
 };
 
 struct Precondition {
@@ -155,6 +159,7 @@ struct Centres {
   const uint8_t* codes;
   const float* stats;
   int64_t count, width;
+  const uint8_t* bits = nullptr;  // in place of `points`
 };
 
 struct Assign {

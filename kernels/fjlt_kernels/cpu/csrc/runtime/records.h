@@ -43,6 +43,7 @@ inline Centres read_centres(const Arguments& args, bool bits) {
   centres.width = points.shape[1];
   require(centres.count > 0 && centres.count <= kMost / 2, "there must be at least one centre");
   if (bits) {
+    centres.bits = points;
     centres.codes = args.tensor("codes", {u8}, {ceil_div(centres.count, kCodeBlock), centres.width, kCodeBlock});
     return centres;
   }
@@ -200,6 +201,11 @@ inline Search read_search(const Arguments& args) {
   read_question(args, {f32}, job);
   const Arguments table = args.record("table");
   if (job.rows.metric != Metric::hamming) job.map = read_preconditioner(table.record("for_queries"), job.rows.dim);
+  if (job.map.basis && table.record("for_queries").has("rounded")) {
+    const Arguments rounded = table.record("for_queries").record("rounded");
+    job.map.rounded = {rounded.tensor("codes", {u8}, {job.map.width / kBlock, job.map.padded / 4, kBlock, 4}),
+                       rounded.tensor("stats", {f32}, {job.map.width / kBlock, 3, kBlock})};
+  }
   job.row_scale = job.map.scale;
   if (job.rows.metric == Metric::ip) {
     const Arguments for_rows = table.record("for_rows");

@@ -100,6 +100,12 @@ FJLT_INLINE V greater(V a, V b) {
   return a > b ? a : b;
 }
 
+FJLT_INLINE float largest(Floats v) {
+  float most = v[0];
+  FJLT_UNROLL for (int i = 1; i < kFloats; ++i) most = greater(v[i], most);
+  return most;
+}
+
 template <class T, int H = kLanes<T> / 2>
 FJLT_INLINE void transpose(Vec<T>* rows) {
   FJLT_UNROLL for (int i = 0; i < kLanes<T>; ++i) {
