@@ -7,14 +7,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
-from fjlt_kernels import Preconditioner, batches, widest
+from fjlt_kernels import BLOCK, Preconditioner, batches, widest
 from fjlt_torch import _arrays, _checks
 from fjlt_torch._index import inputs
 from fjlt_torch._index.index import exact_index
 from fjlt_torch._index.ivf.kmeans import as_centres, list_sums, lloyd, spread_out
-from fjlt_torch._index.ivf.preconditioner import fit_rotation
+from fjlt_torch._index.ivf.preconditioner import fit_rotation, in_panels, unrotated
 from fjlt_torch._index.progress import Progress
 from fjlt_torch._index.storage.store import Extent
 from fjlt_torch._random import Draws, resolve_seed
@@ -184,16 +185,18 @@ def _labels(rows: Tensor, means: Tensor, rotation: Preconditioner) -> Tensor:
     labels = torch.zeros(len(rows), dtype=torch.int64, device=rows.device)
     doubtful = torch.arange(len(rows), device=rows.device)
     if 1 < len(means) <= _FEW_CLUSTERS:
-        wide = means.to(widest(rows.device))
-        offsets = (wide - wide.mean(0)).float()
-        bias = (offsets * (2 * wide - offsets)).sum(1)
-        with kernels.full_precision(rows.device):
-            keys = torch.addmm(bias.float(), rows, offsets.T, alpha=-2)
-        best, order = keys.topk(2, largest=False)
-        reach = torch.linalg.vector_norm(rows, dim=1) + wide.norm(dim=1).max().float()
-        errors = 2 * kernels.rounding(rows.shape[1]) * reach * offsets.norm(dim=1).max() + 1e-30
-        labels = order[:, 0].contiguous()
-        doubtful = (~(best[:, 1] - best[:, 0] > errors) | ~keys.sum(1).isfinite()).nonzero()[:, 0]
+        centred = kernels.precondition(means, unrotated(rotation))
+        lengths = centred.norm(dim=1)
+        # Products this short leave the tail as the row's length, so one pass over the rows gives both.
+        unit = 2**10 * lengths.max().clamp(min=1)
+        basis = in_panels(pad(centred.T / unit, (0, BLOCK - len(means) % BLOCK)))
+        product = rotation._replace(signs=None, basis=basis, width=BLOCK * len(basis), tail=1.0)
+        products = kernels.precondition(rows, product)
+        keys = lengths.square() - 2 * unit * products[:, : len(means)]
+        best, labels = keys.min(1)
+        reach = products[:, -1] + lengths.max()
+        errors = 2 * kernels.rounding(rows.shape[1]) * reach * lengths.max() + 1e-30
+        doubtful = ((keys <= (best + errors)[:, None]).sum(1) != 1).nonzero()[:, 0]
     centres = as_centres(kernels.precondition(means, rotation))
     for batch in batches(len(doubtful), 16 * rotation.width):
         some = rows[batch] if len(doubtful) == len(rows) else rows[doubtful[batch]]

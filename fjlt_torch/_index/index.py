@@ -187,7 +187,7 @@ class Index(BaseIndex, kind="Index"):
         rows = inputs.shaped(
             "queries", queries.detach() if queries.requires_grad else queries, self.dim
         )
-        return rows.float().contiguous()
+        return (rows if rows.dtype is torch.float32 else rows.float()).contiguous()
 
     def _slots_of(self, ids: Tensor, store: Store) -> Tensor:
         slots = store.find(ids)

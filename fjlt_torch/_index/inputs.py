@@ -71,7 +71,7 @@ def as_bytes_if_whole(rows: Tensor) -> Tensor:
     if rows.shape[0] == 1 and rows.is_cpu:
         array = rows.numpy()
         narrow = np.abs(array).astype(np.uint8)
-        return torch.from_numpy(narrow) if (narrow == array).all() else rows
+        return torch.from_numpy(narrow) if np.count_nonzero(narrow != array) == 0 else rows
     parts = []
     for batch in (slice(0, 1), *batches(len(rows), 8 * rows.shape[1])):
         parts.append(rows[batch].abs().to(torch.uint8))

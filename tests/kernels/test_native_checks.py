@@ -101,3 +101,18 @@ def test_indices_past_the_end_are_refused(calls, kernel, path):
     wrong = dict(tensors_in(calls[kernel]))[path] + 10**6
     with pytest.raises(ValueError, match=r"past|no centre|offsets"):
         getattr(_native, kernel)(**replaced(calls[kernel], path, wrong))
+
+
+def test_a_table_that_changes_between_calls_is_read_again(calls):
+    arguments = calls["search"]
+    codes = arguments["table"].codes.clone()
+    arguments = replaced(arguments, ("table", "codes"), codes)
+    _native.search(**arguments)
+    before, old = arguments["ids"].clone(), codes.data
+    codes.data = old.clone()
+    old.zero_()
+    _native.search(**arguments)
+    assert torch.equal(arguments["ids"], before)
+    codes.data = codes.data[:1]
+    with pytest.raises(ValueError, match="has size"):
+        _native.search(**arguments)

@@ -110,3 +110,25 @@ def test_candidates_from_every_source_under_every_filter(version, k, by_id):
     )
     expected = best_of(truth.masked_fill(~offered, math.inf), ids, k, math.inf)
     assert [part.tolist() for part in found] == [part.tolist() for part in expected]
+
+
+@pytest.mark.parametrize("dim", [1, 37, 2**15, 2**15 + 300])
+def test_rows_of_bytes_are_as_far_as_the_same_floats(version, dim):
+    """The CPU measures from a query of whole bytes in integers."""
+    dim = version.size(dim, dim % 1000)
+    vectors = torch.randint(256, (4, dim), dtype=torch.uint8)
+    vectors[0] = 0
+    queries = torch.full((7, dim), 255.0)
+    queries[1:, -1] = torch.tensor([0, 256, -1, 0.5, 2.0**32, math.nan])
+    found = [
+        kernels.rescore(
+            version.put(queries),
+            Rows(version.put(stored), version.put(torch.arange(4)), "l2"),
+            None,
+            4,
+            pending=range(4),
+        )
+        for stored in (vectors, vectors.float())
+    ]
+    assert all(map(torch.equal, *found))
+    assert (found[0].ids[:, 0] < 0).tolist() == [False] * 6 + [True]

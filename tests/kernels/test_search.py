@@ -249,3 +249,54 @@ def test_sums_do_not_overflow_on_parallel_vectors(version):
     vectors = torch.ones(40, 1024) * torch.linspace(-1, 1, 40)[:, None]
     case = Problem(version, vectors, vectors[[1, 39]] * 1.001)
     assert_within(case.search(SearchParams(rank=1, first_rows=1), 1), case.truth)
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_blocks_are_skipped_only_beyond_the_limit(version, metric):
+    """In few dimensions most blocks are skipped. No answer depends on their order within a list."""
+    points = torch.randn(version.size(6200, 420), 3) @ torch.randn(3, 48)
+    queries, vectors = points.tensor_split([version.size(200, 20)])
+    case = Problem(version, vectors, queries, metric)
+    table, offsets = case.table, case.table.lists.offsets.long()
+    owners = torch.repeat_interleave(offsets.diff())
+    turned = offsets[owners] + offsets[owners + 1] - 1 - torch.arange(len(owners)).to(owners)
+    names = ["codes", "slots"] + ["stats", "centre_dots"] * (metric != "hamming")
+    parts = {name: getattr(table, name) for name in names}
+    inwards = {n: part.view(len(owners), -1)[turned].view_as(part) for n, part in parts.items()}
+    for case.table in (table, table._replace(**inwards)):
+        case.assert_exact(case.search(SearchParams(rank=3, first_rows=12), 3))
+
+
+def test_lists_go_from_the_centre_outwards():
+    store = Store.of(clustered(3000, 16), torch.arange(3000), 3000)
+    table = build.build_ivf(store, build.Settings("l2", None, 0)).table
+    ends = table.lists.offsets[1 : len(table.lists.sizes) + 1].tolist()
+    for norms in table.stats[:, 0].tensor_split(ends)[:-1]:
+        assert (norms.flatten()[1:] >= norms.flatten()[:-1] * (1 - 1e-5)).all()
+
+
+def test_the_rounded_basis_serves_only_the_queries_that_it_suits(version, monkeypatch):
+    """Ordinary queries may take it. Those far out, and those with no tail, must not."""
+    monkeypatch.setattr(pca, "_FEWEST_ROWS", 80)
+    monkeypatch.setattr(pca, "_cheapest", lambda trials, *_: next(trials))
+    asked = version.size(40, 2)
+    points = torch.randn(version.size(3000, 400), 70) * torch.arange(2, 72) ** -0.8
+    queries, vectors = points.tensor_split([asked])
+    map = Problem(version, vectors, queries).ivf.coordinates.for_rows
+    axes, origin = map.basis[0, :70].cpu(), map.origin[:70].cpu() / map.scale
+    flattened = origin + (queries - origin) @ axes @ axes.T
+    case = Problem(version, vectors, torch.cat([queries, 30 * queries, flattened]))
+    case.table = probing.estimating(case.ivf).table
+    params = probing.noisy_params(case.ivf, 3, 5.0, 20.0)._replace(log_n_probe=9.0)
+    found = case.search(params, 3)
+    case.assert_exact(found)
+
+    def with_rounded(rounded):
+        case.table = case.table._replace(for_queries=map._replace(rounded=rounded))
+        return case.search(params._replace(tail=0.01), 3).ids
+
+    map = case.table.for_queries
+    negated = map.rounded._replace(codes=2 * kernels.ZERO - map.rounded.codes)
+    misled = (with_rounded(negated) != with_rounded(None)).any(1)
+    assert not misled[asked:].any()
+    assert (misled.sum() > asked / 2) == (version.backend == "cpu")

@@ -210,7 +210,7 @@ void test_rescore_by_row(const Kernels& kernels) {
 
 void test_hamming_search(const Kernels& kernels) {
   for (int64_t width : {1, 32, 75}) {
-    const int64_t blocks = 3, rows = blocks * kCodeBlock, count = 7;
+    const int64_t blocks = 3, rows = blocks * kCodeBlock, count = 67;
     const auto bits = whole<uint8_t>(rows * width), queries = whole<uint8_t>(count * width);
     vector<uint8_t> codes(bits.size());
     vector<int32_t> slots(rows);
@@ -222,6 +222,15 @@ void test_hamming_search(const Kernels& kernels) {
     const auto truth = asked.truth(kernels);
     Search job = asked.search();
     job.table = {codes.data(), nullptr, slots.data(), blocks, width, 1};
+    kernels.search(job);
+    CHECK(asked.nearest == truth);
+
+    // Two lists, whose centres are the first two rows.
+    const vector<int32_t> offsets = {0, 1, 3, 3, 3}, sizes = {64, 128};
+    const vector<float> radii(2, 8.0f * width);
+    const Centres centres{nullptr, codes.data(), nullptr, 2, width, bits.data()};
+    job.lists = {centres, offsets.data(), sizes.data(), nullptr, radii.data(), radii.data(), 0};
+    std::fill(asked.nearest.begin(), asked.nearest.end(), -2);
     kernels.search(job);
     CHECK(asked.nearest == truth);
   }
@@ -275,6 +284,48 @@ void test_search(const Kernels& kernels, int64_t width, int64_t count) {
   offsets[6] = 8;
   owners[6] = 3;
   CHECK(refuses([&] { kernels.search(job); }) && refuses([&] { kernels.quantise(rows_job); }));
+}
+
+// One list, on axes that are the first coordinates. Every third query is too far out for the rounded basis.
+void test_rounded_basis(const Kernels& kernels, int64_t dim, int64_t width) {
+  const int64_t padded = ceil_div(dim, 16) * 16, blocks = 4, rows = blocks * kBlock, count = 29;
+  vector<float> points = normal<float>(rows * dim), queries = normal<float>(count * dim);
+  for (int64_t i = 0; i < count * dim; ++i) queries[i] *= i / dim % 3 ? 1 : 9;
+  vector<float> origin(padded), basis(width * padded), axes(width * padded), turned(rows * width), centre(width);
+  for (int64_t j = 0; j + 1 < width; ++j) axes[j * padded + j] = basis[(j / 16 * padded + j) * 16 + j % 16] = 1;
+  centre.back() = std::sqrt(float(dim - width));
+  vector<int32_t> slots(rows), owners(blocks), offsets = {0, blocks, blocks}, sizes = {rows};
+  std::iota(slots.begin(), slots.end(), 0);
+  struct Coded {
+    vector<uint8_t> codes;
+    vector<float> stats;
+  };
+  auto coded = [&](const vector<float>& from, int64_t each, const float* around) {
+    const int64_t given = from.size() / each, whole = ceil_div(given, kBlock);
+    Coded out{vector<uint8_t>(whole * kBlock * each), vector<float>(whole * kBlock * 3)};
+    vector<float> dots(whole * kBlock);
+    kernels.quantise({from.data(), around, slots.data(), around ? owners.data() : nullptr, given, whole, 1, each, 0,
+                      out.codes.data(), out.stats.data(), dots.data(), kThreads});
+    return out;
+  };
+  Preconditioner map{origin.data(), basis.data(), {}, padded, width, 1.0, 1, false, false};
+  kernels.precondition({{points.data(), Type::f32}, rows, dim, map, turned.data(), kThreads});
+  const Coded table = coded(turned, width, centre.data()), centres = coded(centre, width, nullptr),
+              rounded = coded(axes, padded, nullptr);
+  map.rounded = {rounded.codes.data(), rounded.stats.data()};
+
+  Asked asked({queries.data(), Type::f32}, count, {points.data(), Type::f32}, rows, dim, Metric::l2, 5);
+  const auto truth = asked.truth(kernels);
+  const float radius = 1e3f, spread = dim / 2;
+  Search job = asked.search();
+  job.map = map;
+  job.params.margin = 0.9f;
+  job.params.tail = 9;
+  job.table = {table.codes.data(), table.stats.data(), slots.data(), blocks, width, 1};
+  const Centres one{centre.data(), centres.codes.data(), centres.stats.data(), 1, width};
+  job.lists = {one, offsets.data(), sizes.data(), nullptr, &radius, &spread, 0};
+  kernels.search(job);
+  CHECK(asked.nearest == truth);
 }
 
 // The rows are random words around one centre, and their trailers claim a large error.
@@ -360,6 +411,8 @@ int main() {
     test_rescore(*kernels);
     test_hamming_search(*kernels);
     test_rescore_by_row(*kernels);
+    test_rounded_basis(*kernels, 37, 16);
+    test_rounded_basis(*kernels, 530, 48);
     for (int64_t width : {16, 80, 1040})
       for (int64_t count : {1, 5, 31}) test_search(*kernels, width, count);
     for (int64_t rows : {1, 2, 77})

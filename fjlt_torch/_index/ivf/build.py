@@ -68,7 +68,7 @@ def _share_to_copy(rows: int, dim: int, for_rows: Preconditioner, lists: int) ->
     """As many as the memory allows. Beside its codes a row has 44 bytes, and a copy 24."""
     width = for_rows.width
     each_list = 5 * width + BLOCK * (width + 24)  # its centre, and half a block of padding twice
-    bases = 0 if for_rows.basis is None else for_rows.basis.nbytes * (1 if for_rows.tail else 2)
+    bases = 0 if for_rows.basis is None else for_rows.basis.nbytes * (1.3 if for_rows.tail else 2)
     spare = _MOST_MEMORY * 4 * dim * rows - rows * (width + 44) - lists * each_list - bases
     share = min(_MOST_COPIES, spare / rows / (width + 24))
     return share if share >= 0.1 and lists >= _FEWEST_LISTS else 0.0
@@ -156,7 +156,9 @@ def _build_real(store: Store, slots: Tensor, settings: Settings, draws: Draws) -
             rows = _embedded(store, slots[batch], clustered)
             lists[batch], squares[batch] = kernels.assign(rows, centres)
             if share:
-                seconds[batch], misfits[batch] = _second_lists(rows, centres, lists[batch], squares[batch])
+                seconds[batch], misfits[batch] = _second_lists(
+                    rows, centres, lists[batch], squares[batch]
+                )
             progress.advance(len(rows))
         if labels is not None:
             training = _embedded(store, split.training, for_rows._replace(precise=False))

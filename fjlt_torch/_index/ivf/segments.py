@@ -108,9 +108,10 @@ class Segments:
         # Making the table again is paid for by the rows that each search would otherwise measure.
         most = 0 if queries is None else 256
         if queries is not None and not flat.on_gpu(queries):
-            most = max(
-                16, int(3 * (store.used - self.covered + 4096) ** 0.5) // max(1, queries.shape[0])
-            )
+            most = int(3 * (store.used - self.covered + 4096) ** 0.5)
+            if known is None:  # A table costs each search a second call, which is worth many rows.
+                most = max(most, 2**18 // (store.dim + 64))
+            most = max(16, most // max(1, queries.shape[0]))
         if len(pending) > most:
             slots = range(self.covered, store.used)
             rotation = self.main.rotation if self.main else None

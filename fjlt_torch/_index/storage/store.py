@@ -29,7 +29,8 @@ class Extent(NamedTuple):
         if rows.is_meta or not rows.numel():
             return cls()
         if rows.shape[0] == 1 and rows.is_cpu and rows.dtype == torch.float32:
-            peak = float(np.abs(rows.numpy(force=True)).max())
+            sizes = np.abs(rows.numpy(force=True))
+            peak = sizes.item(sizes.argmax())
             return cls(peak, peak == 0)
         parts = (rows[batch].float() for batch in batches(len(rows), 8 * rows.shape[1]))
         ends = [torch.stack(part.abs().amax(1).aminmax()) for part in parts]

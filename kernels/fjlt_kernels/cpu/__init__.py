@@ -131,7 +131,7 @@ def assign(points: Tensor, centres: Centres, barred: Tensor | None = None) -> tu
 
 
 def _neighbours(like: Tensor, *shape: int) -> Neighbours:
-    return Neighbours(like.new_empty(shape, dtype=float32), like.new_empty(shape))
+    return Neighbours(like.new_empty(*shape, dtype=float32), like.new_empty(*shape))
 
 
 def search(

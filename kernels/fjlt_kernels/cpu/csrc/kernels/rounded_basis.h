@@ -61,9 +61,8 @@ class RoundedBasis {
   FJLT_NOINLINE void multiply(float* out) const {
     by_tiles(0, map_.width / kBlock, [&](auto count, int64_t b) FJLT_LAMBDA {
       tile_.score<N, count()>(map_.rounded.codes + b * kBlock * map_.padded, map_.rounded.stats + b * 3 * kBlock,
-                              [&](int j, int p, Floats key) FJLT_LAMBDA {
-                                store(out + j * map_.width + b * kBlock + p * kFloats, key * -0.5f);
-                              });
+                              [&](int j, int p, Floats key)
+                                  FJLT_LAMBDA { store(out + j * map_.width + b * kBlock + p * kFloats, key * -0.5f); });
     });
   }
 

@@ -11,7 +11,7 @@ struct Visit {
   Blocks own, copies;
   const int32_t* queries;
   int64_t fresh, count;
-  bool prunes;  // whether a query may skip a list whose ball is beyond its limit
+  bool prunes;                     // whether a query may skip a list whose ball is beyond its limit
   const int32_t* skips = nullptr;  // If given, each query needs none of so many first blocks. They rise.
 
   Blocks own_for(int64_t i) const { return {own.first + (skips ? skips[i] : 0), own.end}; }

@@ -21,7 +21,7 @@ class Searcher {
         radii_(stride_),
         firsts_(groups_ * stride_),
         marks_(groups_ * stride_),
-        by_list_(copies_ ? groups_ * stride_ : 0),
+        by_list_(copies_ && groups_ > 1 ? groups_ * stride_ : 0),
         nearest_(job.count),
         shortlists_(job) {
     if (lists_) check_lists();
@@ -35,7 +35,7 @@ class Searcher {
       if (job_.params.rule && job_.count > kCrowdSpare) count_crowds();
       by_group([&](Scanner& scanner, int64_t group) { choose_rest(scanner, group); });
       if (job_.features) return;
-      if (copies_) turn_marks();
+      if (copies_ && groups_ > 1) turn_marks();
       scan_marked(false);
     } else {
       scan_flat();
@@ -57,7 +57,7 @@ class Searcher {
       if (job_.lists.sizes[list] <= 0) empty_.push_back(list);
   }
 
-  Scanner new_scanner() { return Scanner(job_, prepared_, shortlists_, {by_list_, groups_}); }
+  Scanner new_scanner() { return Scanner(job_, prepared_, shortlists_, {groups_ > 1 ? by_list_ : marks_, groups_}); }
   int64_t end_of(int64_t group) const { return std::min(job_.count, (group + 1) * kGroup); }
 
   template <class Work>

@@ -7,7 +7,6 @@
 
 #include <initializer_list>
 #include <string>
-#include <unordered_map>
 
 #include "jobs.h"
 
@@ -35,12 +34,23 @@ inline int64_t to_integer(PyObject* object) {
   return value;
 }
 
-// A string literal as a Python string, made once. The GIL guards the table.
+// The place of an address in a table of 2^Bits entries.
+template <int Bits>
+size_t place_of(const void* address) {
+  return uint64_t{reinterpret_cast<uintptr_t>(address)} * 0x9e3779b97f4a7c15u >> (64 - Bits);
+}
+
+// A string literal as a Python string, made once. The GIL guards the table, which has room to spare.
 inline PyObject* interned(const char* literal) {
-  static std::unordered_map<const char*, PyObject*> known;
-  PyObject*& name = known[literal];
-  if (!name && !(name = PyUnicode_InternFromString(literal))) throw PythonError{};
-  return name;
+  static std::pair<const char*, PyObject*> known[1 << 10];
+  size_t at = place_of<10>(literal);
+  while (known[at].first && known[at].first != literal) at = (at + 1) % std::size(known);
+  if (!known[at].first) {
+    PyObject* name = PyUnicode_InternFromString(literal);
+    if (!name) throw PythonError{};
+    known[at] = {literal, name};
+  }
+  return known[at].second;
 }
 
 // Objects that are looked up once, and kept for the life of the process.
@@ -66,7 +76,7 @@ constexpr int64_t kAny = -1;
 struct Tensor {
   void* start = nullptr;
   Type type = Type::f32;
-  int64_t shape[4] = {};
+  int64_t rank = 0, shape[4] = {};
   int64_t bytes = 0;
 
   template <class T>
@@ -79,7 +89,8 @@ struct Tensor {
 // A call's keyword arguments, or the fields of a named tuple among them. The caller keeps both alive.
 class Arguments {
  public:
-  Arguments(const Torch& torch, PyObject* given) : torch_(torch), given_(given) {}
+  Arguments(const Torch& torch, PyObject* given, bool lasting = false)
+      : torch_(torch), given_(given), lasting_(lasting) {}
 
   int threads() const {
     return int(std::clamp<int64_t>(to_integer(Owned(PyObject_CallNoArgs(torch_.threads))), 1, 1024));
@@ -97,8 +108,11 @@ class Arguments {
   Arguments record(const char* name) const {
     PyObject* object = get(name);
     if (!PyTuple_Check(object)) refuse(name, "must be a named tuple");
-    return {torch_, object};
+    return {torch_, object, lasting_};
   }
+
+  // A record whose tensors only the library holds, and which come again in call after call.
+  Arguments lasting_record(const char* name) const { return {torch_, record(name).given_, true}; }
 
   int64_t integer(const char* name, int64_t least, int64_t most) const {
     const int64_t value = to_integer(get(name));
@@ -130,33 +144,16 @@ class Arguments {
   }
 
   Tensor tensor(const char* name, std::initializer_list<Type> types, std::initializer_list<int64_t> shape) const {
-    PyObject* object = get(name);
-    if (PyObject_IsInstance(object, torch_.tensor) != 1) refuse(name, "must be a tensor");
-    if (Owned(PyObject_GetAttr(object, interned("is_cpu"))) != Py_True) refuse(name, "must be on the CPU");
-    if (Owned(call(object, interned("is_contiguous"))) != Py_True) refuse(name, "must be contiguous");
-    if (Owned(call(object, interned("is_neg"))) == Py_True) refuse(name, "must not be a negated view");
-
-    Tensor tensor;
-    Owned dtype(PyObject_GetAttr(object, interned("dtype")));
-    const Type* type = std::find_if(types.begin(), types.end(), [&](Type t) { return torch_.dtypes[int(t)] == dtype; });
-    if (type == types.end()) refuse(name, "has the wrong dtype");
-    tensor.type = *type;
-    tensor.bytes = size_of(*type);
-
-    Owned sizes(PyObject_GetAttr(object, interned("shape")));
-    if (PyTuple_Size(sizes) != Py_ssize_t(shape.size())) refuse(name, "has the wrong number of dimensions");
+    const Tensor tensor = lasting_ ? recalled(name, get(name)) : described(name, get(name));
+    if (std::find(types.begin(), types.end(), tensor.type) == types.end()) refuse(name, "has the wrong dtype");
+    if (tensor.rank != int64_t(shape.size())) refuse(name, "has the wrong number of dimensions");
     int axis = 0;
     for (int64_t expected : shape) {
-      const int64_t size = tensor.shape[axis] = to_integer(PyTuple_GetItem(sizes, axis));
-      if (expected != kAny && size != expected)
-        refuse(name, "has size " + std::to_string(size) + " in dimension " + std::to_string(axis) + ", not " +
-                         std::to_string(expected));
-      tensor.bytes *= size;
+      if (expected != kAny && tensor.shape[axis] != expected)
+        refuse(name, "has size " + std::to_string(tensor.shape[axis]) + " in dimension " + std::to_string(axis) +
+                         ", not " + std::to_string(expected));
       ++axis;
     }
-    tensor.start = PyLong_AsVoidPtr(Owned(call(object, interned("data_ptr"))));
-    if (tensor.bytes && !tensor.start) refuse(name, "has no memory");
-    if (reinterpret_cast<uintptr_t>(tensor.start) % size_of(*type)) refuse(name, "is not aligned");
     return tensor;
   }
 
@@ -167,6 +164,47 @@ class Arguments {
   }
 
  private:
+  Tensor described(const char* name, PyObject* object) const {
+    if (PyObject_IsInstance(object, torch_.tensor) != 1) refuse(name, "must be a tensor");
+    if (Owned(PyObject_GetAttr(object, interned("is_cpu"))) != Py_True) refuse(name, "must be on the CPU");
+    if (Owned(call(object, interned("is_contiguous"))) != Py_True) refuse(name, "must be contiguous");
+    if (Owned(call(object, interned("is_neg"))) == Py_True) refuse(name, "must not be a negated view");
+
+    Tensor tensor;
+    Owned dtype(PyObject_GetAttr(object, interned("dtype")));
+    const auto type = std::find(std::begin(torch_.dtypes), std::end(torch_.dtypes), dtype);
+    if (type == std::end(torch_.dtypes)) refuse(name, "has the wrong dtype");
+    tensor.type = Type(type - torch_.dtypes);
+    tensor.bytes = size_of(tensor.type);
+
+    Owned sizes(PyObject_GetAttr(object, interned("shape")));
+    tensor.rank = PyTuple_Size(sizes);
+    if (uint64_t(tensor.rank) > std::size(tensor.shape)) refuse(name, "has the wrong number of dimensions");
+    for (int axis = 0; axis < tensor.rank; ++axis)
+      tensor.bytes *= tensor.shape[axis] = to_integer(PyTuple_GetItem(sizes, axis));
+    tensor.start = start_of(object);
+    if (tensor.bytes && !tensor.start) refuse(name, "has no memory");
+    if (reinterpret_cast<uintptr_t>(tensor.start) % size_of(tensor.type)) refuse(name, "is not aligned");
+    return tensor;
+  }
+
+  // What was learnt of this very tensor before, if its memory has not moved or changed in size since.
+  // A table has some fifteen tensors, and asking each of them everything is much of a lone query's time.
+  Tensor recalled(const char* name, PyObject* object) const {
+    static std::pair<PyObject*, Tensor> known[1 << 9];  // with a weak reference
+    auto& entry = known[place_of<9>(object)];
+    if (const Tensor before = entry.second;
+        before.start && Owned(PyObject_CallNoArgs(entry.first)) == object && start_of(object) == before.start &&
+        to_integer(Owned(PyObject_GetAttr(object, interned("nbytes")))) == before.bytes)
+      return before;
+    const Tensor tensor = described(name, object);
+    PyObject* reference = PyWeakref_NewRef(object, nullptr);
+    if (!reference) throw PythonError{};
+    Py_DecRef(std::exchange(entry, {reference, tensor}).first);
+    return tensor;
+  }
+
+  static void* start_of(PyObject* tensor) { return PyLong_AsVoidPtr(Owned(call(tensor, interned("data_ptr")))); }
   static PyObject* call(PyObject* object, PyObject* method) {
     return PyObject_CallMethodObjArgs(object, method, nullptr);
   }
@@ -176,6 +214,7 @@ class Arguments {
 
   const Torch& torch_;
   PyObject* const given_;
+  const bool lasting_;
 };
 
 }  // namespace fjlt

@@ -29,6 +29,11 @@ inline Preconditioner read_preconditioner(const Arguments& args, int64_t dim) {
   require(map.width % 16 == 0, "the width must be a multiple of 16");
   map.basis = args.optional("basis", f32, {map.width / kBlock, map.padded, kBlock});
   if (!map.basis) map.rotation = read_rotation(args, map.padded);
+  if (args.has("rounded")) {
+    const Arguments rounded = args.record("rounded");
+    map.rounded = {rounded.tensor("codes", {u8}, {map.width / kBlock, map.padded / 4, kBlock, 4}),
+                   rounded.tensor("stats", {f32}, {map.width / kBlock, 3, kBlock})};
+  }
   map.scale = args.real("scale");
   map.tail = args.real("tail");
   map.normalise = args.flag("normalise");
@@ -199,13 +204,8 @@ inline SearchParams read_params(const Arguments& args) {
 inline Search read_search(const Arguments& args) {
   Search job{};
   read_question(args, {f32}, job);
-  const Arguments table = args.record("table");
+  const Arguments table = args.lasting_record("table");
   if (job.rows.metric != Metric::hamming) job.map = read_preconditioner(table.record("for_queries"), job.rows.dim);
-  if (job.map.basis && table.record("for_queries").has("rounded")) {
-    const Arguments rounded = table.record("for_queries").record("rounded");
-    job.map.rounded = {rounded.tensor("codes", {u8}, {job.map.width / kBlock, job.map.padded / 4, kBlock, 4}),
-                       rounded.tensor("stats", {f32}, {job.map.width / kBlock, 3, kBlock})};
-  }
   job.row_scale = job.map.scale;
   if (job.rows.metric == Metric::ip) {
     const Arguments for_rows = table.record("for_rows");
@@ -213,7 +213,7 @@ inline Search read_search(const Arguments& args) {
     job.row_scale = for_rows.real("scale");
   }
   read_table(table, job);
-  job.params = read_params(args.record("params"));
+  job.params = read_params(args.lasting_record("params"));
   return job;
 }
 
