@@ -175,10 +175,12 @@ def graph(device: torch.device) -> None:
     theirs, their_time = timed(lambda: descent(array).neighbor_graph[0][:2000], device)
     truth = built(rows).search(rows[:2000], 15, eps=0, exclude=torch.arange(2000)[:, None]).ids
     recall = share_found(theirs, truth)
-    ours, our_time = timed(lambda: built(rows).knn_graph(15, recall=recall).ids[:2000], device)
-    header("fashion, k=15, with the build", "recall", "s", "against pynndescent")
+    index, building = timed(partial(built, rows), device)
+    ours, searching = timed(lambda: index.knn_graph(15, recall=recall).ids[:2000], device)
+    header("fashion, k=15", "recall", "s", "against pynndescent")
     row("pynndescent", f"{recall:.4f}", their_time, "–")
-    row("knn_graph", f"{share_found(ours, truth):.4f}", our_time, times(their_time / our_time))
+    for name, took in (("with the build", building + searching), ("on a built index", searching)):
+        row(f"knn_graph, {name}", f"{share_found(ours, truth):.4f}", took, times(their_time / took))
 
 
 def radius(device: torch.device) -> None:

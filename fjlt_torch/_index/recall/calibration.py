@@ -105,6 +105,16 @@ def _solved(kind: Kind, maker: kinds.Maker) -> _Case:
     )
 
 
+def _solved_together(made: list[Kind], maker: kinds.Maker) -> list[_Case]:
+    """Kinds with no filter. Strange queries need a table at full width, which is then made only once."""
+    whole = _solved(Kind(torch.cat([kind.queries for kind in made])), maker)
+    parts = (each.split(kinds.EACH) for each in (whole.queries, whole.places, *whole.truth))
+    return [
+        whole._replace(queries=queries, places=places, truth=Neighbours(distances, ids))
+        for queries, places, distances, ids in zip(*parts, strict=True)
+    ]
+
+
 def _without_nearest(case: _Case, counts: Tensor) -> _Case:
     """The same queries, each excluding so many of its nearest rows."""
     assert case.filter is not None and case.filter.excluded is not None
@@ -306,7 +316,9 @@ def calibrate(store: Store, ivf: IVF, settings: Settings, sample: Tensor | None)
         cases = [_without_nearest(ordinary, twins), _solved(maker.near_copies(), maker)]
         far = _without_nearest(ordinary, torch.full_like(twins[: kinds.EACH], _SKIPPED))
         cases.append(far._replace(first_filter=far.filter, weight=1.0, is_filtered=True))
-        for kind in maker.others():
+        cases += _solved_together(list(maker.strange()), maker)
+        progress.advance(14)
+        for kind in maker.filtered():
             cases.append(_solved(kind, maker))
             progress.advance(2)
         if sample is not None:

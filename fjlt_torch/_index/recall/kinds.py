@@ -128,7 +128,7 @@ class Maker:
     def near_copies(self) -> Kind:
         return self._made(self._rows() + self._noise() * self._between(0.01, 0.3))
 
-    def others(self) -> Iterator[Kind]:
+    def strange(self) -> Iterator[Kind]:
         yield self._made((self._rows() + self._rows()) / 2)
         yield self._made((self._rows() + self._rows() + self._rows()) / 3)
         yield self._made(self._rows() + self._noise() * self._between(0.3, 3))
@@ -137,7 +137,9 @@ class Maker:
         yield self._made(blend * self._between(0.1, 2))
         yield self._made(self._rows() * self._between(1.5, 10))
         yield self._made(self._rows() * self._between(0.1, 0.7))
-        # Filters: a thin one, and one that takes the queries' whole neighbourhood away.
+
+    def filtered(self) -> Iterator[Kind]:
+        """A thin filter, and one that takes the queries' whole neighbourhood away."""
         thin = self._marked(lambda slots: slots * 2654435761 % 2**32 < 2**32 // 10)
         yield self._own(self.held_out[-EACH:], thin)
         side = self._one_side()

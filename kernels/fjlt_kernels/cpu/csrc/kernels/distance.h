@@ -30,9 +30,9 @@ FJLT_INLINE Totals totals(const double* held, const float* row, int64_t dim, con
                                                         load_doubles(row + i + j * kWidth));
   }
   for (; i < dim; i += kWidth) {
-    float rest[kWidth] = {};
-    for (int64_t j = 0; j < std::min<int64_t>(kWidth, dim - i); ++j) rest[j] = row[i + j];
-    sums[0].add(load(held + i), load_doubles(rest));
+    Vec<double> rest = {};
+    FJLT_UNROLL for (int j = 0; j < kWidth; ++j) rest[j] = i + j < dim ? row[i + j] : 0;
+    sums[0].add(load(held + i), rest);
   }
   return {sum(sums[0].first + sums[1].first + (sums[2].first + sums[3].first)),
           sum(sums[0].second + sums[1].second + (sums[2].second + sums[3].second))};

@@ -99,6 +99,8 @@ class ResidualScanner {
   }
 
  private:
+  static constexpr int64_t kPreview = 64, kMostPreviewed = 24;  // blocks, and the rank
+
   void unpack(int64_t list, Blocks blocks) {
     if (!slab_) slab_.emplace(job_);
     if (codes_ != slab_->codes || first_block_ != blocks.first) slab_->unpack(list, blocks.first, blocks.end);
@@ -138,6 +140,11 @@ class ResidualScanner {
       }
       if (tile_.size == kQueries || (tile_.size && i + 1 == visit.count)) {
         if (!table.stats) unpack(visit.list, visit.own);
+        if (unseen && job_.params.rank <= kMostPreviewed && shortlists_.is_blank(tile_.owners[0])) {
+          const Blocks first{own.first, std::min(own.end, own.first + kPreview)};
+          with_constant<kQueries>(unseen, [&](auto n) { preview<n()>(first); });
+          own.first = first.end;
+        }
         with_constant<kQueries>(unseen, [&](auto n) { scan_blocks<n()>(own, false); });
         if (copies && wants_copies_)
           with_constant<kQueries>(tile_.size, [&](auto n) { scan_blocks<n()>(visit.copies, true); });
@@ -175,6 +182,48 @@ class ResidualScanner {
     });
   }
 
+  // With no limit, a query would take in every row that is among the nearest so far. So its first blocks
+  // are all scored before any is offered.
+  template <int N>
+  FJLT_NOINLINE void preview(Blocks blocks) {
+    alignas(64) float keys[N][kPreview * kBlock];
+    const int64_t count = blocks.end - blocks.first;
+    const uint8_t* const codes = codes_ + (blocks.first - first_block_) * kBlock * width_;
+    const float* const stats = stats_ + (blocks.first - first_block_) * 3 * kBlock;
+    by_tiles(0, count, [&](auto n, int64_t b) FJLT_LAMBDA {
+      prefetch(stats + (b + n()) * 3 * kBlock, n() * 3 * kBlock * sizeof(float));
+      tile_.score<N, n()>(codes + b * kBlock * width_, stats + b * 3 * kBlock,
+                          [&](int j, int p, Floats part)
+                              FJLT_LAMBDA { store(keys[j] + b * kBlock + p * kFloats, part); });
+    });
+    for (int j = 0; j < N; ++j) {
+      shortlists_.expect(tile_.owners[j], ranked_upper(j, keys[j], stats, count));
+      tile_.limits[j] = limit_for(j);
+      for (int64_t b = 0; b < count; b += 2)
+        offer(j, blocks.first + b, std::min<int64_t>(2, count - b) * kParts, keys[j] + b * kBlock, false);
+    }
+  }
+
+  // A bound on the rank-th upper: the rows are dealt into 32 heaps, and this is the rank-th of their least.
+  FJLT_NOINLINE float ranked_upper(int j, const float* keys, const float* stats, int64_t blocks) const {
+    alignas(64) float least[2 * kBlock];
+    std::fill_n(least, 2 * kBlock, kInfinity);
+    for (int64_t b = 0; b < blocks; ++b, keys += kBlock, stats += 3 * kBlock) {
+      FJLT_UNROLL for (int i = 0; i < kBlock; i += kFloats) {
+        const Floats uppers = load(keys + i) + tile_.base(j) + 2 * tile_.lowered_by<Floats>(j, stats + i);
+        store(least + b % 2 * kBlock + i, lesser(uppers, load(least + b % 2 * kBlock + i)));
+      }
+    }
+    Floats negated = splat(-kInfinity);
+    FJLT_UNROLL for (int i = 0; i < 2 * kBlock; i += kFloats) {
+      const Floats own = load(least + i);
+      Ints within = {};
+      for (float other : least) within -= other <= own;
+      negated = within >= int32_t(job_.params.rank) ? greater(-own, negated) : negated;
+    }
+    return -largest(negated);
+  }
+
   // The limit on keys that lack their base, raised by enough to cover the rounding of that sum.
   float limit_for(int j) const {
     const float limit = shortlists_[tile_.owners[j]].current(), base = tile_.base(j);
@@ -201,6 +250,7 @@ class ResidualScanner {
       const Floats part = load(keys + p * kFloats);
       rows |= lanes_set((part <= tile_.limits[j]) & (part + base != twin)) << (p * kFloats);
     }
+    if (!rows) return;
     if (copies) rows = strangers(q, block, rows);
     shortlists_.offer(
         q, block * kBlock, rows, [=](int row) FJLT_LAMBDA { return keys[row] + base; },

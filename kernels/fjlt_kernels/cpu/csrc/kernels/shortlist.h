@@ -68,6 +68,15 @@ class Shortlists {
     return ranks_ ? uppers_[q * ranks_ + (sorted_ ? job_.params.rank - 1 : 0)] : kInfinity;
   }
 
+  // Whether the query has no limit yet, and any `rank` rows would give it one.
+  bool is_blank(int64_t q) const { return !filtered_ && ranks_ && lists_[q].current() == kInfinity; }
+
+  // Notes that `rank` rows that are about to be offered have uppers within this.
+  void expect(int64_t q, float upper) {
+    const Holding holding(lists_[q].lock);
+    lists_[q].lower(soft_limit(lists_[q], upper));
+  }
+
   // Takes the rows that `rows` marks, from position `first` on.
   template <class Key, class Upper>
   FJLT_INLINE void offer(int64_t q, int64_t first, uint64_t rows, Key key, Upper upper) {

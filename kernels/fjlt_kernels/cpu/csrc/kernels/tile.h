@@ -100,10 +100,12 @@ class Tile {
 
   float base(int j) const { return to_centre_[j] * (1 - rounding_); }
 
-  // How far below its estimate the key of query j and the row with these stats lies.
-  float lowered_by(int j, const float* stats) const {
-    return by_error_[j] * stats[2 * kBlock] + by_norm_[j] * stats[0] +
-           rounding_ * (to_centre_[j] + stats[0] * stats[0]);
+  // How far below its estimate lies the key of query j and the row with these stats, or a vector of rows.
+  template <class V = float>
+  FJLT_INLINE V lowered_by(int j, const float* stats) const {
+    const V norm = load_as<V>(stats);
+    return by_error_[j] * load_as<V>(stats + 2 * kBlock) + by_norm_[j] * norm +
+           rounding_ * (to_centre_[j] + norm * norm);
   }
 
   template <int N, int B>
