@@ -52,9 +52,11 @@ KINDS: dict[str, Maker] = {
     "half blanked": lambda q, x: q * (torch.rand_like(q) < 0.5),
     "signs only": lambda q, x: x.mean(0) + (q - x.mean(0)).sign() * _spread(x),
     "minor axes only": _minor_axes,
+    "minor axes, shortened": lambda q, x: _around_mean(_minor_axes(q, x), x, 0.55),
     "one topic": _one_topic,
     "a few spikes": lambda q, x: q + 10 * _spread(x) * (torch.rand_like(q) < 0.02),
     "analogies": lambda q, x: q - q.roll(1, 0) + q.roll(2, 0),
+    "moved one coordinate along": lambda q, x: q.roll(1, 1),
 }
 
 # No constant of the rule was chosen with these in view.
@@ -62,6 +64,5 @@ HELD_OUT: dict[str, Maker] = {
     "half of the coordinates": lambda q, x: q * (torch.arange(q.shape[1], device=q.device) % 2),
     "spliced from two": lambda q, x: torch.cat([q.chunk(2, 1)[0], q.flip(0).chunk(2, 1)[1]], 1),
     "greatest of three": lambda q, x: q.maximum(q.roll(1, 0)).maximum(q.roll(2, 0)),
-    "moved one coordinate along": lambda q, x: q.roll(1, 1),
     "pulled to ten topics": lambda q, x: (q + q[torch.arange(len(q)) % 10].flip(0)) / 2,
 }

@@ -181,7 +181,8 @@ class SearchParams(NamedTuple):
     A row is rescored if its key is within two limits. The hard one follows from the k-th true distance
     that is known, times `shrink`. The soft one is `stretch` times the rank-th upper, plus `tail` times
     the query's tail and the larger of that and its nearest centre's. A query whose tail is much the
-    larger of the two gets more, since the table cannot see where that tail points.
+    larger of the two gets more, since the table cannot see where that tail points. For that test, the
+    centre's is scaled down with a query that is shorter than the list's residuals.
     """
 
     rank: int  # 0 for no soft limit

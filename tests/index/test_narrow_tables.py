@@ -4,7 +4,8 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._index.ivf import build, pca, segments
+from benchmarks.kinds import KINDS
+from fjlt_torch._index.ivf import build, pca, probing, segments
 from support import HARD, all_distances, assert_within, clustered, patches, recall_of
 
 
@@ -75,6 +76,30 @@ def test_narrowed_real_data_keeps_its_recall_through_changes(metric, crops, tmp_
     for twin in (ft.load(tmp_path / "index"), ft.load(tmp_path / "index", mmap=True)):
         assert torch.equal(twin.search(queries, 10, recall=0.99).ids, found.ids)
         assert_within(twin.search(queries[:100], 10, eps=0), truth[:100])
+
+
+def test_queries_in_what_the_axes_leave_out(monkeypatch):
+    """As sentence embeddings do, the rows have one length, and neighbours have tails alike. The GPU
+    has no rounded basis, so the promise must hold without the room that it brings."""
+    monkeypatch.setattr(
+        pca, "_cheapest", lambda trials, *_: next(t for t in trials if t.width == 64)
+    )
+    points = torch.randn(2000, 192)[torch.randint(2000, (13_000,))] + 0.7 * torch.randn(13_000, 192)
+    points[:, 63:] *= 0.25 * (0.25 * torch.randn(13_000, 1)).exp()
+    queries, rows = torch.nn.functional.normalize(points).tensor_split([1000])
+    index = ft.Index(192, seed=0)
+    index.add(rows)
+    store, tables, _ = index._ready()
+    for length in (0.6, 0.3, 0.1):
+        asked = length * KINDS["minor axes only"](queries, rows)
+        truth = all_distances(asked, rows)
+        for k, recall in ((1, 0.9), (10, 0.9), (10, 0.99)):
+            ivf, params = tables.plan(k, recall, False)
+            for_queries = ivf.table.for_queries._replace(rounded=None)
+            plain = ivf._replace(table=ivf.table._replace(for_queries=for_queries))
+            for each in (ivf, plain):
+                found = probing.probe(asked, store, store.as_rows("l2"), each, params, k)
+                assert 1 - recall_of(found, truth) <= 1.25 * (1 - recall)
 
 
 @pytest.mark.parametrize("noise", [0.0, 3.0], ids=["isotropic", "signal under noise"])

@@ -65,6 +65,13 @@ def test_every_kind_of_query(data, metric):
         assert_keeps_its_promise(index, put(make(queries, rows)), name)
 
 
+def test_new_topics_among_many_small_ones():
+    """Such a query is like a row in every way, except that it has no near neighbour."""
+    points = torch.randn(3000, 64)[torch.randint(3000, (13_000,))] + 0.4 * torch.randn(13_000, 64)
+    queries, rows = torch.nn.functional.normalize(points).tensor_split([1000])
+    assert_keeps_its_promise(built(rows), -queries)
+
+
 @pytest.mark.parametrize("metric", ["l2", "hamming"])
 @pytest.mark.parametrize(
     ("distinct", "copies", "jitter"), [(6000, 2, 0), (1000, 12, 0), (300, 30, 1e-3)]

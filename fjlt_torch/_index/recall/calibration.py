@@ -276,6 +276,10 @@ def _tail_sigmas(cases: list[_Case], rank: int) -> np.ndarray:
     rates = []
     total = 0
     for case in cases:
+        # The rounded basis brings room of its own, which other queries and backends would not have.
+        assert case.ivf.table.for_queries is not None
+        for_queries = case.ivf.table.for_queries._replace(rounded=None)
+        table = case.ivf.table._replace(for_queries=for_queries)
         some = slice(0, max(8, len(case.queries) // (2 if rank < RANKS[-1] else 8)))
         found = []
         for sigmas in _TAIL_LADDER:
@@ -284,11 +288,8 @@ def _tail_sigmas(cases: list[_Case], rank: int) -> np.ndarray:
                 log_n_probe=math.log(4), first_rows=flat.first_rows(rank, case.first_filter)
             )
             filter = case.filter and case.filter.of(some)
-            found.append(
-                flat.in_parts(case.queries[some], case.rows, case.ivf.table, params, rank, filter)[
-                    0
-                ].distances
-            )
+            nearest, _ = flat.in_parts(case.queries[some], case.rows, table, params, rank, filter)
+            found.append(nearest.distances)
         missed = torch.stack(found) > found[-1][:, -1:]
         total = max(total, missed[0].numel())
         # One miss in a small sample says little.

@@ -95,6 +95,12 @@ class Maker:
     def _noise(self) -> Tensor:
         return self._put(self.draws.normal(EACH, len(self.centre)) * self.spread)
 
+    def _new_topics(self) -> Tensor:
+        """Points with the rows' covariance and lengths, but near none of them."""
+        rows = self._rows().to(widest(self.store.device))
+        directions = self.draws.normal(EACH, EACH).to(rows) @ normalize(rows, dim=1, eps=1e-37)
+        return (normalize(directions, dim=1) * rows.norm(dim=1, keepdim=True)).float()
+
     def _between(self, low: float, high: float) -> Tensor:
         return self._put(low * (math.log(high / low) * self.draws.uniform(EACH, 1)).exp())
 
@@ -137,6 +143,7 @@ class Maker:
         yield self._made(blend * self._between(0.1, 2))
         yield self._made(self._rows() * self._between(1.5, 10))
         yield self._made(self._rows() * self._between(0.1, 0.7))
+        yield self._made(self._new_topics())
 
     def filtered(self) -> Iterator[Kind]:
         """A thin filter, and one that takes the queries' whole neighbourhood away."""

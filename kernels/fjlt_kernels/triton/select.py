@@ -141,9 +141,10 @@ def select_kernel(
         if METRIC != "hamming":
             tail = tl.load(prepared + query * width + width - 1) / shortening
             theirs = tl.load(centres + nearest.to(tl.int64) * width + width - 1)
-            allowance = tail_rate * tail * tl.maximum(tail, theirs) + theirs * tl.maximum(
-                tail - 2 * theirs, 0
-            )
+            squares = tl.load(notes + query * NOTES + SQUARES)
+            usual = theirs * tl.sqrt(tl.minimum(squares / (tl.load(spreads + nearest) + 1e-30), 1))
+            allowance = tail_rate * tail * tl.maximum(tail, theirs)
+            allowance += 1.5 * theirs * tl.maximum(tail - 2 * usual, 0)
             tl.store(own + ALLOWANCE * count, tl.where(tail_rate > 0, allowance, 0), present)
     else:
         upper = tl.full((QUERIES,), float("inf"), tl.float32)

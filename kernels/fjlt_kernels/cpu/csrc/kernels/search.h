@@ -126,7 +126,9 @@ class Searcher {
       if (kBits || !job_.map.tail || !(job_.params.tail > 0)) continue;
       const float tail = prepared_[(q + 1) * width - 1] / job_.map.tail,
                   theirs = job_.lists.centres.points[(nearest_[q] + 1) * width - 1];
-      shortlist.allowance = job_.params.tail * tail * greater(tail, theirs) + theirs * greater(tail - 2 * theirs, 0.0f);
+      const float usual = theirs * lesser(shortlist.length / __builtin_sqrtf(job_.lists.spreads[nearest_[q]]), 1.0f);
+      shortlist.allowance =
+          job_.params.tail * tail * greater(tail, theirs) + 1.5f * theirs * greater(tail - 2 * usual, 0.0f);
     }
   }
 
