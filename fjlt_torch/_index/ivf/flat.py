@@ -127,8 +127,13 @@ def search_slots(
     known: Neighbours | None = None,
 ) -> Neighbours:
     """Searches any rows through tables at full width, which are made a part at a time and dropped."""
-    for part in kernels.batches(len(slots), store.dim // 4):
+    # A part is 32 MB at most. On the CPU it is also small beside the index, but 4 MB at least.
+    each = store.dim // 4
+    if not on_gpu(queries):
+        each = max(each, min(2 * store.dim, 2**25 // max(1, store.live)))
+    for part in kernels.batches(len(slots), each):
         table = flat_table(store, slots[part], rows.metric, coordinates)
         known = in_parts(queries, rows, table, flat_params(table, k, exact), k, filter, known)[0]
+        del table
     assert known is not None
     return known

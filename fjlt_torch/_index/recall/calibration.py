@@ -24,6 +24,7 @@ from fjlt_torch._index.progress import Progress
 from fjlt_torch._index.recall import kinds
 from fjlt_torch._index.recall.kinds import Kind
 from fjlt_torch._index.recall.model import MISS_RATES, RANKS, RecallModel
+from fjlt_torch._index.storage.buffers import give_back_free_memory
 from fjlt_torch._index.storage.store import Store
 from fjlt_torch._random import Draws
 
@@ -103,16 +104,6 @@ def _solved(kind: Kind, maker: kinds.Maker) -> _Case:
         weight=kind.weight,
         is_filtered=kind.eligible is not None,
     )
-
-
-def _solved_together(made: list[Kind], maker: kinds.Maker) -> list[_Case]:
-    """Kinds with no filter. Strange queries need a table at full width, which is then made only once."""
-    whole = _solved(Kind(torch.cat([kind.queries for kind in made])), maker)
-    parts = (each.split(kinds.EACH) for each in (whole.queries, whole.places, *whole.truth))
-    return [
-        whole._replace(queries=queries, places=places, truth=Neighbours(distances, ids))
-        for queries, places, distances, ids in zip(*parts, strict=True)
-    ]
 
 
 def _without_nearest(case: _Case, counts: Tensor) -> _Case:
@@ -309,7 +300,7 @@ def calibrate(store: Store, ivf: IVF, settings: Settings, sample: Tensor | None)
     maker = kinds.Maker(store, ivf, settings.metric, Draws(settings.seed, store.live, 1))
     with (
         kernels.full_precision(store.device),
-        Progress("calibrating the index", 30 + 2 * len(RANKS)) as progress,
+        Progress("calibrating the index", 32 + 2 * len(RANKS)) as progress,
     ):
         ordinary = _solved(maker.ordinary(), maker)
         progress.advance(10)
@@ -317,9 +308,9 @@ def calibrate(store: Store, ivf: IVF, settings: Settings, sample: Tensor | None)
         cases = [_without_nearest(ordinary, twins), _solved(maker.near_copies(), maker)]
         far = _without_nearest(ordinary, torch.full_like(twins[: kinds.EACH], _SKIPPED))
         cases.append(far._replace(first_filter=far.filter, weight=1.0, is_filtered=True))
-        cases += _solved_together(list(maker.strange()), maker)
-        progress.advance(14)
-        for kind in maker.filtered():
+        for number, kind in enumerate(maker.others()):
+            if number % 4 == 0:
+                give_back_free_memory()
             cases.append(_solved(kind, maker))
             progress.advance(2)
         if sample is not None:

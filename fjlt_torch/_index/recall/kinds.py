@@ -134,7 +134,7 @@ class Maker:
     def near_copies(self) -> Kind:
         return self._made(self._rows() + self._noise() * self._between(0.01, 0.3))
 
-    def strange(self) -> Iterator[Kind]:
+    def others(self) -> Iterator[Kind]:
         yield self._made((self._rows() + self._rows()) / 2)
         yield self._made((self._rows() + self._rows() + self._rows()) / 3)
         yield self._made(self._rows() + self._noise() * self._between(0.3, 3))
@@ -144,9 +144,7 @@ class Maker:
         yield self._made(self._rows() * self._between(1.5, 10))
         yield self._made(self._rows() * self._between(0.1, 0.7))
         yield self._made(self._new_topics())
-
-    def filtered(self) -> Iterator[Kind]:
-        """A thin filter, and one that takes the queries' whole neighbourhood away."""
+        # Filters: a thin one, and one that takes the queries' whole neighbourhood away.
         thin = self._marked(lambda slots: slots * 2654435761 % 2**32 < 2**32 // 10)
         yield self._own(self.held_out[-EACH:], thin)
         side = self._one_side()

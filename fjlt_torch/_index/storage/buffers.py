@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import math
 import mmap
 import os
@@ -31,6 +32,12 @@ def allocate(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -
 
 class OutOfMemory(MemoryError, RuntimeError):
     """torch reports a failed allocation as a `RuntimeError`, and Python as a `MemoryError`."""
+
+
+def give_back_free_memory() -> None:
+    """glibc keeps what was freed, in pieces that later and larger tensors cannot use."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def copy_rows(target: Tensor, source: Tensor) -> Tensor:
