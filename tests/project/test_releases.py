@@ -13,6 +13,7 @@ from support import ROOT
 
 RELEASES = sorted(path.parent for path in ROOT.glob("tests/fixtures/*/signatures.json"))
 MAKER = runpy.run_path(ROOT / "tests/fixtures/make_release.py")
+FIRST = "db36ddc"  # It had no graphs, no statistics and no exported searches.
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
@@ -55,10 +56,18 @@ def test_pickles(release):
     radius, handle, outcome = objects["steps"]
     assert radius.shape == handle.shape == outcome.shape
     assert objects["distortion"].rms > 0
+    if release.name != FIRST:
+        (x,), y = calls["KNeighborsTransformer"]
+        graph = objects["KNeighborsTransformer"].transform(x.numpy())
+        assert_close(torch.from_numpy(graph.toarray()), y)
+        assert objects["stats"].rows == len(objects["l2"])
 
 
 def test_a_state_dict_loads_strictly(release):
-    model = torch.nn.ModuleDict({name: module for name, (module, _) in MAKER["modules"]().items()})
+    names = torch.load(release / "calls.pt")
+    model = torch.nn.ModuleDict(
+        {name: module for name, (module, _) in MAKER["modules"]().items() if name in names}
+    )
     model["FJLT"].seed = 5
     model.load_state_dict(torch.load(release / "state_dict.pt"), strict=True)
     assert_answers(model, release)
@@ -69,6 +78,9 @@ def test_an_exported_program(release):
         pytest.skip("torch does not read the programs of a later torch")
     (x,), y = torch.load(release / "calls.pt")["FJLT"]
     assert_close(torch.export.load(release / "layer.pt2").module()(x.repeat(2, 1)), y.repeat(2, 1))
+    if release.name != FIRST:
+        (x,), found = torch.load(release / "calls.pt")["searches"]
+        assert_close(torch.export.load(release / "searches.pt2").module()(x), found)
 
 
 def test_signatures(release):
