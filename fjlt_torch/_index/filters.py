@@ -15,16 +15,16 @@ from fjlt_kernels import Filter, batches
 from fjlt_torch import _arrays
 from fjlt_torch._index import inputs
 from fjlt_torch._index.storage.store import Store
+from fjlt_torch._index.storage.subset import Subset
 
-_MOST_EXCLUDED = (
-    256  # shared ids that are looked for one by one, rather than marked among all slots
-)
+# Shared ids that are looked for one by one, rather than marked among all slots.
+_MOST_EXCLUDED = 256
 
 
 class Selection(NamedTuple):
     """The rows that each query may return: those that pass all of these."""
 
-    shared: Tensor | None = None  # bool, by slot; false for removed rows too
+    shared: Subset | None = None
     each: Filter | None = None
     listed: Tensor | None = None  # (queries, any length): the only slots of each, and -1s
 
@@ -94,17 +94,9 @@ def as_tensor(name: str, data: Any, device: torch.device, rows: int = -1) -> Ten
     return found.flatten(0, -2) if found.dim() > 1 else found.view(-1)
 
 
-def _by_slot(chosen: Tensor, store: Store) -> Tensor:
-    """Which slots hold the ids, or the mask's."""
-    ids = store.ids[: store.used]
-    if chosen.dtype != torch.bool:
-        if store.next_id > 16 * store.used or 64 * len(chosen) < store.used:
-            marks = torch.zeros(store.used + 1, dtype=torch.bool, device=store.device)
-            marks[store.find(chosen)] = True  # Unknown ids go to the last place.
-            return marks[:-1]
-        marks = torch.zeros(store.next_id + 1, dtype=torch.bool, device=store.device)
-        chosen = marks.index_fill_(0, chosen.clamp(-1, store.next_id), True)
-    return torch.nn.functional.pad(chosen, (0, 1)).index_select(0, ids.clamp(max=len(chosen)))
+def _ascending(ids: Tensor) -> Tensor:
+    """NumPy sorts with vector instructions, and keeps no order beside the values."""
+    return torch.from_numpy(np.sort(ids.numpy())) if ids.is_cpu else ids.sort().values
 
 
 def _check_rows(name: str, given: Tensor | None, queries: int) -> None:
@@ -123,17 +115,18 @@ def selections(
     _check_rows("exclude", exclude, queries)
     shared = excluded = None
     if allow is not None and allow.dim() == 1:
-        shared = _by_slot(allow, store) & store.alive()
+        shared = Subset.named(allow, store)
         allow = None
     if (
         exclude is not None
         and exclude.dtype != torch.bool
         and (exclude.dim() == 2 or len(exclude) <= _MOST_EXCLUDED)
     ):
-        excluded = exclude.sort(-1).values.expand(queries, -1)
+        excluded = _ascending(exclude).expand(queries, -1)
         exclude = None
     if exclude is not None and exclude.dim() == 1:
-        shared = ~_by_slot(exclude, store) & (store.alive() if shared is None else shared)
+        kept = store.alive() if shared is None else shared.mask
+        shared = Subset(store, mask=kept & ~Subset.named(exclude, store).mask)
         exclude = None
     listing = allow is not None and allow.dtype != torch.bool
     # What is left has a row for each query. Any mask that must be made is made for a few at a time.

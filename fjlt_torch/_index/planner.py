@@ -19,12 +19,15 @@ from fjlt_torch._index.ivf.quantiser import flat_table
 from fjlt_torch._index.ivf.segments import Segments
 from fjlt_torch._index.recall.model import MOST_RECALL, usual_n_probe
 from fjlt_torch._index.storage.store import Store
+from fjlt_torch._index.storage.subset import Subset
 
 # Costs, in multiply-adds of a scan.
 _RESCORING = 40  # of one coordinate of a row that is fetched at random
 _ENCODING = 200  # of one coordinate into a flat table
 _EACH_ROW = 48  # beside a scanned row's coordinates
 _EACH_LIST = 64  # in rows, to start on a list
+
+_MOST_KEPT = 2**23  # bytes of a filter's table
 
 
 class Promise(NamedTuple):
@@ -76,9 +79,8 @@ class Planner(NamedTuple):
         rows = self.store.as_rows(self.settings.metric)
         if selection.shared is None:
             return rows
-        return rows._replace(
-            expiry=pad(selection.shared, (0, len(rows.ids) - self.store.used)).int(), version=0
-        )
+        spare = len(rows.ids) - self.store.used
+        return rows._replace(expiry=pad(selection.shared.mask, (0, spare)).int(), version=0)
 
     def _subset_is_cheaper(self, queries: int, eligible: int, k: int, recall: float) -> bool:
         """Whether a flat table of the eligible rows would beat the main segment, which skips the others."""
@@ -100,11 +102,11 @@ class Planner(NamedTuple):
         )
         return subset < queries * scanned * (width + 2 * _EACH_ROW)
 
-    def _narrowed(self, eligible: Tensor) -> IVF | None:
+    def _narrowed(self, eligible: Subset) -> IVF | None:
         main = self.segments.main
         if main is None or main.table.lists is None:
             return main
-        lists = main.table.lists._replace(sizes=sizes_among(main.table, eligible))
+        lists = main.table.lists._replace(sizes=sizes_among(main.table, eligible.mask))
         return main._replace(table=main.table._replace(lists=lists))
 
     def _flat_coordinates(self, slots: Tensor) -> flat.Coordinates | None:
@@ -113,37 +115,46 @@ class Planner(NamedTuple):
             self.store, slots, self.settings.metric, self.settings.seed, rotation
         )
 
+    def _flat_table(self, slots: Tensor) -> Table:
+        return flat_table(self.store, slots, self.settings.metric, self._flat_coordinates(slots))
+
     def _search_among(
         self, queries: Tensor, k: int, promise: Promise, selection: Selection
     ) -> Neighbours:
-        rows = self._rows(selection)
+        shared = selection.shared
         if selection.listed is not None:
+            rows = self._rows(selection)
             return kernels.rescore(queries, rows, selection.listed, k, filter=selection.each)
-        if selection.shared is None:
+        if shared is None:
+            rows = self._rows(selection)
             return self._search(queries, rows, self.segments.main, k, promise, selection.each)
-        eligible = int(selection.shared.sum())
-        by_reference = kernels.backend(queries.device) == "reference"
-        if not by_reference and not self._subset_is_cheaper(
-            len(queries), eligible, k, promise.recall
+        if kernels.backend(queries.device) == "reference" or self._subset_is_cheaper(
+            queries.shape[0], shared.count(), k, promise.recall
         ):
-            return self._search(
-                queries, rows, self._narrowed(selection.shared), k, promise, selection.each
-            )
-        slots = selection.shared.nonzero()[:, 0].int()
-        rows = rows._replace(expiry=None)
-        if by_reference or flat.is_direct(queries, eligible, k):
-            return kernels.rescore(queries, rows, slots[None], k, filter=selection.each)
+            return self._search_slots(queries, shared.slots, k, promise, selection.each)
+        rows = self._rows(selection)
+        return self._search(queries, rows, self._narrowed(shared), k, promise, selection.each)
+
+    def _search_slots(
+        self, queries: Tensor, slots: Tensor, k: int, promise: Promise, filter: Filter | None
+    ) -> Neighbours:
+        """A filter tends to come again, so a small table of its rows is kept. A GPU would pay as much to
+        recognise the filter as to make the table."""
+        store = self.store
+        rows = store.as_rows(self.settings.metric)._replace(expiry=None)
         exact = promise.recall > MOST_RECALL
-        return flat.search_slots(
-            queries,
-            self.store,
-            rows,
-            slots,
-            k,
-            self._flat_coordinates(slots),
-            exact,
-            selection.each,
-        )
+        backend = kernels.backend(queries.device)
+        count = slots.shape[0]
+        direct = backend == "reference" or flat.is_direct(queries, count, k)
+        if backend == "cpu" and 2 * k + 16 < count <= _MOST_KEPT // (store.dim + 32):
+            table = self.segments.subset_table(slots, lambda: self._flat_table(slots), not direct)
+            if table is not None:
+                params = flat.flat_params(table, k, exact)
+                return flat.in_parts(queries, rows, table, params, k, filter)[0]
+        if direct:
+            return kernels.rescore(queries, rows, slots[None], k, filter=filter)
+        coordinates = self._flat_coordinates(slots)
+        return flat.search_slots(queries, store, rows, slots, k, coordinates, exact, filter)
 
     def _search(
         self,
@@ -204,17 +215,11 @@ class Planner(NamedTuple):
                 balls.append(merged(found, len(asked[part]), self.store))
         return kernels.joined(balls)
 
-    def _tables_within(self, queries: int, eligible: Tensor | None) -> list[Table]:
+    def _tables_within(self, queries: int, eligible: Subset | None) -> list[Table]:
         store = self.store
         segments = self.segments
-        metric = self.settings.metric
-        if eligible is not None and self._subset_is_cheaper(queries, int(eligible.sum()), 1, 1.0):
-            slots = eligible.nonzero()[:, 0].int()
-            return (
-                [flat_table(store, slots, metric, self._flat_coordinates(slots))]
-                if len(slots)
-                else []
-            )
+        if eligible is not None and self._subset_is_cheaper(queries, eligible.count(), 1, 1.0):
+            return [self._flat_table(eligible.slots)] if eligible.count() else []
         main = segments.main if eligible is None else self._narrowed(eligible)
         fresh = segments.fresh(store, self.settings, None)[0]
         return [table for table in (main and main.table, fresh) if table is not None]

@@ -11,6 +11,7 @@ import scipy.sparse
 import torch
 
 import fjlt_torch as ft
+from fjlt_torch._index import planner
 from support import all_distances, best_of, clustered
 
 SHARED = {
@@ -157,3 +158,36 @@ def test_allow_alone_is_exact_and_exclude_alone_is_not():
         index.search(queries, 10, exclude=[]).ids,
         index.search(queries, 10, exclude=[], recall=0.99).ids,
     )
+
+
+def test_a_filter_that_comes_again_follows_every_change(collection, monkeypatch):
+    made = []
+    make = planner.flat_table
+    monkeypatch.setattr(planner, "flat_table", lambda *given: made.append(1) or make(*given))
+    index = collection.index
+    live = collection.ids[9:]
+    ids = live[torch.randperm(len(live))[:60]]
+    for _ in range(2):
+        collection.check(collection.holds(ids), allow=ids.repeat(2))
+    assert len(made) == 1
+
+    ids[0] = live[~torch.isin(live, ids)][0]  # As many rows, and the very same tensor.
+    collection.check(collection.holds(ids), allow=ids)
+    index.upsert(collection.queries[0], ids[1])
+    assert index.search(collection.queries, 1, allow=ids).ids[0] == ids[1]
+    index.remove(ids[1])
+    ids = ids[ids != ids[1]]
+    collection.check(collection.holds(ids), allow=ids)
+    # This gives the rows other slots.
+    index.remove([id for id in index.ids.tolist() if id not in ids])
+    collection.check(collection.holds(ids), allow=ids)
+
+
+def test_lone_queries_get_a_table_once_their_filter_comes_again(collection):
+    ids = collection.ids[100:160]
+    truth = collection.truth.masked_fill(~collection.holds(ids), math.inf)
+    expected = best_of(truth, collection.ids, 3, math.inf)[1]
+    for q in range(3):
+        found = collection.index.search(collection.queries[q], 3, allow=ids)
+        assert torch.equal(found.ids, expected[q])
+        assert (collection.index._state.tables.memo.subset.table is None) == (q == 0)

@@ -300,3 +300,24 @@ def test_the_rounded_basis_serves_only_the_queries_that_it_suits(version, monkey
     misled = (with_rounded(negated) != with_rounded(None)).any(1)
     assert not misled[asked:].any()
     assert (misled.sum() > asked / 2) == (version.backend == "cpu")
+
+
+@pytest.mark.parametrize("metric", ["l2", "hamming"])
+@pytest.mark.parametrize("groups", [1, 2])
+def test_many_queries_of_a_small_flat_table_keep_their_own_filters(version, metric, groups):
+    """The CPU takes these in parts, each through all the stages."""
+    asked = version.size(700, 4)
+    case = Problem(version, clustered(256, 24), clustered(asked, 24, seed=1), metric, lists=False)
+    case.table = case.table._replace(groups=groups)
+    foreign = torch.arange(asked)[:, None] * groups // asked != torch.arange(256) * groups // 256
+    mask = torch.rand(asked, 256) < 0.8
+    case.truth.masked_fill_(foreign | ~mask, math.inf)
+    excluded = case.truth.topk(12, largest=False).indices.sort(1).values
+    case.truth.scatter_(1, excluded, math.inf)
+    filter = Filter(mask=version.put(mask), excluded=version.put(excluded))
+    nearest = version.put(case.truth.argmin(1, keepdim=True).int())
+    known = reference.rescore(case.queries, case.rows, nearest, 4)
+    for options in ({}, {"known": known}):
+        case.assert_exact(
+            case.search(SearchParams(rank=4, first_rows=16), 4, filter=filter, **options)
+        )

@@ -99,12 +99,14 @@ def flat_table(
     """A table with no lists. For a range of slots it takes four launches, and reads nothing back."""
     spare = -len(slots) % block_of(metric)
     if isinstance(slots, Tensor):
-        return encode(store, pad(slots, (0, spare), value=-1), metric, coordinates)
-    padded = torch.arange(slots.start, slots.stop + spare, dtype=torch.int32, device=store.device)
-    padded[len(slots) :].fill_(-1)
-    if coordinates is not None and len(slots) * store.dim > 2**26:
+        padded = pad(slots, (0, spare), value=-1)
+    else:
+        end = slots.stop + spare
+        padded = torch.arange(slots.start, end, dtype=torch.int32, device=store.device)
+        padded[len(slots) :].fill_(-1)
+    if len(slots) * store.dim > (2**19 if isinstance(slots, Tensor) else 2**26):
         return encode(store, padded, metric, coordinates)
-    rows = store.take(slice(slots.start, slots.stop))
+    rows = store.take(slots if isinstance(slots, Tensor) else slice(slots.start, slots.stop))
     if coordinates is None:
         return Table(codes=in_code_blocks(rows), slots=padded)
     return _table(

@@ -7,6 +7,7 @@ directly. So new rows cost no recall, however unlike the old they are.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -34,6 +35,11 @@ class _Fresh(NamedTuple):
     handover: Handover | None
 
 
+class _Subset(NamedTuple):
+    slots: Tensor
+    table: Table | None
+
+
 @dataclass
 class _Memo:
     """What searches leave for later ones. Any thread may set these, and each value stands alone."""
@@ -41,6 +47,7 @@ class _Memo:
     searched: bool = False
     streaming: bool = False  # whether the last search was of a few queries, and was not the first
     fresh: _Fresh | None = None
+    subset: _Subset | None = None
     plans: dict[tuple[int, float, bool], tuple[IVF, SearchParams]] = field(default_factory=dict)
 
 
@@ -127,6 +134,20 @@ class Segments:
         if known is not None and known.handover is not None:
             known.handover.before_reading(known.table)
         return known and known.table, pending
+
+    def subset_table(
+        self, slots: Tensor, make: Callable[[], Table], pays_at_once: bool
+    ) -> Table | None:
+        """The flat table of a filter's rows, which is kept until another filter comes. If it would not
+        pay for one search, it is made only when the same rows come again."""
+        known = self.memo.subset
+        again = known is not None and torch.equal(known.slots, slots)
+        if known is not None and again and known.table is not None:
+            return known.table
+        self.memo.subset = None
+        table = make() if again or pays_at_once else None
+        self.memo.subset = _Subset(slots, table)
+        return table
 
     def compacted(self, store: Store) -> Segments:
         """For the slots that the rows have once the removed ones are gone. Their codes are erased."""

@@ -14,14 +14,8 @@ from fjlt_kernels import SearchParams
 from fjlt_torch._index.ivf import probing
 from fjlt_torch._index.ivf.build import IVF
 
-RANKS = (
-    1,
-    4,
-    10,
-    20,
-    50,
-    100,
-)  # A search uses the rule of the least of these that is at least its k.
+# A search uses the rule of the least of these that is at least its k.
+RANKS = (1, 4, 10, 20, 50, 100)
 MISS_RATES = np.geomspace(1e-5, 0.5, 48)
 MOST_RECALL = 0.9999  # Past this, a search is exact.
 _BATCH = 1000  # queries, on which chance must not take the misses past...
@@ -37,9 +31,8 @@ class RecallModel(NamedTuple):
     the tails' noise, without and with a filter."""
 
     rules: Tensor  # (ranks, rows, FEATURES)
-    curves: (
-        np.ndarray
-    )  # (ranks, CURVES, rates), on the host, so that planning never waits for the device
+    # (ranks, CURVES, rates), on the host, so that planning never waits for the device
+    curves: np.ndarray
 
 
 @functools.lru_cache(256)
@@ -56,15 +49,13 @@ def level_of(k: float) -> int:
 
 
 def _at(model: RecallModel, k: float, rate: float) -> list[float]:
-    values = [
-        float(np.interp(math.log(rate), np.log(MISS_RATES), curve))
-        for curve in model.curves[level_of(k)]
-    ]
-    for curve in (
-        OFFSET,
-        FILTERED_OFFSET,
-        USUAL,
-    ):  # Past the last rank, n_probe grows as the root of k.
+    place = math.log(rate / MISS_RATES[0]) / math.log(MISS_RATES[1] / MISS_RATES[0])
+    place = min(max(place, 0.0), len(MISS_RATES) - 1)
+    below = min(int(place), len(MISS_RATES) - 2)
+    pairs = model.curves[level_of(k), :, below : below + 2].tolist()
+    values = [low + (high - low) * (place - below) for low, high in pairs]
+    # Past the last rank, n_probe grows as the root of k.
+    for curve in (OFFSET, FILTERED_OFFSET, USUAL):
         values[curve] += max(0.0, math.log(k / RANKS[-1]) / 2)
     return values
 

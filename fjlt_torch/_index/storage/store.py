@@ -139,8 +139,10 @@ class Store(NamedTuple):
     def find(self, ids: Tensor) -> Tensor:
         """The slot of each id, or -1."""
         found = torch.full_like(ids, -1, dtype=torch.int32)
-        newest = self._run_of(Run(range(self.sorted_end, self.used)).listed(self.device))
-        for run in (*self.runs, newest):
+        runs = self.runs
+        if self.sorted_end < self.used:
+            runs += (self._run_of(Run(range(self.sorted_end, self.used)).listed(self.device)),)
+        for run in runs:
             if len(run.slots):
                 slots = run.candidates(self.ids, ids.contiguous())
                 there = (self.ids[slots] == ids) & (self.expiry[slots] > self.version)

@@ -14,6 +14,7 @@
 #include "distance.h"
 #include "rescore.h"
 #include "bit_sums.h"
+#include "eligibility.h"
 #include "shortlist.h"
 #include "probe_rule.h"
 #include "scanners.h"

@@ -92,9 +92,10 @@ class Ruler {
 
   bool holds_finite() const {
     if (whole_) return true;
-    Vec<double> total = {};
-    for (int64_t i = 0; M != Metric::hamming && i < dim_; i += kLanes<double>) total += load<double>(held_ + i);
-    return std::isfinite(sum(total));
+    Vec<int64_t> others = {};
+    for (int64_t i = 0; M != Metric::hamming && i < dim_; i += kLanes<double>)
+      others |= load<double>(held_ + i) * 0 != 0;
+    return !sum(others);
   }
 
   // The row `next` is fetched on the way.

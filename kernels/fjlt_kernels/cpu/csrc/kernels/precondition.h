@@ -2,12 +2,12 @@
 
 // In double, so that the squares of any float neither overflow nor vanish.
 FJLT_INLINE double wide_dot(const float* a, const float* b, int64_t dim) {
-  Vec<double> sums[2] = {};
+  Vec<double> sums[4] = {};
   int64_t i = 0;
-  for (; i + 2 * kLanes<double> <= dim; i += 2 * kLanes<double>)
-    FJLT_UNROLL for (int j = 0; j < 2; ++j) sums[j] +=
+  for (; i + 4 * kLanes<double> <= dim; i += 4 * kLanes<double>)
+    FJLT_UNROLL for (int j = 0; j < 4; ++j) sums[j] +=
         load_doubles(a + i + j * kLanes<double>) * load_doubles(b + i + j * kLanes<double>);
-  double total = sum(sums[0] + sums[1]);
+  double total = sum(sums[0] + sums[1] + (sums[2] + sums[3]));
   for (; i < dim; ++i) total += double(a[i]) * b[i];
   return total;
 }

@@ -12,20 +12,26 @@ FJLT_INLINE float from_sortable(uint32_t key) {
 
 // Sorts by distance, then id. `room` is as long as `items`.
 void sort_neighbours(Neighbour* items, Neighbour* room, int64_t count) {
-  if (count <= 8) return std::sort(items, items + count);
   if (count <= 256) {
     // Each item's place is the number that are nearer, which takes no branch. Ties go next to it.
     alignas(64) float distances[256 + kFloats];
-    uint16_t tied[256] = {};
+    alignas(64) int32_t places[256], tied[256];
     for (int64_t i = 0; i < count; ++i) distances[i] = items[i].distance;
     store(distances + count, splat(kInfinity));
-    for (int64_t i = 0; i < count; ++i) {
+    for (int64_t i = 0; i < count; i += kFloats) {
+      const Floats own = load(distances + i);
       Ints nearer = {};
-      for (int64_t j = 0; j < count; j += kFloats) nearer -= load(distances + j) < distances[i];
-      const int place = sum(nearer);
-      room[place + tied[place]++] = items[i];
+      _Pragma("GCC unroll 4") for (int64_t j = 0; j < count; ++j) nearer -= distances[j] < own;
+      store(places + i, nearer);
+      store(tied + i, Ints{});
+    }
+    int32_t ties = 0;
+    for (int64_t i = 0; i < count; ++i) {
+      ties |= tied[places[i]];
+      room[places[i] + tied[places[i]]++] = items[i];
     }
     std::copy_n(room, count, items);
+    if (!ties) return;
   } else {
     for (int shift = 0; shift < 32; shift += 8, std::swap(items, room)) {
       int64_t starts[257] = {};
@@ -79,7 +85,7 @@ class Rescorer {
       for (const int64_t end = std::min(total, j + (j ? kRun : first_run)); j < end; ++j) {
         const int64_t slot = j < candidates ? slots[j] : job_.pending_first + j - candidates;
         require(slot < job_.rows.count, "slots holds a row past the end of vectors");
-        if (slot < 0 || !finite || !job_.admits(q, slot)) continue;
+        if (slot < 0 || !finite || !((job_.lengths && j < candidates) || job_.admits(q, slot))) continue;
         if (j < candidates) __builtin_prefetch(job_.rows.ids + slot);
         if (measured && j < candidates)
           keep(measured[j], job_.rows.ids + slot);

@@ -25,6 +25,17 @@ struct Marks {
   int64_t groups;
 };
 
+// Writes the places of the set bits, plus `first`, and returns how many they are. It may write two more:
+// the usual few then take no branch.
+FJLT_INLINE int list_bits(uint64_t bits, int first, uint16_t* places) {
+  const int count = __builtin_popcountll(bits);
+  do {
+    FJLT_UNROLL for (int i = 0; i < 2; ++i, bits &= bits - 1) *places++ =
+        first + __builtin_ctzll(bits | uint64_t{1} << 63);
+  } while (bits);
+  return count;
+}
+
 class ResidualScanner {
  public:
   static constexpr int kRows = kBlock;
@@ -36,7 +47,7 @@ class ResidualScanner {
         prepared_(prepared),
         shortlists_(shortlists),
         marks_(marks),
-        tile_(width_, job.params.margin, inner_product_),
+        tile_(width_, job.params.margin, inner_product_, !job.lists.centres.count),
         origin_(width_, 0.0f) {}
 
   // Keys to all centres: lower bounds where every list within reach is probed, and else estimates.
@@ -119,6 +130,9 @@ class ResidualScanner {
       prefetch(homes_at(visit.copies.first),
                std::min<int64_t>(visit.copies.end - visit.copies.first, 64) * kBlock * sizeof(int32_t));
     }
+    if (job_.is_filtered() && visit.list >= 0)
+      for (const Blocks& blocks : {visit.own, visit.copies})
+        prefetch(table.slots + blocks.first * kBlock, std::min<int64_t>(blocks.end - blocks.first, 32) * kBlock * 4);
     int unseen = 0;
     Blocks own = visit.own;
     for (int64_t i = 0; i < visit.count; ++i) {
@@ -196,12 +210,30 @@ class ResidualScanner {
                           [&](int j, int p, Floats part)
                               FJLT_LAMBDA { store(keys[j] + b * kBlock + p * kFloats, part); });
     });
-    for (int j = 0; j < N; ++j) {
-      shortlists_.expect(tile_.owners[j], ranked_upper(j, keys[j], stats, count));
-      tile_.limits[j] = limit_for(j);
-      for (int64_t b = 0; b < count; b += 2)
-        offer(j, blocks.first + b, std::min<int64_t>(2, count - b) * kParts, keys[j] + b * kBlock, false);
+    for (int j = 0; j < N; ++j) offer_previewed(j, blocks, keys[j]);
+  }
+
+  // The rows that would be within the limit if all were eligible go first, together. Mostly that settles it.
+  FJLT_NOINLINE void offer_previewed(int j, Blocks blocks, float* keys) {
+    constexpr float kNoRow = std::numeric_limits<float>::quiet_NaN();
+    const int64_t q = tile_.owners[j], size = (blocks.end - blocks.first) * kBlock;
+    const float* const stats = stats_ + (blocks.first - first_block_) * 3 * kBlock;
+    const float hoped = shortlists_.limit_with(q, ranked_upper(j, keys, stats, size / kBlock));
+    const float limit = less_base(j, hoped);
+    std::fill(keys + size, keys + ceil_div(size, 64) * 64, kNoRow);
+    uint16_t rows[kPreview * kBlock + 2];
+    int count = 0;
+    for (int first = 0; first < size; first += 64) {
+      uint64_t bits = 0;
+      FJLT_UNROLL for (int i = 0; i < 64; i += kFloats) bits |=
+          uint64_t{lanes_set(load(keys + first + i) <= limit)} << i;
+      count += list_bits(bits, first, rows + count);
     }
+    offer_rows(j, blocks.first, keys, rows, count);
+    if (shortlists_[q].current() <= hoped) return;
+    for (int i = 0; i < size; i += kFloats) store(keys + i, load(keys + i) <= limit ? splat(kNoRow) : load(keys + i));
+    for (int first = 0; first < size; first += 2 * kBlock)
+      offer(j, blocks.first + first / kBlock, 2 * kParts, keys + first, false);
   }
 
   // A bound on the rank-th upper: the rows are dealt into 32 heaps, and this is the rank-th of their least.
@@ -224,11 +256,12 @@ class ResidualScanner {
     return -largest(negated);
   }
 
-  // The limit on keys that lack their base, raised by enough to cover the rounding of that sum.
-  float limit_for(int j) const {
-    const float limit = shortlists_[tile_.owners[j]].current(), base = tile_.base(j);
+  // A limit on keys that lack their base, raised by enough to cover the rounding of that sum.
+  float less_base(int j, float limit) const {
+    const float base = tile_.base(j);
     return limit - base + (__builtin_fabsf(limit) + __builtin_fabsf(base)) * 0x1p-21f;
   }
+  float limit_for(int j) const { return less_base(j, shortlists_[tile_.owners[j]].current()); }
 
   // Of these copies, the ones whose homes the query does not probe.
   FJLT_INLINE uint32_t strangers(uint32_t q, int64_t block, uint32_t rows) const {
@@ -243,7 +276,6 @@ class ResidualScanner {
 
   FJLT_NOINLINE void offer(int j, int64_t block, int parts, const float* keys, bool copies) {
     const int64_t q = tile_.owners[j];
-    const float* stats = stats_ + (block - first_block_) * 3 * kBlock;
     const float base = tile_.base(j), twin = shortlists_[q].twin_key;
     uint32_t rows = 0;
     for (int p = 0; p < parts; ++p) {
@@ -252,9 +284,16 @@ class ResidualScanner {
     }
     if (!rows) return;
     if (copies) rows = strangers(q, block, rows);
+    uint16_t listed[2 * kBlock + 2];
+    offer_rows(j, block, keys, listed, list_bits(rows, 0, listed));
+  }
+
+  FJLT_INLINE void offer_rows(int j, int64_t block, const float* keys, uint16_t* rows, int count) {
+    const float* stats = stats_ + (block - first_block_) * 3 * kBlock;
+    const float base = tile_.base(j);
     shortlists_.offer(
-        q, block * kBlock, rows, [=](int row) FJLT_LAMBDA { return keys[row] + base; },
-        [&](int row) FJLT_LAMBDA {
+        tile_.owners[j], block * kBlock, rows, count, [=](uint32_t row) FJLT_LAMBDA { return keys[row] + base; },
+        [&](uint32_t row) FJLT_LAMBDA {
           return keys[row] + base + 2 * tile_.lowered_by(j, stats + row / kBlock * 3 * kBlock + row % kBlock);
         });
     tile_.limits[j] = limit_for(j);
@@ -346,7 +385,8 @@ class BitScanner {
     for (uint64_t left = rows; left; left &= left - 1)
       rows ^= uint64_t(slots[__builtin_ctzll(left)] < 0) << __builtin_ctzll(left);
     auto key = [&](int row) FJLT_LAMBDA { return float(sums.at(row)); };
-    shortlists_.offer(q, block * kCodeBlock, rows, key, key);
+    uint16_t listed[kCodeBlock + 2];
+    shortlists_.offer(q, block * kCodeBlock, listed, list_bits(rows, 0, listed), key, key);
     return limit_of(q);
   }
 

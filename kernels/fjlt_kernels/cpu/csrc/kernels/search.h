@@ -263,7 +263,7 @@ class Searcher {
   void scan_flat() {
     const Table& table = job_.table;
     const int64_t each = job_.count / table.groups, blocks = table.blocks / table.groups;
-    const int64_t slab = ceil_div(128 << 10, table.width * Scanner::kRows), slabs = ceil_div(blocks, slab);
+    const int64_t slab = ceil_div(256 << 10, table.width * Scanner::kRows), slabs = ceil_div(blocks, slab);
     const int threads = threads_for(double(job_.count) * blocks);
     const int64_t share = kGroup * std::clamp<int64_t>(job_.count / (kGroup * 4 * threads), 1, 8),
                   shares = ceil_div(each, share);
@@ -317,7 +317,44 @@ class Searcher {
   std::atomic<int64_t> pairs_{0};
 };
 
+// The search of `count` queries from `first` on, which are all of one group, by one thread.
+Search part_of(Search job, int64_t first, int64_t count) {
+  Table& table = job.table;
+  const int64_t group = first / (job.count / table.groups);
+  table.blocks /= std::exchange(table.groups, 1);
+  const int64_t skipped = group * table.blocks * (table.stats ? kBlock : kCodeBlock);
+  table.codes += skipped * table.width;
+  table.slots += skipped;
+  if (table.stats) table.stats += 3 * skipped;
+  job.queries.start = row_of(job.queries, first, job.rows.dim);
+  if (job.filter.mask) job.filter.mask += first * job.filter.mask_stride;
+  if (job.filter.excluded) job.filter.excluded += first * job.filter.excluded_count;
+  for (Neighbours* each : {&job.known, &job.out})
+    if (each->ids) *each = {each->distances + first * job.k, each->ids + first * job.k};
+  if (job.unfinished) job.unfinished += first;
+  job.count = count;
+  job.threads = 1;
+  return job;
+}
+
+// Where a flat table is small, the queries are what would leave the cache between the stages. So there
+// each thread takes a few at a time through all of them.
+template <class Scanner>
+void search_with(const Search& job) {
+  constexpr int64_t kPart = 2 * Marks::kGroup;
+  const int64_t each = job.count / job.table.groups, parts = ceil_div(each, kPart);
+  const int64_t bytes = job.table.blocks / job.table.groups * Scanner::kRows * job.table.width;
+  if (job.lists.centres.count || job.within || bytes > 1 << 20 || job.count < 2 * kPart * job.threads || each < kQueries)
+    return Searcher<Scanner>(job).run();
+  parallel(job.threads, job.table.groups * parts, [&](Tasks& tasks) {
+    for (int64_t t; tasks.next(t);) {
+      const int64_t first = t % parts * kPart;
+      const Search part = part_of(job, t / parts * each + first, std::min(kPart, each - first));
+      Searcher<Scanner>(part).run();
+    }
+  });
+}
+
 void search(const Search& job) {
-  if (job.count)
-    job.rows.metric == Metric::hamming ? Searcher<BitScanner>(job).run() : Searcher<ResidualScanner>(job).run();
+  if (job.count) job.rows.metric == Metric::hamming ? search_with<BitScanner>(job) : search_with<ResidualScanner>(job);
 }

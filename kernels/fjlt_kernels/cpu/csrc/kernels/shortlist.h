@@ -45,6 +45,7 @@ class Shortlists {
         ranks_(ceil_div(job.params.rank, kBlock) * kBlock),
         sorted_(job.params.rank <= 16 * kFloats),
         filtered_(job.is_filtered()),
+        eligibility_(job),
         entries_(job.count * room),
         uppers_(job.count * ranks_),
         lists_(job.count) {}
@@ -55,6 +56,7 @@ class Shortlists {
   // `prepared` is the preconditioned query, or null for bits.
   void start(int64_t q, const float* prepared) {
     Shortlist& list = lists_[q];
+    eligibility_.start(q);
     std::fill_n(uppers_ + q * ranks_, ranks_, kInfinity);
     list.limit.store(kInfinity, std::memory_order_relaxed);
     if (prepared && !describe(q, prepared)) list.lower(-kInfinity);
@@ -62,41 +64,38 @@ class Shortlists {
     if (job_.known.ids) list.lower(limit_for(list, job_.known.distances[(q + 1) * job_.k - 1]));
   }
 
-  void prefetch_for(int64_t q) const { __builtin_prefetch(uppers_ + q * ranks_); }
+  void prefetch_for(int64_t q) const {
+    __builtin_prefetch(uppers_ + q * ranks_);
+    eligibility_.prefetch_for(q);
+  }
 
   float ranked_upper(int64_t q) const {
     return ranks_ ? uppers_[q * ranks_ + (sorted_ ? job_.params.rank - 1 : 0)] : kInfinity;
   }
 
-  // Whether the query has no limit yet, and any `rank` rows would give it one.
-  bool is_blank(int64_t q) const { return !filtered_ && ranks_ && lists_[q].current() == kInfinity; }
+  // Whether the query has no limit yet, and `rank` rows would give it one.
+  bool is_blank(int64_t q) const { return ranks_ && lists_[q].current() == kInfinity; }
 
-  // Notes that `rank` rows that are about to be offered have uppers within this.
-  void expect(int64_t q, float upper) {
-    const Holding holding(lists_[q].lock);
-    lists_[q].lower(soft_limit(lists_[q], upper));
-  }
+  // The limit that it would have with this rank-th upper.
+  float limit_with(int64_t q, float upper) const { return lesser(soft_limit(lists_[q], upper), lists_[q].current()); }
 
-  // Takes the rows that `rows` marks, from position `first` on.
+  // Takes the rows at `first` plus each of `rows`, which it overwrites.
   template <class Key, class Upper>
-  FJLT_INLINE void offer(int64_t q, int64_t first, uint64_t rows, Key key, Upper upper) {
-    for (uint64_t left = filtered_ ? rows : 0; left; left &= left - 1) {
-      const int64_t slot = slot_at(first + __builtin_ctzll(left));
-      rows ^= uint64_t(slot < 0 || !job_.admits(q, slot)) << __builtin_ctzll(left);
-    }
-    if (!rows) return;
+  FJLT_INLINE void offer(int64_t q, int64_t first, uint16_t* rows, int count, Key key, Upper upper) {
+    if (filtered_) count = keep_eligible(q, first, rows, count);
+    if (!count) return;
     Shortlist& list = lists_[q];
     const Holding holding(list.lock);
     // All the uppers go in first, so that only rows under the limit that results are listed.
     if (ranks_) {
-      for (uint64_t left = rows; left; left &= left - 1) note(uppers_ + q * ranks_, upper(__builtin_ctzll(left)));
+      for (int i = 0; i < count; ++i) note(uppers_ + q * ranks_, upper(rows[i]));
       list.lower(soft_limit(list, ranked_upper(q)));
     }
     if (job_.features) return;
     uint64_t* entries = entries_ + q * room;
-    for (; rows; rows &= rows - 1) {
-      const float own = key(__builtin_ctzll(rows));
-      entries[list.count] = uint64_t{sortable(own)} << 32 | (first + __builtin_ctzll(rows));
+    for (int i = 0; i < count; ++i) {
+      const float own = key(rows[i]);
+      entries[list.count] = uint64_t{sortable(own)} << 32 | (first + rows[i]);
       list.count += own <= list.current();
       if (list.count == room) make_room(q);
     }
@@ -155,6 +154,18 @@ class Shortlists {
     const int64_t slot = job_.table.slots[position];
     require(slot < job_.rows.count, "slots holds a row past the end of vectors");
     return slot;
+  }
+
+  FJLT_NOINLINE int keep_eligible(int64_t q, int64_t first, uint16_t* rows, int count) const {
+    for (int i = 0; job_.filter.excluded_count && count > 2 && i < count; ++i)
+      __builtin_prefetch(job_.rows.ids + std::max<int64_t>(slot_at(first + rows[i]), 0));
+    int kept = 0;
+    for (int i = 0; i < count; ++i) {
+      const int64_t slot = slot_at(first + rows[i]);
+      rows[kept] = rows[i];
+      kept += slot >= 0 && eligibility_.admits(q, slot);
+    }
+    return kept;
   }
 
   // Returns whether the query is finite.
@@ -298,6 +309,7 @@ class Shortlists {
   const Search& job_;
   const int64_t ranks_;
   const bool sorted_, filtered_;
+  Eligibility eligibility_;
   Scratch<uint64_t> entries_;  // key, then position
   Scratch<float> uppers_;
   std::vector<Shortlist> lists_;

@@ -7,14 +7,16 @@ constexpr int kTileBlocks = kBytes == 64 ? 2 : 1;  // as many as the registers h
 class Tile {
  public:
   // Keys are squared distances, or by `inner_product` minus twice the product. They will lie
-  // `margin` error bounds low.
-  Tile(int64_t width, float margin, bool inner_product)
+  // `margin` error bounds low. In a `flat` table, each query meets many rows.
+  Tile(int64_t width, float margin, bool inner_product, bool flat = false)
       : width_(width),
         spans_(ceil_div(width, kSpan)),
         half_root_(0.5f * std::sqrt(float(width))),
         margin_(margin),
         rounding_(inner_product ? 0 : margin * float(width + 32) * 0x1p-23f),
         shrink_(inner_product ? 0 : 1 - rounding_),
+        // Inner products have no residual to keep the bound small, and long rows' distances differ little.
+        measures_error_(margin >= 1 && (inner_product || flat || width >= 384)),
         codes_(spans_ * kQueries * kSpan),
         starts_(spans_ * kQueries),
         work_(width + kBytes) {
@@ -46,9 +48,7 @@ class Tile {
       // Rows are stored kZero too high; each sum starts from minus what that adds.
       starts_[span * kQueries + j] = ((Ints)(-fold<4 / sizeof(offset[0])>(offset)))[0];
     }
-    // Inner products have no residual to keep the bound small, and long rows' distances differ little.
-    // There it pays to measure the error.
-    const float error = step * ((shrink_ == 0 || width_ >= 384) && margin_ >= 1 ? rounding_error(inverse) : half_root_);
+    const float error = step * (measures_error_ ? rounding_error(inverse) : half_root_);
     owners[j] = owner;
     to_centre_[j] = to_centre;
     weights_[j] = 2 * step;
@@ -131,6 +131,7 @@ class Tile {
 
   const int64_t width_, spans_;
   const float half_root_, margin_, rounding_, shrink_;
+  const bool measures_error_;  // of each query's rounding, or allows for the worst
   float to_centre_[kQueries], weights_[kQueries], by_error_[kQueries], by_norm_[kQueries];
   Scratch<int8_t> codes_;
   Scratch<int32_t> starts_;

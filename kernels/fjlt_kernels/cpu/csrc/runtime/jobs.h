@@ -210,21 +210,27 @@ struct Question {
   bool is_filtered() const { return rows.expiry || filter.mask || filter.excluded_count; }
 
   bool admits(int64_t q, int64_t slot) const {
+    return allows(q, slot) && !(filter.excluded_count && excludes(q, rows.ids[slot]));
+  }
+
+  // Removals, and the mask.
+  bool allows(int64_t q, int64_t slot) const {
     if (rows.expiry && rows.expiry[slot] <= rows.version) return false;
-    if (filter.mask) {
-      const uint64_t at = filter.by_id ? rows.ids[slot] : slot;
-      if (at >= uint64_t(filter.mask_length) || !filter.mask[q * filter.mask_stride + at]) return false;
-    }
-    if (!filter.excluded_count) return true;
-    const int64_t id = rows.ids[slot], *at = filter.excluded + q * filter.excluded_count;
+    if (!filter.mask) return true;
+    const uint64_t at = filter.by_id ? rows.ids[slot] : slot;
+    return at < uint64_t(filter.mask_length) && filter.mask[q * filter.mask_stride + at];
+  }
+
+  bool excludes(int64_t q, int64_t id) const {
+    const int64_t* at = filter.excluded + q * filter.excluded_count;
     for (int64_t left = filter.excluded_count; left > 1; left -= left / 2) at += at[left / 2] <= id ? left / 2 : 0;
-    return *at != id;
+    return *at == id;
   }
 };
 
 struct Rescore : Question {
   const int32_t* slots;
-  const int32_t* lengths;  // of each query's slots, or null if all have `candidates`
+  const int32_t* lengths;  // of each query's slots, which a search has admitted; or null, for `candidates`
   int64_t candidates, stride;
 };
 
