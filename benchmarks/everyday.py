@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import fjlt_torch as ft
-from benchmarks.measuring import header, load, race, row, timed, times
+from benchmarks.measuring import header, load, race, row, times
 from benchmarks.recall import built, share_found
 
 
@@ -25,7 +25,8 @@ def _flat(rows: Tensor) -> Any:
 
 
 def filters(device: torch.device, data: str = "wordnet") -> None:
-    """faiss's flat index of the subset is made beforehand, and not timed."""
+    """faiss's flat index of the subset is made beforehand, and not timed. Ours is kept from one
+    search to the next too, except where each has a new filter."""
     import faiss
 
     rows, queries = load(data, device)
@@ -36,11 +37,23 @@ def filters(device: torch.device, data: str = "wordnet") -> None:
     inverted.cp.niter = 5
     inverted.train(rows[: 40 * inverted.nlist].cpu().numpy())
     inverted.add(rows.cpu().numpy())
-    header("allowed", "delivered at 0.95", "queries/s", "the faster of faiss's", "against it")
+    header(
+        "allowed",
+        "delivered at 0.95",
+        "queries/s",
+        "the faster of faiss's",
+        "against it",
+        "with a new filter each time",
+    )
     for share in (0.001, 0.01, 0.1, 0.5, 0.999):
         mask = torch.rand(len(rows), device=device) < share
         truth = index.search(queries, 10, allow=mask).ids
-        works = {"ours": partial(index.search, queries, 10, recall=0.95, allow=mask)}
+        search = partial(index.search, queries, 10, recall=0.95)
+        masks = itertools.cycle([mask.roll(1), mask.roll(2)])
+        works = {
+            "ours": partial(search, allow=mask),
+            "new": lambda search=search, masks=masks: search(allow=next(masks)),
+        }
         if share <= 0.1:
             works["flat"] = partial(_flat(rows[mask]).search, array, 10)
         if share >= 0.01:
@@ -49,8 +62,8 @@ def filters(device: torch.device, data: str = "wordnet") -> None:
             works["IVF"] = partial(inverted.search, array, 10, params=settings)
             while share_found(works["IVF"]()[1], truth) < 0.95:
                 settings.nprobe = math.ceil(1.2 * settings.nprobe)
-        took = race(works, device, 3)
-        best = min(took.keys() - {"ours"}, key=took.__getitem__)
+        took = race(works, device, 7 if share < 0.1 else 3)
+        best = min(took.keys() - {"ours", "new"}, key=took.__getitem__)
         delivered = f"{share_found(works['ours']().ids, truth):.4f}"
         row(
             f"{share:.1%}",
@@ -58,6 +71,7 @@ def filters(device: torch.device, data: str = "wordnet") -> None:
             len(queries) / took["ours"],
             best,
             times(took[best] / took["ours"]),
+            times(took[best] / took["new"]),
         )
 
     plain = partial(index.search, queries, 10, recall=0.95)
@@ -68,7 +82,7 @@ def filters(device: torch.device, data: str = "wordnet") -> None:
     took = race(
         {name: partial(plain, exclude=ids) for name, ids in excluded.items()} | {"": plain},
         device,
-        5,
+        9,
     )
     header("each query excludes 100 ids", "time / unfiltered")
     for name in excluded:
@@ -149,7 +163,7 @@ def knn(device: torch.device) -> None:
             "ours": partial(ft.knn, points, points, 16),
             "cdist": partial(_by_cdist, points, points, 16),
         }
-        took = race(works, device, 3)
+        took = race(works, device, 9 if points.numel() < 10**5 else 3)
         row(
             " × ".join(f"{n:,}" for n in shape),
             1e3 * took["ours"],
@@ -172,15 +186,25 @@ def graph(device: torch.device) -> None:
     array = rows.cpu().numpy()
     descent = partial(NNDescent, n_neighbors=16, n_jobs=torch.get_num_threads(), random_state=0)
     descent(array[:2000])
-    theirs, their_time = timed(lambda: descent(array).neighbor_graph[0][:2000], device)
-    truth = built(rows).search(rows[:2000], 15, eps=0, exclude=torch.arange(2000)[:, None]).ids
-    recall = share_found(theirs, truth)
-    index, building = timed(partial(built, rows), device)
-    ours, searching = timed(lambda: index.knn_graph(15, recall=recall).ids[:2000], device)
+    index = built(rows)
+    truth = index.search(rows[:2000], 15, eps=0, exclude=torch.arange(2000)[:, None]).ids
+    recall = share_found(descent(array).neighbor_graph[0][:2000], truth)
+
+    def from_the_rows() -> Any:
+        new = ft.Index(rows.shape[1], seed=0, device=device)
+        new.add(rows)
+        return new.knn_graph(15, recall=recall)
+
+    works = {
+        "knn_graph, from the rows": from_the_rows,
+        "knn_graph, on a built index": partial(index.knn_graph, 15, recall=recall),
+    }
+    took = race(works | {"": lambda: descent(array).neighbor_graph}, device, 3, False)
     header("fashion, k=15", "recall", "s", "against pynndescent")
-    row("pynndescent", f"{recall:.4f}", their_time, "–")
-    for name, took in (("with the build", building + searching), ("on a built index", searching)):
-        row(f"knn_graph, {name}", f"{share_found(ours, truth):.4f}", took, times(their_time / took))
+    row("pynndescent", f"{recall:.4f}", took[""], "–")
+    for name, work in works.items():
+        delivered = share_found(work().ids[:2000], truth)
+        row(name, f"{delivered:.4f}", took[name], times(took[""] / took[name]))
 
 
 def radius(device: torch.device) -> None:

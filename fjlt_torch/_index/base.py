@@ -104,7 +104,7 @@ class BaseIndex(StatefulModule, abc.ABC):
                 vars(self)["_changing"] = self._changing - 1
 
     def _publish(self, store: Store, tables: Any) -> None:
-        handover = Handover.after_writing(store.device)
+        handover = None if store.ids.is_cpu else Handover.after_writing(store.device)
         vars(self)["_state"] = State(store=store, tables=tables, handover=handover)
 
     def _current(self) -> State:
@@ -126,6 +126,10 @@ class BaseIndex(StatefulModule, abc.ABC):
         self, store: Store, rows: Tensor, ids: Tensor, largest_id: int, extent: Extent
     ) -> Store:
         return store.with_rows(rows, ids, largest_id, extent)
+
+    def _add_one(self, store: Store, vectors: Any, ids: Any) -> Tensor | None:
+        """A short cut for streams, which returns None to leave everything to `add`."""
+        return None
 
     def _commit(self, store: Store) -> None:
         self._publish(store, self._state.tables)
@@ -172,6 +176,8 @@ class BaseIndex(StatefulModule, abc.ABC):
         """
         with self._writing():
             store = self._current().store
+            if (added := self._add_one(store, vectors, ids)) is not None:
+                return added
             rows, extent = self._checked(vectors, store)
             count = rows.shape[0]
             if ids is None:

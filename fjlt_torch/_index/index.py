@@ -18,13 +18,12 @@ from torch.nn.functional import pad
 import fjlt_kernels as kernels
 from fjlt_kernels import Ball, Codebook, Neighbours
 from fjlt_torch import _arrays, _checks, _tracing
-from fjlt_torch._index import filters, inputs, operators
+from fjlt_torch._index import filters, graph, inputs, operators
 from fjlt_torch._index.base import MOST_K, BaseIndex, State
 from fjlt_torch._index.compact.encoder import encode
 from fjlt_torch._index.ivf.build import Settings
 from fjlt_torch._index.ivf.segments import Segments
 from fjlt_torch._index.planner import Planner, Promise
-from fjlt_torch._index.progress import Progress
 from fjlt_torch._index.recall.calibration import calibrate
 from fjlt_torch._index.storage import tables
 from fjlt_torch._index.storage.contents import Contents
@@ -180,6 +179,19 @@ class Index(BaseIndex, kind="Index"):
             rows, packing = encode(store, rows, ids, extent, self.metric)
             store = store._replace(packing=packing)
         return store.with_rows(rows, ids, largest_id, extent)
+
+    def _add_one(self, store: Store, vectors: Any, ids: Any) -> Tensor | None:
+        if self.dtype is not torch.float32 or self.bits or not store.ids.is_cpu:
+            return None
+        row = inputs.only_row(vectors, self.dim)
+        id = store.next_id if ids is None else inputs.only_id(ids)
+        if row is None or id is None or not 0 <= id < 2**63 or store.find_one(id) >= 0:
+            return None
+        grown = store.with_row(row, id)
+        if grown is None:
+            return None
+        self._commit(grown)
+        return torch.from_numpy(np.array([id], np.int64))
 
     def _queries(self, queries: Tensor) -> Tensor:
         if self.metric == "hamming":
@@ -545,22 +557,11 @@ class Index(BaseIndex, kind="Index"):
         """
         k = _checks.integer("k", k, most=MOST_K)
         promise = self._promise(recall, eps, 1e-3)
-        planner = self._planner()
-        store = planner.store
-        slots = store.live_slots()
-        ids, order = store.ids[slots].sort()
-        graph = Neighbours(
-            ids.new_empty((len(ids), k), dtype=torch.float32), ids.new_empty((len(ids), k))
-        )
-        with Progress("finding neighbours", len(ids)) as progress:
-            # Each batch is spread over all the ids, since neighbours in id would crowd on few lists.
-            parts = len(list(kernels.batches(len(ids), 512 + store.dim // 2)))
-            for batch in (slice(first, None, parts) for first in range(parts)):
-                rows = store.originals(slots[order[batch]])
-                found = self._find(planner, rows, k, promise, None, ids[batch, None])
-                graph.distances[batch], graph.ids[batch] = found
-                progress.advance(len(rows))
-        return graph
+        store, segments, _ = self._current()
+        if graph.wants_own_table(store, segments, promise.recall):
+            with torch.no_grad():
+                return graph.by_own_table(store, self._table_settings(), k, promise)
+        return graph.by_planner(self._planner(), k, promise)
 
     def _moved(self, state: State, move: Callable[[Tensor], Tensor]) -> tuple[Store, Any]:
         segments = replace(state.tables, memo=type(state.tables.memo)())

@@ -66,18 +66,20 @@ def storable(data: Tensor, dim: int, dtype: torch.dtype) -> tuple[Tensor, Extent
 
 def as_bytes_if_whole(rows: Tensor) -> Tensor:
     """`rows` as uint8 if that loses nothing, given that none of their numbers is above 255 in size."""
-    if rows.dtype is torch.uint8 or rows.is_meta:
+    if rows.dtype is torch.uint8 or rows.is_meta or not rows.numel():
         return rows
     if rows.shape[0] == 1 and rows.is_cpu:
         array = rows.numpy()
-        narrow = np.abs(array).astype(np.uint8)
-        return torch.from_numpy(narrow) if np.count_nonzero(narrow != array) == 0 else rows
-    parts = []
-    for batch in (slice(0, 1), *batches(len(rows), 8 * rows.shape[1])):
-        parts.append(rows[batch].abs().to(torch.uint8))
-        if not torch.equal(parts[-1].float(), rows[batch]):
+        whole = np.abs(array).astype(np.uint8)
+        return torch.from_numpy(whole) if np.count_nonzero(whole != array) == 0 else rows
+    if not torch.equal(rows[:1].abs().to(torch.uint8).float(), rows[:1]):
+        return rows
+    narrow = allocate(tuple(rows.shape), torch.uint8, rows.device)
+    for batch in batches(len(rows), (32 if rows.is_cpu else 1) * rows.shape[1]):
+        narrow[batch] = rows[batch].abs()
+        if any(narrow[batch].float().sub_(rows[batch]).aminmax()):
             return rows
-    return torch.cat(parts[1:])
+    return narrow
 
 
 class RoundingWatch:
@@ -151,6 +153,15 @@ def id_tensor(name: str, data: Any, device: torch.device) -> Tensor:
     if ids.numel() and (ids.is_floating_point() or ids.dtype == torch.bool):
         raise TypeError(f"{name} must be integers that fit int64, not {ids.dtype}")
     return ids.to(device, torch.int64)
+
+
+def only_row(data: Any, dim: int) -> np.ndarray | None:
+    """The row, if `data` is plainly just one, of float32 on the CPU."""
+    if type(data) is Tensor and data.dtype is torch.float32 and data.is_cpu:
+        data = data.layout is torch.strided and data.numpy(force=True)
+    if type(data) is np.ndarray and data.dtype == np.float32 and data.shape in ((dim,), (1, dim)):
+        return data
+    return None
 
 
 def only_id(data: Any) -> int | None:

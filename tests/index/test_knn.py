@@ -1,4 +1,4 @@
-"""`knn`, which needs no index, and `knn_graph`."""
+"""`knn`, which needs no index."""
 
 import math
 
@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from support import HARD, all_distances, assert_within, clustered, recall_of
+from support import HARD, all_distances, assert_within, clustered
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip", "hamming"])
@@ -104,18 +104,3 @@ def test_few_points_and_bad_input():
     ]:
         with pytest.raises(ValueError, match=words):
             ft.knn(torch.ones(2, 5, 2), points, 1)
-
-
-@pytest.mark.parametrize("metric", ["l2", "ip", "hamming"])
-def test_knn_graph(place, metric):
-    rows = clustered(place.size(2500, 8), 16).repeat(2, 1)
-    rows = rows > 0 if metric == "hamming" else rows
-    ids = torch.randperm(len(rows))
-    index = ft.Index(16, metric, seed=0, device=place.device)
-    index.add(place.put(rows), ids)
-    index.remove(len(rows) - 1)
-    assert index.ids.tolist() == list(range(len(rows) - 1))
-    rows = rows[ids.argsort()[:-1]]
-    truth = all_distances(rows, rows, metric).fill_diagonal_(math.inf)
-    assert_within(index.knn_graph(4, eps=0), truth)
-    assert recall_of(index.knn_graph(4, recall=0.9), truth) >= 0.875

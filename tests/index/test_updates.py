@@ -274,3 +274,35 @@ def test_rows_of_bytes_are_kept_as_bytes_until_one_is_not():
         expected = torch.cat([rows, torch.full((1, 64), odd)])
         assert torch.equal(twin.get(twin.ids), expected)
         assert_within(twin.search(expected[-3:], 4, eps=0), all_distances(expected[-3:], expected))
+
+
+@pytest.mark.parametrize("form", [lambda row: row, lambda row: row[None].numpy()])
+@pytest.mark.parametrize("odd", [0.0, 255.0, 0.5, -1.0, 255.5, 256.0, 1e30])
+def test_rows_added_one_at_a_time_are_stored_as_a_batch_is(form, odd):
+    rows = torch.randint(200, (1100, 3)).float()
+    rows[7] = 0
+    rows[1050, 1] = odd
+    whole, streamed = ft.Index(3, seed=0), ft.Index(3, seed=0)
+    whole.add(rows)
+    assert [streamed.add(form(row)).tolist() for row in rows] == [[i] for i in range(1100)]
+    assert torch.equal(streamed.get(range(1100)), rows)
+    assert torch.equal(streamed.get_extra_state(), whole.get_extra_state())
+
+
+@pytest.mark.parametrize("first", [1.0, 0.5], ids=["bytes", "floats"])
+def test_a_bad_row_in_a_stream_changes_nothing(first):
+    index = ft.Index(2)
+    index.add(torch.full((2,), first), 5)
+    for row, id, words in [
+        ([1, math.nan], None, "nothing was added"),
+        ([-math.inf, 1], None, "nothing was added"),
+        ([1, 2], 5, "already in the index"),
+        ([1, 2], -1, "must not be negative"),
+        ([1, 2, 3], None, "have width 3"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            index.add(torch.tensor(row, dtype=torch.float32), id)
+    assert index.add(torch.ones(2), 2**63 - 1).tolist() == [2**63 - 1]
+    with pytest.raises(ValueError, match="automatic ids would pass"):
+        index.add(torch.ones(2))
+    assert index.ids.tolist() == [5, 2**63 - 1]

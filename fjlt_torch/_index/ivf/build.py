@@ -23,8 +23,6 @@ from fjlt_torch._index.storage.buffers import allocate
 from fjlt_torch._index.storage.store import Store
 from fjlt_torch._random import Draws
 
-_ROUNDS = 8  # of k-means
-_SAMPLE_A_LIST = 96
 MOST_HELD_OUT = 4096
 _MOST_COPIES = 0.6  # of the rows; further copies add as much to a scan as they save
 _MOST_MEMORY = 0.39  # beside the vectors, as a share of their size in float32
@@ -38,6 +36,19 @@ class Settings(NamedTuple):
     metric: str
     sketch_dim: int | None
     seed: int
+
+
+class _Effort(NamedTuple):
+    """What is spent on fitting a table to its rows."""
+
+    lists_a_root: float  # over the root of the rows; bits have half as many
+    rounds: int  # of k-means
+    sample_a_list: int
+    tries_pca: bool
+
+
+_FULL = _Effort(lists_a_root=2.0, rounds=8, sample_a_list=96, tries_pca=True)
+_QUICK = _Effort(lists_a_root=1.4, rounds=4, sample_a_list=32, tries_pca=False)
 
 
 class IVF(NamedTuple):
@@ -56,11 +67,11 @@ class _Split(NamedTuple):
     held_out: Tensor
 
     @classmethod
-    def draw(cls, slots: Tensor, lists_a_root: float, draws: Draws) -> _Split:
+    def draw(cls, slots: Tensor, lists_a_root: float, sample_a_list: int, draws: Draws) -> _Split:
         count = len(slots)
         lists = max(1, min(round(lists_a_root * math.sqrt(count)), count // 96))
         held = min(count // 4, MOST_HELD_OUT)
-        chosen = slots[draws.sample(count, held + _SAMPLE_A_LIST * lists).to(slots.device)]
+        chosen = slots[draws.sample(count, held + sample_a_list * lists).to(slots.device)]
         return cls(lists=lists, training=chosen[held:], held_out=chosen[:held].clone())
 
 
@@ -94,7 +105,12 @@ def _outwards(distances: Tensor, *columns: Tensor) -> list[Tensor]:
 
 
 def _coordinates(
-    store: Store, slots: Tensor, rotation: Preconditioner, settings: Settings, draws: Draws
+    store: Store,
+    slots: Tensor,
+    rotation: Preconditioner,
+    settings: Settings,
+    effort: _Effort,
+    draws: Draws,
 ) -> tuple[Coordinates, float]:
     """The coordinates that would be fastest, or that were asked for, and their tails' noise."""
     metric = settings.metric
@@ -106,7 +122,7 @@ def _coordinates(
     elif settings.sketch_dim is not None:
         width = min(rotation.width, BLOCK * math.ceil(settings.sketch_dim / BLOCK))
         return Coordinates.of(rotation._replace(width=width), metric), 0.0
-    elif has_float64:
+    elif has_float64 and effort.tries_pca:
         plain = preconditioner.unrotated(rotation)
         pca = fit_pca(
             lambda some: kernels.precondition(store.vectors.index_select(0, some), plain),
@@ -130,22 +146,24 @@ def _embedded(store: Store, slots: Tensor, map: Preconditioner) -> Tensor:
     return out
 
 
-def _build_real(store: Store, slots: Tensor, settings: Settings, draws: Draws) -> IVF:
+def _build_real(
+    store: Store, slots: Tensor, settings: Settings, effort: _Effort, draws: Draws
+) -> IVF:
     metric = settings.metric
     sample = store.vectors[slots[draws.sample(len(slots), 255).to(store.device)]]
     rotation = preconditioner.fit_rotation(sample, store.extent.peak, metric, settings.seed)
-    coordinates, tail_noise = _coordinates(store, slots, rotation, settings, draws)
+    coordinates, tail_noise = _coordinates(store, slots, rotation, settings, effort, draws)
     for_rows = coordinates.for_rows
     # Whitening would let noise decide the lists, so those are found among the rows as they are.
     clustered = rotation if metric == "ip" else for_rows._replace(precise=False)
-    split = _Split.draw(slots, 2.0, draws)
+    split = _Split.draw(slots, effort.lists_a_root, effort.sample_a_list, draws)
     share = _share_to_copy(len(slots), store.vectors.shape[1], for_rows, split.lists)
-    work = _ROUNDS * len(split.training) + int((2 + share) * len(slots))
+    work = effort.rounds * len(split.training) + int((2 + share) * len(slots))
 
     with Progress("building the index", work) as progress:
         training = _embedded(store, split.training, clustered)
         # A random start gives dense regions more lists.
-        centres = lloyd(training, training[: split.lists], _ROUNDS, draws, progress, least=4)
+        centres = lloyd(training, training[: split.lists], effort.rounds, draws, progress, least=4)
         labels = kernels.assign(training, centres)[0] if metric == "ip" else None
         del training
         lists = torch.empty_like(slots)
@@ -195,18 +213,20 @@ def _build_real(store: Store, slots: Tensor, settings: Settings, draws: Draws) -
     )
 
 
-def _build_bits(store: Store, slots: Tensor, draws: Draws) -> IVF:
+def _build_bits(store: Store, slots: Tensor, effort: _Effort, draws: Draws) -> IVF:
     """A centre has the bits of its list's majority."""
     width = store.vectors.shape[1]
-    split = _Split.draw(slots, 1.0, draws)
+    split = _Split.draw(slots, effort.lists_a_root / 2, effort.sample_a_list, draws)
 
     def decode(rows: Tensor) -> Tensor:
         return unpack_bits(pad(rows, (0, width % 2))).float() - 0.5
 
-    with Progress("building the index", _ROUNDS * len(split.training) + len(slots)) as progress:
+    with Progress(
+        "building the index", effort.rounds * len(split.training) + len(slots)
+    ) as progress:
         training = store.vectors[split.training]
         means = lloyd(
-            training, decode(training[: split.lists]), _ROUNDS, draws, progress, 4, decode
+            training, decode(training[: split.lists]), effort.rounds, draws, progress, 4, decode
         )
         points = pack_bits(means.points[:, : 8 * width] > 0)
         among = Store.of(points, torch.arange(len(points), device=store.device), len(points))
@@ -230,12 +250,14 @@ def _build_bits(store: Store, slots: Tensor, draws: Draws) -> IVF:
     return IVF(table=table, held_out=split.held_out)
 
 
-def build_ivf(store: Store, settings: Settings) -> IVF:
+def build_ivf(store: Store, settings: Settings, quick: bool = False) -> IVF:
+    """A `quick` table is for one use: it takes less time to make, and more to search."""
+    effort = _QUICK if quick else _FULL
     slots = store.live_slots()
     # In order of id, so that equal rows, which share a list, are met in that order.
     slots = slots[store.ids[slots].argsort()]
     draws = Draws(settings.seed, len(slots))
     with kernels.full_precision(store.device):
         if settings.metric == "hamming":
-            return _build_bits(store, slots, draws)
-        return _build_real(store, slots, settings, draws)
+            return _build_bits(store, slots, effort, draws)
+        return _build_real(store, slots, settings, effort, draws)

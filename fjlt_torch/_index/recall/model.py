@@ -60,6 +60,11 @@ def _at(model: RecallModel, k: float, rate: float) -> list[float]:
     return values
 
 
+def rounding_sigmas(rate: float) -> float:
+    """Rounding is random whatever the data, so its margin for a miss rate needs no calibration."""
+    return statistics.NormalDist().inv_cdf(1 - _NOISE_SHARE * min(rate, 0.05))
+
+
 def params_for(model: RecallModel, ivf: IVF, k: int, recall: float, filtered: bool) -> SearchParams:
     rate = _miss_rate(k, recall)
     if (
@@ -68,8 +73,7 @@ def params_for(model: RecallModel, ivf: IVF, k: int, recall: float, filtered: bo
         and ivf.coordinates.for_queries.origin is not ivf.coordinates.for_rows.origin
     ):
         rate /= 2  # By inner product, queries with a shared offset miss the same few long rows.
-    # Rounding is random whatever the data, so its margin needs no calibration.
-    sigmas = statistics.NormalDist().inv_cdf(1 - _NOISE_SHARE * min(rate, 0.05))
+    sigmas = rounding_sigmas(rate)
     # For the nearest few, more candidates cost next to nothing.
     tail_sigmas = _at(model, k, _NOISE_SHARE * rate * min(1.0, k / 10))[
         FILTERED_TAIL_SIGMAS if filtered else TAIL_SIGMAS

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,13 +30,17 @@ class Extent(NamedTuple):
         if rows.is_meta or not rows.numel():
             return cls()
         if rows.shape[0] == 1 and rows.is_cpu and rows.dtype == torch.float32:
-            sizes = np.abs(rows.numpy(force=True))
-            peak = sizes.item(sizes.argmax())
-            return cls(peak, peak == 0)
+            return cls.of_sizes(np.abs(rows.numpy(force=True)))
         parts = (rows[batch].float() for batch in batches(len(rows), 8 * rows.shape[1]))
         ends = [torch.stack(part.abs().amax(1).aminmax()) for part in parts]
         least, peak = torch.stack(torch.cat(ends).aminmax()).tolist()
         return cls(peak, least == 0)
+
+    @classmethod
+    def of_sizes(cls, sizes: np.ndarray) -> Extent:
+        """That of one row, from its absolute values."""
+        peak = sizes.item(sizes.argmax())
+        return cls(peak, peak == 0)
 
     def joined(self, other: Extent) -> Extent:
         return Extent(max(self.peak, other.peak), self.has_zero_row or other.has_zero_row)
@@ -188,6 +193,30 @@ class Store(NamedTuple):
             extent=self.extent.joined(extent),
         )
         return grown._sorted() if end - self.sorted_end > _MOST_UNSORTED else grown
+
+    def with_row(self, row: np.ndarray, id: int) -> Store | None:
+        """`with_rows` for one float32 row of a float32 collection on the CPU, at a third of the cost.
+        None if it takes more than a copy: more room, a wider dtype, sorting, or an error."""
+        slot = self.used
+        ids = self.ids.numpy()
+        if not 0 < slot < min(len(ids), MOST_ROWS) or slot - self.sorted_end >= _MOST_UNSORTED:
+            return None
+        sizes = np.abs(row)
+        extent = Extent.of_sizes(sizes)
+        place = self.vectors.numpy()[slot]
+        as_bytes = place.itemsize == 1
+        if not extent.peak < (256 if as_bytes else math.inf):
+            return None
+        place[:] = sizes if as_bytes else row
+        if as_bytes and np.count_nonzero(place != row):
+            return None
+        ids[slot] = id
+        return self._replace(
+            used=slot + 1,
+            live=self.live + 1,
+            next_id=max(self.next_id, id + 1),
+            extent=self.extent.joined(extent),
+        )
 
     def _sorted(self) -> Store:
         runs = list(self.runs)

@@ -297,7 +297,8 @@ class Shortlists {
       auto is_twin = [&](const Measured& each) {
         return each.row.distance == last.row.distance && each.entry >> 32 == last.entry >> 32;
       };
-      if (job_.params.rule && 2 * std::count_if(found.begin(), found.end(), is_twin) > room)
+      const bool at_a_recall = job_.lists.centres.count && job_.params.log_n_probe < kInfinity;
+      if (at_a_recall && 2 * std::count_if(found.begin(), found.end(), is_twin) > room)
         list.twin_key = from_sortable(last.entry >> 32);
     }
     for (int64_t i = 0; i < list.count; ++i)
