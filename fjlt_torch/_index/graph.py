@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
-from fjlt_kernels import Filter, Neighbours
+from fjlt_kernels import FEATURES, Filter, Neighbours
 from fjlt_torch._index.compact.table import build_packed
 from fjlt_torch._index.ivf import flat, probing
 from fjlt_torch._index.ivf.build import IVF, Settings, build_ivf
@@ -49,53 +49,65 @@ def _is_exact(store: Store, recall: float) -> bool:
     return recall > MOST_RECALL or 4 * _sample_size(recall) > store.live
 
 
-class _Searcher(NamedTuple):
+def _rule(device: torch.device) -> Tensor:
+    """n_probe goes as the root of how many centres are nearly as near to a row as its own. Two of the
+    features count those, each by its own measure of near."""
+    rule = torch.zeros(5 + FEATURES, FEATURES, dtype=torch.float32, device="cpu")
+    rule[0, [3, 7]] = 0.25
+    rule[1] = -100
+    rule[2] = 100
+    return rule.to(device)
+
+
+class _Searcher:
     """Searches a table for its own rows, each of which excludes itself."""
 
-    store: Store
-    ivf: IVF
-    metric: str
-    k: int
-    promise: Promise
+    def __init__(self, store: Store, ivf: IVF, metric: str, k: int, promise: Promise) -> None:
+        self.store = store
+        self.ivf = ivf
+        self.rows = store.as_rows(metric)
+        self.k = k
+        self.promise = promise
+        self.rule = _rule(store.device)
 
-    def __call__(self, slots: Tensor, n_probe: int | None = None) -> Neighbours:
-        """With no `n_probe`, the search is within the promised factor."""
-        store, ivf, metric, k, (recall, eps, delta) = self
+    def __call__(self, slots: Tensor, offset: float | None = None) -> Neighbours:
+        """`offset` is added to the rule's log of n_probe. With none, the search is a bounded one."""
+        store = self.store
+        recall, eps, delta = self.promise
         queries = store.take(slots)
-        queries = queries if metric == "hamming" else queries.float()
-        rows = store.as_rows(metric)
+        queries = queries if self.rows.metric == "hamming" else queries.float()
         filter = Filter(excluded=store.ids[slots][:, None])
-        if n_probe is None:
-            return probing.bounded(queries, store, rows, ivf, k, eps, delta, filter)
-        params = probing.noisy_params(ivf, k, rounding_sigmas(1 - recall), 0.0)
-        params = params._replace(log_n_probe=math.log(n_probe + 0.01))
-        return probing.probe(queries, store, rows, probing.estimating(ivf), params, k, filter)
+        if offset is None:
+            return probing.bounded(queries, store, self.rows, self.ivf, self.k, eps, delta, filter)
+        params = probing.noisy_params(self.ivf, self.k, rounding_sigmas(1 - recall), 0.0)
+        # With no margin for crowds, a row's answer does not depend on its batch.
+        params = params._replace(rule=self.rule, log_n_probe=offset, crowding=0.0)
+        ivf = probing.estimating(self.ivf)
+        return probing.probe(queries, store, self.rows, ivf, params, self.k, filter)
 
 
-def _least_n_probe(search: _Searcher, sample: Tensor) -> int | None:
-    """One with which the sample keeps the recall by two standard errors and a row, or None if no
-    share of the lists will do."""
+def _least_offset(search: _Searcher, sample: Tensor) -> float | None:
+    """One with which the sample keeps the recall by two standard errors and a row, or None if not even
+    all the lists will do."""
     assert search.ivf.table.lists is not None
+    count = len(sample)
     limits = search(sample).distances[:, -1:]
-
-    def keeps_recall(n_probe: int) -> bool:
-        missed = (search(sample, n_probe).distances > limits).float().mean(1)
-        rate = missed.mean() + 2 * missed.std() / math.sqrt(len(sample)) + 1 / len(sample)
-        return bool(rate <= 1 - search.promise.recall)
-
-    low = 0
-    high = 4
-    while not keeps_recall(high):
-        if 2 * high >= len(search.ivf.table.lists.sizes):
+    most = math.log(len(search.ivf.table.lists.sizes))
+    low = -2.0
+    high = math.inf
+    while high - low > 0.05:
+        offset = max(0.0, low + 0.8) if high == math.inf else (low + high) / 2
+        missed = (search(sample, offset).distances > limits).float().mean(1)
+        shares = pad(missed, (0, count - len(missed)))
+        if shares.mean() + 2 * shares.std() / count**0.5 + 1 / count <= 1 - search.promise.recall:
+            high = offset
+        elif offset > most:
             return None
-        low = high
-        high *= 2
-    while high - low > max(1, high // 10):
-        middle = (low + high) // 2
-        if keeps_recall(middle):
-            high = middle
         else:
-            low = middle
+            # Only larger offsets are tried from here on, and they lose no neighbour that this one found.
+            low = offset
+            sample = sample[missed > 0]
+            limits = limits[missed > 0]
     return high
 
 
@@ -122,15 +134,13 @@ def _collected(
 def by_own_table(store: Store, settings: Settings, k: int, promise: Promise) -> Neighbours:
     ivf = build_packed(store, settings) if store.packing else build_ivf(store, settings, quick=True)
     search = _Searcher(store, ivf, settings.metric, min(k, store.live), promise)
-    assert ivf.table.lists is not None
-    slots = ivf.table.slots[: len(ivf.table.slots) - len(ivf.table.lists.homes)]
-    slots = slots[slots >= 0]
-    n_probe = None
+    slots = ivf.table.slots[ivf.table.slots >= 0]  # It has no copies.
+    offset = None
     if not _is_exact(store, promise.recall):
         picks = Draws(settings.seed, store.live, 2).sample(store.live, _sample_size(promise.recall))
-        n_probe = _least_n_probe(search, slots[picks.to(store.device)].contiguous())
+        offset = _least_offset(search, slots[picks.to(store.device)].contiguous())
     # Rows of one list want the same codes and rows. That suits a cache, but would idle most of a GPU.
-    return _collected(store, k, slots, lambda some: search(some, n_probe), flat.on_gpu(slots))
+    return _collected(store, k, slots, lambda some: search(some, offset), flat.on_gpu(slots))
 
 
 def by_planner(planner: Planner, k: int, promise: Promise) -> Neighbours:

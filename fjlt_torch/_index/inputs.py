@@ -76,7 +76,7 @@ def as_bytes_if_whole(rows: Tensor) -> Tensor:
         return rows
     narrow = allocate(tuple(rows.shape), torch.uint8, rows.device)
     for batch in batches(len(rows), (32 if rows.is_cpu else 1) * rows.shape[1]):
-        narrow[batch] = rows[batch].abs()
+        narrow[batch] = rows[batch]
         if any(narrow[batch].float().sub_(rows[batch]).aminmax()):
             return rows
     return narrow

@@ -37,13 +37,11 @@ CODE_BLOCK = 64  # rows of bits that are stored together
 MOST_PROBED = (0.75, 0.5)  # without and with copies
 # Queries that crowd on one list err together, so their misses do not average out over a batch. Where a
 # query's nearest list is among the first of more than CROWD times its share of the batch, plus
-# CROWD_SPARE, its n_probe grows in proportion, by a factor of at most exp(MOST_CROWDING).
+# CROWD_SPARE, its n_probe grows in proportion, by a factor of at most exp(`SearchParams.crowding`).
 CROWD = 4.0
 CROWD_SPARE = 8.0
-MOST_CROWDING = 1.3
-IP_CROWDED = (
-    0.3  # By inner product all queries favour the long rows, so this share of the lists caps it.
-)
+# By inner product all queries favour the long rows, so this share of the lists caps it.
+IP_CROWDED = 0.3
 FEATURES = 16  # of a query, from which its n_probe is predicted
 
 METRICS = ("l2", "cosine", "ip", "hamming", "l1", "unequal")
@@ -195,6 +193,7 @@ class SearchParams(NamedTuple):
     rule: Tensor | None = None  # as `reference.probe_rule` takes it
     slope: float = 1.0  # times the rule's weights
     caution: float = 0.0  # a further margin on log n_probe, for a query far from the ordinary
+    crowding: float = 1.3  # the most that is added to it, for a query among many alike
     patience: int = 2**62  # A backend may leave a query unfinished once it has rescored this many.
 
 

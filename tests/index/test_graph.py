@@ -12,16 +12,16 @@ from support import HARD, all_distances, assert_within, clustered, recall_of
 
 
 @pytest.fixture
-def n_probes(monkeypatch):
+def offsets(monkeypatch):
     """What each graph has chosen on its sample."""
     chosen = []
-    choose = graph._least_n_probe
+    choose = graph._least_offset
 
     def noting(*given):
         chosen.append(choose(*given))
         return chosen[-1]
 
-    monkeypatch.setattr(graph, "_least_n_probe", noting)
+    monkeypatch.setattr(graph, "_least_offset", noting)
     return chosen
 
 
@@ -69,7 +69,7 @@ def few_strays():
     ],
     ids=["l2", "cosine", "ip", "hamming", "sketch", "bits", "noise", "copies", "strays"],
 )
-def test_a_table_of_its_own_keeps_the_recall(n_probes, make, options):
+def test_a_table_of_its_own_keeps_the_recall(offsets, make, options):
     rows = make()
     index = ft.Index(rows.shape[1], seed=0, **options)
     index.add(rows)
@@ -78,7 +78,7 @@ def test_a_table_of_its_own_keeps_the_recall(n_probes, make, options):
         found = index.knn_graph(k, recall=recall)
         assert recall_of(found, truth) >= recall
         assert (found.ids.sort(1).values.diff() > 0).all()
-    assert len(n_probes) == 4 and n_probes[0] is not None
+    assert len(offsets) == 4 and offsets[0] is not None
 
 
 @pytest.mark.slow
@@ -90,23 +90,23 @@ def test_a_table_of_its_own_keeps_the_recall_on_hard_data(hard):
     assert recall_of(index.knn_graph(5, recall=0.95), truth_of(rows)) >= 0.95
 
 
-def test_a_graph_is_exact_where_no_n_probe_keeps_the_recall(n_probes, monkeypatch):
+def test_a_graph_is_exact_where_no_n_probe_keeps_the_recall(offsets, monkeypatch):
     monkeypatch.setattr(graph, "rounding_sigmas", lambda rate: 0.0)
     rows = torch.randn(4500, 32)
     index = ft.Index(32, sketch_dim=16, seed=0)
     index.add(rows)
     assert_within(index.knn_graph(3, recall=0.98), truth_of(rows))
-    assert n_probes == [None]
+    assert offsets == [None]
 
 
-def test_a_sample_chooses_n_probe_on_every_backend(place, n_probes, monkeypatch):
+def test_a_sample_chooses_n_probe_on_every_backend(place, offsets, monkeypatch):
     monkeypatch.setattr(segments, "FEWEST_ROWS", 50)
     monkeypatch.setattr(graph, "_sample_size", lambda recall: 16)
     rows = clustered(200, 16)
     index = ft.Index(16, seed=0, device=place.device)
     index.add(place.put(rows))
     assert recall_of(index.knn_graph(2, recall=0.8), truth_of(rows)) >= 0.8
-    assert len(n_probes) == (place.backend != "reference")
+    assert len(offsets) == (place.backend != "reference")
 
 
 @pytest.mark.parametrize("count", [0, 3, 60])

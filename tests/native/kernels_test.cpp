@@ -153,7 +153,7 @@ struct Asked {
     Search job{};
     static_cast<Question&>(job) = question;
     job.out.ids = nearest.data();
-    job.params = {question.k, 2 * question.k, INT64_MAX, 1, 1, 0, 1, kInfinity, 1, 0, nullptr};
+    job.params = {question.k, 2 * question.k, INT64_MAX, 1, 1, 0, 1, kInfinity, 1, 0, 1.3f, nullptr};
     return job;
   }
 

@@ -45,10 +45,11 @@ class _Effort(NamedTuple):
     rounds: int  # of k-means
     sample_a_list: int
     tries_pca: bool
+    copies: bool  # whether rows near a border are listed twice
 
 
-_FULL = _Effort(lists_a_root=2.0, rounds=8, sample_a_list=96, tries_pca=True)
-_QUICK = _Effort(lists_a_root=1.4, rounds=4, sample_a_list=32, tries_pca=False)
+_FULL = _Effort(lists_a_root=2.0, rounds=8, sample_a_list=96, tries_pca=True, copies=True)
+_QUICK = _Effort(lists_a_root=1.2, rounds=3, sample_a_list=32, tries_pca=False, copies=False)
 
 
 class IVF(NamedTuple):
@@ -140,8 +141,11 @@ def _coordinates(
 
 
 def _embedded(store: Store, slots: Tensor, map: Preconditioner) -> Tensor:
+    batches = list(kernels.batches(len(slots), 4 * len(map.origin)))
+    if len(batches) == 1:
+        return kernels.precondition(store.vectors.index_select(0, slots), map)
     out = allocate((len(slots), map.width), torch.float32, store.device)
-    for batch in kernels.batches(len(slots), 4 * len(map.origin)):
+    for batch in batches:
         out[batch] = kernels.precondition(store.vectors.index_select(0, slots[batch]), map)
     return out
 
@@ -157,7 +161,7 @@ def _build_real(
     # Whitening would let noise decide the lists, so those are found among the rows as they are.
     clustered = rotation if metric == "ip" else for_rows._replace(precise=False)
     split = _Split.draw(slots, effort.lists_a_root, effort.sample_a_list, draws)
-    share = _share_to_copy(len(slots), store.vectors.shape[1], for_rows, split.lists)
+    share = _share_to_copy(len(slots), store.dim, for_rows, split.lists) if effort.copies else 0.0
     work = effort.rounds * len(split.training) + int((2 + share) * len(slots))
 
     with Progress("building the index", work) as progress:

@@ -32,8 +32,8 @@ class Extent(NamedTuple):
         if rows.shape[0] == 1 and rows.is_cpu and rows.dtype == torch.float32:
             return cls.of_sizes(np.abs(rows.numpy(force=True)))
         parts = (rows[batch].float() for batch in batches(len(rows), 8 * rows.shape[1]))
-        ends = [torch.stack(part.abs().amax(1).aminmax()) for part in parts]
-        least, peak = torch.stack(torch.cat(ends).aminmax()).tolist()
+        ends = [torch.stack(part.amax(1).maximum(-part.amin(1)).aminmax()) for part in parts]
+        least, peak = torch.stack(torch.cat(ends).aminmax()).abs().tolist()
         return cls(peak, least == 0)
 
     @classmethod

@@ -185,6 +185,7 @@ class _Search:
             log_n_probe=params.log_n_probe,
             slope=params.slope,
             caution=params.caution,
+            crowding=params.crowding,
             most_lists=_layouts.MOST_PROBED[bool(self.copies)],
             STAGE=stage,
             num_stages=1,

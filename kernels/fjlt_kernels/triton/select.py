@@ -36,7 +36,6 @@ from fjlt_kernels.triton.start import (
 
 _CROWD = tl.constexpr(_layouts.CROWD)
 _CROWD_SPARE = tl.constexpr(_layouts.CROWD_SPARE)
-_MOST_CROWDING = tl.constexpr(_layouts.MOST_CROWDING)
 _IP_CROWDED = tl.constexpr(_layouts.IP_CROWDED)
 _ROTATION_ERROR = tl.constexpr(_layouts.ROTATION_ERROR)
 
@@ -116,6 +115,7 @@ def select_kernel(
     log_n_probe: tl.tensor,
     slope: tl.tensor,
     caution: tl.tensor,
+    crowding: tl.tensor,
     most_lists: tl.tensor,
     rounding: tl.tensor,
     METRIC: tl.constexpr,
@@ -200,7 +200,7 @@ def select_kernel(
                     excess = crowd / (
                         _CROWD * count * first_lists / tl.maximum(filled, 1) + _CROWD_SPARE
                     )
-                    extra = tl.minimum(tl.log(tl.maximum(excess, 1)), _MOST_CROWDING)
+                    extra = tl.minimum(tl.log(tl.maximum(excess, 1)), crowding)
                     if METRIC == "ip":
                         extra = tl.minimum(
                             extra, tl.log(_IP_CROWDED * tl.maximum(filled, 1)) - wanted

@@ -146,7 +146,7 @@ class Searcher {
     if (excess <= 1) return 0;
     const float room =
         job_.rows.metric == Metric::ip ? std::log(kIpCrowded * (lists_ - empty_.size())) - wanted : kInfinity;
-    return lesser(lesser(std::log(excess), kMostCrowding), greater(room, 0.0f));
+    return lesser(lesser(std::log(excess), job_.params.crowding), greater(room, 0.0f));
   }
 
   // The key of the last list to probe.

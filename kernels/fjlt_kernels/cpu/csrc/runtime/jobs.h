@@ -32,7 +32,7 @@ constexpr int kSpan = 512;
 constexpr int kZero = 64;
 constexpr float kRowNorm = 234, kRowPeak = 63, kQueryNorm = 127, kLeastStep = 1e-20f, kFarthest = 0x1p50f;
 constexpr float kRotationError = 0x1p-17f, kIpSigmas = 3, kMostProbed[] = {0.75f, 0.5f};
-constexpr float kCrowd = 4, kCrowdSpare = 8, kMostCrowding = 1.3f, kIpCrowded = 0.3f;
+constexpr float kCrowd = 4, kCrowdSpare = 8, kIpCrowded = 0.3f;
 constexpr int kTrailer = 3, kMostCentres = 1 << 16;
 constexpr int kKeyBytes = 5, kKeyShift = 63 - 8 * kKeyBytes, kMostBands = 64;
 constexpr int kCodeBlock = 64;
@@ -250,7 +250,7 @@ struct InvertedLists {
 
 struct SearchParams {
   int64_t rank, first_rows, patience;
-  float margin, stretch, tail, shrink, log_n_probe, slope, caution;
+  float margin, stretch, tail, shrink, log_n_probe, slope, caution, crowding;
   const float* rule;
 };
 

@@ -197,6 +197,7 @@ inline SearchParams read_params(const Arguments& args) {
   params.log_n_probe = args.real("log_n_probe");
   params.slope = args.real("slope");
   params.caution = args.real("caution");
+  params.crowding = args.real("crowding");
   params.rule = args.optional("rule", f32, {kRuleRows, kFeatures});
   return params;
 }
