@@ -112,9 +112,10 @@ void precondition(const Precondition& job) {
     Scratch<float> work(job.map.padded);
     for (int64_t t; tasks.next(t);) {
       for (int64_t row = t * batch; row < std::min(job.rows, (t + 1) * batch); ++row) {
-        centre_row(job, row, work);
-        rotate_row<float>(job.map.rotation, work, false);
-        std::copy_n(work + 0, job.map.width, job.out + row * job.map.width);
+        float *out = job.out + row * job.map.width, *whole = job.map.width < job.map.padded ? work : out;
+        centre_row(job, row, whole);
+        rotate_row<float>(job.map.rotation, whole, false);
+        if (whole != out) std::copy_n(whole, job.map.width, out);
       }
     }
   });

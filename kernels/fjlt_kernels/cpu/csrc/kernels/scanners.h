@@ -30,7 +30,7 @@ struct Marks {
 FJLT_INLINE int list_bits(uint64_t bits, int first, uint16_t* places) {
   const int count = __builtin_popcountll(bits);
   do {
-    FJLT_UNROLL for (int i = 0; i < 2; ++i, bits &= bits - 1) *places++ =
+    FJLT_UNROLL for (int i = 0; i < 2; ++i, bits &= bits - 1)* places++ =
         first + __builtin_ctzll(bits | uint64_t{1} << 63);
   } while (bits);
   return count;
@@ -138,7 +138,7 @@ class ResidualScanner {
     for (int64_t i = 0; i < visit.count; ++i) {
       const int64_t q = visit.queries[i];
       if (i + 1 < visit.count) {
-        prefetch(prepared_ + visit.queries[i + 1] * width_, std::min<int64_t>(width_ * 4, 1024));
+        prefetch(prepared_ + visit.queries[i + 1] * width_, std::min<int64_t>(width_ * 4, 4096));
         __builtin_prefetch(&shortlists_[visit.queries[i + 1]]);
       }
       const float* query = prepared_ + q * width_;
@@ -225,8 +225,8 @@ class ResidualScanner {
     int count = 0;
     for (int first = 0; first < size; first += 64) {
       uint64_t bits = 0;
-      FJLT_UNROLL for (int i = 0; i < 64; i += kFloats) bits |=
-          uint64_t{lanes_set(load(keys + first + i) <= limit)} << i;
+      FJLT_UNROLL for (int i = 0; i < 64; i += kFloats) bits |= uint64_t{lanes_set(load(keys + first + i) <= limit)}
+                                                                << i;
       count += list_bits(bits, first, rows + count);
     }
     offer_rows(j, blocks.first, keys, rows, count);

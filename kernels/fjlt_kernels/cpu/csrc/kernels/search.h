@@ -344,7 +344,8 @@ void search_with(const Search& job) {
   constexpr int64_t kPart = 2 * Marks::kGroup;
   const int64_t each = job.count / job.table.groups, parts = ceil_div(each, kPart);
   const int64_t bytes = job.table.blocks / job.table.groups * Scanner::kRows * job.table.width;
-  if (job.lists.centres.count || job.within || bytes > 1 << 20 || job.count < 2 * kPart * job.threads || each < kQueries)
+  if (job.lists.centres.count || job.within || bytes > 1 << 20 || job.count < 2 * kPart * job.threads ||
+      each < kQueries)
     return Searcher<Scanner>(job).run();
   parallel(job.threads, job.table.groups * parts, [&](Tasks& tasks) {
     for (int64_t t; tasks.next(t);) {
