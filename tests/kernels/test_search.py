@@ -198,6 +198,19 @@ def test_the_rule_sets_each_querys_lists(version):
     assert (found.ids.cpu() == expected).all(1).float().mean() >= 0.75
 
 
+@pytest.mark.slow
+def test_crowding_caps_the_lists_that_a_crowd_adds(version):
+    """Uncapped, this crowd would probe three lists."""
+    case = Problem(version, torch.randn(1200, 16), torch.randn(1, 16).repeat(40, 1))
+    rule = version.put(torch.zeros(5 + kernels.FEATURES, kernels.FEATURES))
+    params = SearchParams(rank=20, first_rows=1, margin=0.2, rule=rule, log_n_probe=0.5)
+    crowd = [case.search(params._replace(crowding=most), 20).ids for most in (0.0, 0.4)]
+    case.queries = case.queries[:1]
+    alone = [case.search(params._replace(log_n_probe=log), 20).ids for log in (0.5, 0.9)]
+    assert (crowd[0] == alone[0]).all() and (crowd[1] == alone[1]).all()
+    assert torch.equal(*alone) == (version.backend == "reference")
+
+
 def test_the_tail_widens_the_limit(version, monkeypatch):
     monkeypatch.setattr(pca, "_FEWEST_ROWS", 80)
     monkeypatch.setattr(pca, "_cheapest", lambda trials, *_: next(trials))

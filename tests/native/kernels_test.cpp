@@ -210,7 +210,7 @@ void test_rescore_by_row(const Kernels& kernels) {
 
 void test_hamming_search(const Kernels& kernels) {
   for (int64_t width : {1, 32, 75}) {
-    const int64_t blocks = 3, rows = blocks * kCodeBlock, count = 67;
+    const int64_t blocks = 3, rows = blocks * kCodeBlock, count = 331;
     const auto bits = whole<uint8_t>(rows * width), queries = whole<uint8_t>(count * width);
     vector<uint8_t> codes(bits.size());
     vector<int32_t> slots(rows);
@@ -219,6 +219,9 @@ void test_hamming_search(const Kernels& kernels) {
       for (int64_t i = 0; i < width; ++i)
         codes[(row / kCodeBlock * width + i) * kCodeBlock + row % kCodeBlock] = bits[row * width + i];
     Asked asked({queries.data(), Type::u8}, count, {bits.data(), Type::u8}, rows, width, Metric::hamming, 5);
+    vector<int64_t> excluded(count * 20);
+    for (int64_t i = 0; i < count * 20; ++i) excluded[i] = i / 20 % 70 + i % 20 * 6;
+    asked.question.filter = {nullptr, 0, 0, false, excluded.data(), 20};
     const auto truth = asked.truth(kernels);
     Search job = asked.search();
     job.table = {codes.data(), nullptr, slots.data(), blocks, width, 1};
@@ -274,6 +277,23 @@ void test_search(const Kernels& kernels, int64_t width, int64_t count) {
   job.lists = {centres, offsets.data(), sizes.data(), nullptr, radii.data(), spreads.data(), 0};
   kernels.search(job);
   CHECK(asked.nearest == truth);
+
+  // A flat table, with each query's five nearest rows excluded. Many queries go through it in parts.
+  vector<uint8_t> flat_codes(codes.size());
+  vector<float> flat_stats(stats.size());
+  kernels.quantise({turned.data(), nullptr, slots.data(), nullptr, rows, blocks, 0, width, 0, flat_codes.data(),
+                    flat_stats.data(), dots.data(), kThreads});
+  vector<int64_t> excluded(count * 9, rows);
+  for (int64_t q = 0; q < count; ++q)
+    std::partial_sort_copy(&truth[q * 5], &truth[q * 5] + 5, &excluded[q * 9], &excluded[q * 9] + 5);
+  Asked others({queries.data(), Type::f32}, count, {points.data(), Type::f32}, rows, dim, Metric::l2, 5);
+  others.question.filter = {nullptr, 0, 0, false, excluded.data(), 9};
+  const auto next = others.truth(kernels);
+  Search flat = others.search();
+  flat.map = map;
+  flat.table = {flat_codes.data(), flat_stats.data(), slots.data(), blocks, width, 1};
+  kernels.search(flat);
+  CHECK(others.nearest == next && next != truth);
 
   const vector<float> rule = normal<float>(kRuleRows * kFeatures);
   job.params.rule = rule.data();
@@ -415,6 +435,7 @@ int main() {
     test_rounded_basis(*kernels, 530, 48);
     for (int64_t width : {16, 80, 1040})
       for (int64_t count : {1, 5, 31}) test_search(*kernels, width, count);
+    test_search(*kernels, 16, 331);
     for (int64_t rows : {1, 2, 77})
       for (bool sorted : {false, true}) test_look_up(*kernels, rows, sorted);
     for (int32_t bits : {2, 4, 8})
