@@ -86,7 +86,7 @@ def _calls() -> Iterator[tuple[str, Callable[[], object], int, int, tuple[float,
         partial(index.search, some, 10, allow=half, recall=0.99),
         1000,
         10,
-        free,
+        (32, 1, 100),
     )
     yield "`search_radius`", partial(index.search_radius, some, 1.0), 1000, 10, free
     yield (
@@ -121,7 +121,7 @@ def _calls() -> Iterator[tuple[str, Callable[[], object], int, int, tuple[float,
     )
     packed.add(queries[:2000])
     yield "the same, after adding 2,000", partial(packed.search, some, 10), 1000, 10, changed
-    yield "`knn`", partial(ft.knn, some, rows, 10), 1000, 10, free
+    yield "`knn`", partial(ft.knn, some, rows, 10), 1000, 10, (36, 1, 100)
 
 
 def _rival(count: int, k: int) -> Cost:

@@ -14,6 +14,7 @@ from torch import Tensor
 from fjlt_kernels import Filter, batches
 from fjlt_torch import _arrays
 from fjlt_torch._index import inputs
+from fjlt_torch._index.storage.host import ascending
 from fjlt_torch._index.storage.store import Store
 from fjlt_torch._index.storage.subset import Subset
 
@@ -94,11 +95,6 @@ def as_tensor(name: str, data: Any, device: torch.device, rows: int = -1) -> Ten
     return found.flatten(0, -2) if found.dim() > 1 else found.view(-1)
 
 
-def _ascending(ids: Tensor) -> Tensor:
-    """NumPy sorts with vector instructions, and keeps no order beside the values."""
-    return torch.from_numpy(np.sort(ids.numpy())) if ids.is_cpu else ids.sort().values
-
-
 def _check_rows(name: str, given: Tensor | None, queries: int) -> None:
     if given is not None and given.dim() == 2 and len(given) != queries:
         raise ValueError(
@@ -122,7 +118,7 @@ def selections(
         and exclude.dtype != torch.bool
         and (exclude.dim() == 2 or len(exclude) <= _MOST_EXCLUDED)
     ):
-        excluded = _ascending(exclude).expand(queries, -1)
+        excluded = ascending(exclude).expand(queries, -1)
         exclude = None
     if exclude is not None and exclude.dim() == 1:
         kept = store.alive() if shared is None else shared.mask

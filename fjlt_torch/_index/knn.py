@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -105,11 +106,7 @@ def _distance_dtype(queries: Tensor, points: Tensor) -> torch.dtype:
 
 
 def _knn(queries: Tensor, points: Tensor, k: int, metric: str) -> tuple[Tensor, Tensor]:
-    batch = (
-        torch.broadcast_shapes(queries.shape[:-2], points.shape[:-2])
-        if queries.dim() + points.dim() > 4
-        else ()
-    )
+    batch = np.broadcast_shapes(queries.shape[:-2], points.shape[:-2])  # torch's imports SymPy.
     shape = (*batch, queries.shape[-2], k)
     dtype = _distance_dtype(queries, points)
     most = min(k, points.shape[-2])

@@ -12,6 +12,7 @@ import torch
 
 import fjlt_torch as ft
 from fjlt_torch._index import planner
+from fjlt_torch._index.storage.subset import Subset
 from support import all_distances, best_of, clustered
 
 SHARED = {
@@ -122,6 +123,19 @@ def test_both_filters_on_every_backend(place, tables, metric):
             exclude=as_mask(each[::-1]),
         )
         collection.check(holds(shared[:9]), radius=True, allow=shared[:9])
+
+
+@pytest.mark.parametrize("form", ["array with strangers", "mask"])
+@pytest.mark.parametrize("count", [3, 200])
+def test_a_subset_has_the_same_rows_on_every_backend(place, form, count):
+    ids = 3 * torch.randperm(330)
+    index = ft.Index(4, seed=0, device=place.device)
+    index.add(place.put(torch.randn(330, 4)), ids)
+    index.remove(ids[0])
+    named = place.put(torch.as_tensor(SHARED[form](ids[:count].repeat(2))))
+    subset = Subset.named(named, index._state.store)
+    assert subset.count() == count - 1
+    assert subset.slots.tolist() == subset.mask.nonzero()[:, 0].tolist() == list(range(1, count))
 
 
 def test_filters_that_leave_nothing_or_everything(collection):

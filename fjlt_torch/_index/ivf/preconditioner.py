@@ -16,6 +16,7 @@ from torch.nn.functional import normalize
 
 import fjlt_kernels as kernels
 from fjlt_kernels import BLOCK, Preconditioner
+from fjlt_torch._index.storage.host import ascending
 from fjlt_torch._random import Draws, seeded_rotation
 
 _ROW_BITS = 24  # Rows are scaled to about 2**24, leaving float32 room for squares on either side.
@@ -83,7 +84,7 @@ def fit_rotation(sample: Tensor, peak: float, metric: str, seed: int) -> Precond
     zeros = _zeros(BLOCK * math.ceil(sample.shape[1] / BLOCK), sample.device)
     rotation = rotation_around(zeros, scale_for(peak, metric), metric, seed)
     # Sorted, since `median` raises on CUDA when torch is asked to be deterministic.
-    ordered = kernels.precondition(sample, unrotated(rotation)).sort(0).values
+    ordered = ascending(kernels.precondition(sample, unrotated(rotation)), 0)
     return rotation._replace(origin=ordered[len(ordered) // 2].clone())
 
 

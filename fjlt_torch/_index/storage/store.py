@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fjlt_kernels import Rows, batches, decode
 from fjlt_torch._index.storage.buffers import allocate, copy_rows, extended
+from fjlt_torch._index.storage.host import on_host
 from fjlt_torch._index.storage.lookup import Run, ascends
 from fjlt_torch._index.storage.packing import Packing
 
@@ -31,7 +32,9 @@ class Extent(NamedTuple):
             return cls()
         if rows.shape[0] == 1 and rows.is_cpu and rows.dtype == torch.float32:
             return cls.of_sizes(np.abs(rows.numpy(force=True)))
-        parts = (rows[batch].float() for batch in batches(len(rows), 8 * rows.shape[1]))
+        whole = rows.dtype == torch.float32 and not on_host(rows)  # No copy, and no cache to fit.
+        each = 1 if whole else 8 * rows.shape[1]
+        parts = (rows[batch].float() for batch in batches(len(rows), each))
         ends = [torch.stack(part.amax(1).maximum(-part.amin(1)).aminmax()) for part in parts]
         least, peak = torch.stack(torch.cat(ends).aminmax()).abs().tolist()
         return cls(peak, least == 0)

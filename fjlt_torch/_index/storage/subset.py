@@ -7,18 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from fjlt_torch._index.storage.host import count_of, on_host, places_of
 from fjlt_torch._index.storage.store import Store
 
 _FEW = 32  # To look up one id in so many costs as much as a pass over all the slots.
-
-
-def _count(mask: Tensor) -> int:
-    """NumPy takes a word of the mask at a time, and torch a byte."""
-    return int(np.count_nonzero(mask.numpy()) if mask.is_cpu else mask.sum())
-
-
-def _places(mask: Tensor) -> Tensor:
-    return torch.from_numpy(np.flatnonzero(mask.numpy())) if mask.is_cpu else mask.nonzero()[:, 0]
 
 
 class Subset:
@@ -35,8 +27,8 @@ class Subset:
     @classmethod
     def named(cls, chosen: Tensor, store: Store) -> Subset:
         """The rows with these ids, or with those that a mask marks. Unknown ids are ignored."""
-        if chosen.dtype is torch.bool and chosen.is_cpu and _FEW * _count(chosen) < store.used:
-            chosen = _places(chosen)
+        if chosen.dtype is torch.bool and on_host(chosen) and _FEW * count_of(chosen) < store.used:
+            chosen = places_of(chosen)
         if chosen.dtype is not torch.bool:
             if store.next_id > 16 * store.used or _FEW * len(chosen) < store.used:
                 return cls._of_found(store.find(chosen), store)
@@ -48,7 +40,7 @@ class Subset:
     @classmethod
     def _of_found(cls, slots: Tensor, store: Store) -> Subset:
         """From slots in any order, among repeats and -1s. A GPU marks them, which reads nothing back."""
-        if not slots.is_cpu:
+        if not on_host(slots):
             return cls(store, mask=_marked(slots, store))
         ordered = np.sort(slots.numpy())
         first = ordered != np.concatenate([[-1], ordered[:-1]])
@@ -65,11 +57,11 @@ class Subset:
     def slots(self) -> Tensor:
         """int32, ascending."""
         if self._slots is None:
-            self._slots = _places(self.mask).int()
+            self._slots = places_of(self.mask).int()
         return self._slots
 
     def count(self) -> int:
-        return _count(self.mask) if self._slots is None else self._slots.shape[0]
+        return count_of(self.mask) if self._slots is None else self._slots.shape[0]
 
 
 def _marked(slots: Tensor, store: Store) -> Tensor:
