@@ -104,7 +104,7 @@ class BaseIndex(StatefulModule, abc.ABC):
                 vars(self)["_changing"] = self._changing - 1
 
     def _publish(self, store: Store, tables: Any) -> None:
-        handover = None if store.ids.is_cpu else Handover.after_writing(store.device)
+        handover = Handover.after_writing(store.device)
         vars(self)["_state"] = State(store=store, tables=tables, handover=handover)
 
     def _current(self) -> State:

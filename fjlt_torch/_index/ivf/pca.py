@@ -18,6 +18,7 @@ from torch.nn.functional import normalize, pad
 
 from fjlt_kernels import batches
 from fjlt_torch._index.ivf.preconditioner import in_panels
+from fjlt_torch._index.storage.buffers import give_back_free_memory
 from fjlt_torch._random import Draws
 
 Embed = Callable[[Tensor], Tensor]  # from slots to centred rows
@@ -78,8 +79,9 @@ class _Pairs(NamedTuple):
         sizes = [b - a for a, b in itertools.pairwise([1, *widths])]
 
         def described(points: Tensor) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
-            bands = (points.double() @ axes[:, : widths[-1] - 1] * _SHRINK).split(sizes, -1)
-            squares = points.double().square().sum(-1, keepdim=True)
+            points = points.double()
+            bands = (points @ axes[:, : widths[-1] - 1] * _SHRINK).split(sizes, -1)
+            squares = points.square().sum(-1, keepdim=True)
             heads = torch.stack([band.square().sum(-1) for band in bands], -1).cumsum(-1)
             return bands, squares, (squares - heads).sqrt()
 
@@ -91,6 +93,27 @@ class _Pairs(NamedTuple):
         ]
         apart = own_squares + squares - 2 * torch.stack(products, -1).cumsum(-1)
         return cls(apart=apart, parallel=2 * own_tails * tails, query_tails=own_tails)
+
+
+class _Fit(NamedTuple):
+    """How well one width's keys follow the `true` squared distances to the queries' neighbours."""
+
+    cosine: float
+    noise: float
+    limits: Tensor
+    rescored: int  # neighbours within the limits
+
+    @classmethod
+    def of(cls, near: _Pairs, true: Tensor) -> _Fit:
+        cosines = ((near.apart - true) / near.parallel)[:, :_K].nan_to_num(0, 0, 0)
+        # Somewhat above the mean, which gives rows with long tails the benefit of the doubt.
+        cosine = min(1.0, max(0.2, round(float(cosines.mean() + cosines.std() / 2), 2)))
+        keys = near.apart - cosine * near.parallel
+        tails = near.query_tails.square()
+        errors = ((keys - true) / tails)[:, : 2 * _K].nan_to_num(0, 0, 0)
+        noise = max(0.01, round(float(errors.var(1).quantile(0.5).sqrt()), 2))
+        limits = keys.kthvalue(_K, keepdim=True).values + 3 * noise * tails
+        return cls(cosine=cosine, noise=noise, limits=limits, rescored=int((keys <= limits).sum()))
 
 
 class _Trial(NamedTuple):
@@ -111,33 +134,29 @@ def _trials(
         some = rows(neighbours[batch].flatten()).unflatten(0, (-1, neighbours.shape[1]))
         squares = (some - queries[batch, None]).double().square().sum(2)
         parts.append((*_Pairs.of(queries[batch], some, axes, widths), squares))
+        give_back_free_memory()
     *columns, true = map(torch.cat, zip(*parts, strict=True))
     near = _Pairs(*columns)
-    others = [_Pairs.of(queries, some[None], axes, widths) for some in sample.split(256)]
     kth = true.kthvalue(_K, keepdim=True).values
+    fits = [_Fit.of(_Pairs(*(column[..., i] for column in near)), true) for i in range(len(widths))]
+
     # Where data is dense, many rows past the neighbours pass too. The sample stands for them.
     beyond = torch.cdist(queries, sample).square() > 1.001 * true.amax(1, True)
+    cosines = true.new_tensor([fit.cosine for fit in fits])
+    limits = torch.stack([fit.limits for fit in fits], -1)
+    passed = neighbours.new_zeros((2, len(widths)), dtype=torch.int64)
+    for some, outside in zip(sample.split(256), beyond.split(256, 1), strict=True):
+        far, parallel, _ = _Pairs.of(queries, some[None], axes, widths)
+        within = (far - cosines * parallel <= limits) & outside[..., None]
+        passed += torch.stack([within, far - parallel <= kth[..., None]]).sum((1, 2))
 
-    for i, width in enumerate(widths):
-        apart, parallel, tails = (column[..., i] for column in near)
-        cosines = ((apart - true) / parallel)[:, :_K].nan_to_num(0, 0, 0)
-        # Somewhat above the mean, which gives rows with long tails the benefit of the doubt.
-        cosine = min(1.0, max(0.2, round(float(cosines.mean() + cosines.std() / 2), 2)))
-        keys = apart - cosine * parallel
-        tails = tails.square()
-        errors = ((keys - true) / tails)[:, : 2 * _K].nan_to_num(0, 0, 0)
-        noise = max(0.01, round(float(errors.var(1).quantile(0.5).sqrt()), 2))
-        limits = keys.kthvalue(_K, keepdim=True).values + 3 * noise * tails
-        far, far_parallel = (torch.cat([part[j][..., i] for part in others], 1) for j in (0, 1))
-        strays = ((far - cosine * far_parallel <= limits) & beyond).sum()
-        rescored = int((keys <= limits).sum()) + int(strays) * len(searched) / len(sample)
-        exactly = int((far - far_parallel <= kth).sum()) * count / len(sample)
+    for width, fit, strays, exactly in zip(widths, fits, *passed.tolist(), strict=True):
         yield _Trial(
             width=width,
-            cosine=cosine,
-            noise=noise,
-            rescored=rescored / len(queries),
-            rescored_exactly=exactly / len(queries),
+            cosine=fit.cosine,
+            noise=fit.noise,
+            rescored=(fit.rescored + strays * len(searched) / len(sample)) / len(queries),
+            rescored_exactly=exactly * count / len(sample) / len(queries),
         )
 
 

@@ -308,9 +308,8 @@ def calibrate(store: Store, ivf: IVF, settings: Settings, sample: Tensor | None)
         cases = [_without_nearest(ordinary, twins), _solved(maker.near_copies(), maker)]
         far = _without_nearest(ordinary, torch.full_like(twins[: kinds.EACH], _SKIPPED))
         cases.append(far._replace(first_filter=far.filter, weight=1.0, is_filtered=True))
-        for number, kind in enumerate(maker.others()):
-            if number % 4 == 0:
-                give_back_free_memory()
+        for kind in maker.others():
+            give_back_free_memory()
             cases.append(_solved(kind, maker))
             progress.advance(2)
         if sample is not None:
