@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import importlib.util
 import os
 import random
@@ -45,6 +46,11 @@ def pytest_collection_modifyitems(items):
         slower = names & {"triton", "cpu-portable"} or "on_ranks" in item.fixturenames
         if slower or item.path.name in SLOW_FILES:
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    """What is imported stays to the end, so the garbage collector need not walk it again and again."""
+    gc.freeze()
 
 
 @contextlib.contextmanager
@@ -106,8 +112,9 @@ def tables(request, monkeypatch):
 @pytest.fixture(autouse=True, scope="session")
 def _quicker_interpreter():
     """Triton's interpreter patches its language at every inner call. Once a launch is enough.
+    It builds its table of dtypes for every operation, where once is enough too.
 
-    It also runs the programs of each launch in a random order, as a GPU may.
+    This also runs the programs of each launch in a random order, as a GPU may.
     """
     with pytest.MonkeyPatch.context() as patch:
         if importlib.util.find_spec("triton") is not None:
@@ -119,6 +126,13 @@ def _quicker_interpreter():
             def afresh(*arguments, **options):
                 once.cache_clear()
                 return launch(*arguments, **options)
+
+            look_up, known = interpreter._get_np_dtype, {}
+
+            def np_dtype(dtype):
+                if dtype.scalar.name not in known:
+                    known[dtype.scalar.name] = look_up(dtype)
+                return known[dtype.scalar.name]
 
             builder, order = interpreter.InterpreterBuilder, []
             set_size, set_place = builder.set_grid_dim, builder.set_grid_idx
@@ -132,6 +146,7 @@ def _quicker_interpreter():
                 builder, "set_grid_idx", lambda self, x, *rest: set_place(self, order[x], *rest)
             )
             patch.setattr(interpreter, "_patch_lang", once)
+            patch.setattr(interpreter, "_get_np_dtype", np_dtype)
             patch.setattr(interpreter.GridExecutor, "__call__", afresh)
         yield
 

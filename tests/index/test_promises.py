@@ -135,6 +135,7 @@ def test_project_add_search(place, monkeypatch):
     if place.interpreted:
         monkeypatch.setattr(segments, "FEWEST_ROWS", 200)
         monkeypatch.setattr(kinds, "ORDINARY", 8)
+        monkeypatch.setattr(kinds, "EACH", 16)
         monkeypatch.setattr(kinds.Maker, "others", lambda self: iter(()))
     layer = ft.FJLT(100, 16, seed=0, device=place.device)
     asked = place.size(1000, 30)
