@@ -190,6 +190,7 @@ def fit_pca(rows: Embed, slots: Tensor, dim: int, draws: Draws) -> PCA | None:
     del training
     trials = _trials(rows(shuffled[:_QUERIES]), rows, shuffled, len(slots), axes, widths)
     best = _cheapest(trials, len(slots), dim)
+    give_back_free_memory()
     if best is None:
         return None
     # One step serves all of a row's codes, so the variance is spread evenly over the head.

@@ -64,9 +64,9 @@ def encode(
     codes = allocate((blocks, for_rows.width // 4, BLOCK, 4), torch.uint8, store.device)
     stats = allocate((blocks, 3, BLOCK), torch.float32, store.device)
     centre_dots = stats.new_empty((blocks, BLOCK))
-    for batch in kernels.batches(
-        blocks, (4 if store.ids.is_cpu else 1) * BLOCK * len(for_rows.origin)
-    ):
+    # The CPU takes 2 MB at a time: the heap can come to hold many such temporaries after they are freed.
+    each = (16 if store.ids.is_cpu else 1) * BLOCK * len(for_rows.origin)
+    for batch in kernels.batches(blocks, each):
         some = slots.view(-1, BLOCK)[batch].flatten()
         rows = store.take(some.clamp(min=0))
         coded = _quantised(

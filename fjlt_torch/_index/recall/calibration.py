@@ -322,6 +322,7 @@ def calibrate(store: Store, ivf: IVF, settings: Settings, sample: Tensor | None)
         rules = []
         curves = []
         usual = 0 if sample is None else -1
+        give_back_free_memory()
         for rank in RANKS:
             described = [_features(case, rank) for case in cases]
             targets = [
