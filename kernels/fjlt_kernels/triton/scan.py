@@ -111,6 +111,7 @@ def _around(
 @triton.jit(
     do_not_specialize=[
         *(
+            "member_counts",
             "count",
             "lists",
             "groups",
@@ -302,10 +303,10 @@ def scan_kernel(
                         buckets + (query << bucket_bits) + bucket, upper, passes, sem="relaxed"
                     )
                 if survivor_counts is not None:
-                    # One atomic a query claims the places of all its rows in the tile.
-                    taken = tl.sum(passes.to(tl.int32), 0)[None, :]
-                    place = tl.atomic_add(survivor_counts + query, taken, taken > 0, sem="relaxed")
-                    place += tl.cumsum(passes.to(tl.int32), 0) - 1
+                    # Each row claims its own place. One atomic for a whole column would be wrong on
+                    # Triton 3.4, which hands its result to only one of the warps that share it.
+                    counts = survivor_counts + tl.broadcast_to(query, (ROWS, QUERIES))
+                    place = tl.atomic_add(counts, 1, passes, sem="relaxed")
                     fits = passes & (place < room)
                     tl.store(survivor_slots + query * room + place, slot, fits)
                     tl.store(survivor_keys + query * room + place, key, fits)
