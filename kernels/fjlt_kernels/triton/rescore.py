@@ -132,6 +132,7 @@ def _merge(
 @triton.jit(
     do_not_specialize=[
         *(
+            "limits",
             "rows",
             "k",
             "candidates",

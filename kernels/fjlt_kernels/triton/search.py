@@ -174,6 +174,7 @@ class _Search:
             radii=lists and lists.radii,
             rule=params.rule if stage == "all" else None,
             features=features,
+            first_member_counts=None if self.member_counts is None else self.member_counts[0],
             buckets=self.survivor_counts if self.buckets is None else self.buckets,
             survivor_counts=self.survivor_counts,
             bucket_count=self.bucket_count,

@@ -85,7 +85,17 @@ def _first_lists(
     return threshold, taken, nearest
 
 
-@triton.jit(do_not_specialize=["count", "lists", "bucket_count", "rank", "first_rows", "room"])
+@triton.jit(
+    do_not_specialize=[
+        "member_counts",
+        "count",
+        "lists",
+        "bucket_count",
+        "rank",
+        "first_rows",
+        "room",
+    ]
+)
 def select_kernel(
     state: tl.tensor,
     keys: tl.tensor,
@@ -101,6 +111,7 @@ def select_kernel(
     survivor_counts: tl.tensor,
     members: tl.tensor,
     member_counts: tl.tensor,
+    first_member_counts: tl.tensor,
     count: tl.tensor,
     lists: tl.tensor,
     width: tl.tensor,
@@ -193,9 +204,8 @@ def select_kernel(
                     )
                 else:
                     wanted += predict(rule, slope, caution, table)
-                    # The first stage's counts lie just before this one's.
                     crowd = tl.load(
-                        member_counts - lists + tl.load(own + NEAREST * count).to(tl.int32)
+                        first_member_counts + tl.load(own + NEAREST * count).to(tl.int32)
                     )
                     excess = crowd / (
                         _CROWD * count * first_lists / tl.maximum(filled, 1) + _CROWD_SPARE
