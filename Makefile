@@ -3,24 +3,36 @@ PYTHON ?= python3
 VENV ?= .venv
 TORCH ?= torch
 DEVICE ?= cpu
+CAPABILITY ?= 80
 RUN := $(VENV)/bin/python
 NATIVE := setup.py pyproject.toml $(wildcard kernels/fjlt_kernels/cpu/csrc/*/*)
-CXX_FILES := $(wildcard kernels/fjlt_kernels/cpu/csrc/*/* tests/native/*.cpp)
+CXX_FILES := $(wildcard kernels/fjlt_kernels/cpu/csrc/*/* tests/native/*.cpp tests/emulator/machine/*)
 PYTEST := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE $(RUN) -m pytest -n 2 --dist worksteal -q
 
 # Installs skip byte-compiling, so each module must be cached when it is first imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-fast lint format gpu-cost bench data notebooks sanitize neon avx512 triton-matrix oldest packaging
+.PHONY: demo demo-ptx test test-fast test-ptx durations lint format gpu-cost bench data notebooks sanitize neon avx512 triton-matrix oldest packaging
 
 demo: $(VENV)/.library
 	$(RUN) -m fjlt_torch demo
 
+# The demo's work, through the compiled GPU kernels in the emulator.
+demo-ptx: $(VENV)/.test
+	$(RUN) -m tests.emulator.demo --capability $(CAPABILITY)
+
 test: $(VENV)/.test
-	$(PYTEST)
+	$(PYTEST) --suite usual
 
 test-fast: $(VENV)/.test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) --suite fast
+
+test-ptx: $(VENV)/.test
+	$(PYTEST) --suite emulated --capability $(CAPABILITY)
+
+# Runs the tests, and records which of them are too slow for test-fast.
+durations: $(VENV)/.test
+	$(PYTEST) --suite usual --record-durations
 
 lint: $(VENV)/.test
 	$(RUN) -m ruff check .
@@ -33,9 +45,9 @@ format: $(VENV)/.test
 	$(RUN) -m ruff format .
 	$(VENV)/bin/clang-format -i $(CXX_FILES)
 
-# What each call would cost on a GPU, counted without one.
-gpu-cost: $(VENV)/.test
-	$(RUN) -m benchmarks.gpu_cost
+# What the GPU kernels execute on the benchmark's data. It needs `make data`, but no GPU.
+gpu-cost: $(VENV)/.bench
+	$(RUN) -m benchmarks.gpu_cost $(SUITES)
 
 bench: $(VENV)/.bench
 	$(RUN) -m benchmarks --device $(DEVICE) $(SUITES)
@@ -63,7 +75,7 @@ triton-matrix: $(VENV)/.test
 
 # The oldest supported torch, with the Triton that it pins. That needs Debian's lld-19 to compile for AMD.
 oldest:
-	TRITON_HIP_LLD_PATH=/usr/bin/ld.lld-19 $(MAKE) VENV=.venv-oldest TORCH=torch==2.8.0 PINS="numpy==2.2.6" test
+	TRITON_HIP_LLD_PATH=/usr/bin/ld.lld-19 $(MAKE) VENV=.venv-oldest TORCH=torch==2.8.0 PINS="numpy==2.2.6" test test-ptx
 
 packaging: $(VENV)/.test
 	$(RUN) tests/project/packaging_check.py --torch "$(TORCH)"

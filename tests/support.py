@@ -1,6 +1,8 @@
-"""Data and brute-force answers for the tests. Nothing here uses the code under test."""
+"""Data, brute-force answers and shared indexes for the tests. No answer uses the code under test."""
 
+import copy
 import functools
+import hashlib
 import math
 import os
 import subprocess
@@ -11,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+import fjlt_torch as ft
+
 ROOT = Path(__file__).parent.parent
 FLOATS = [torch.float32, torch.float64, torch.float16, torch.bfloat16]
 
@@ -19,31 +23,48 @@ class Place(NamedTuple):
     backend: str
     device: torch.device
     launches: list
-
-    @property
-    def interpreted(self):
-        return self.backend == "triton" and self.device.type == "cpu"
+    emulated: bool
 
     def size(self, full, small):
-        """The interpreter runs about a thousand times slower than compiled code."""
-        return small if self.interpreted else full
+        """The emulator runs some hundreds of times slower than the CPU's own kernels."""
+        return small if self.emulated else full
 
     def put(self, data, dtype=None):
         return torch.as_tensor(data, dtype=dtype, device=self.device)
 
 
 def python(*arguments, check=True, timeout=600, **variables):
-    """Runs a fresh Python, outside the interpreter mode of Triton."""
-    env = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    """Runs a fresh Python, with these environment variables."""
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
-        env=env | {"PYTHONPATH": str(ROOT)} | variables,
+        env=os.environ | {"PYTHONPATH": str(ROOT)} | variables,
         capture_output=True,
         text=True,
         timeout=timeout,
     )
     assert done.returncode == 0 or not check, done.stdout + done.stderr
     return done
+
+
+_built = {}
+
+
+def built_once(rows, metric="l2", **options):
+    """A built index of these rows. Tests share the build, and each gets its own copy to change."""
+    key = hashlib.sha256(rows.contiguous().numpy()).digest(), rows.shape, metric, *options.items()
+    if key not in _built:
+        index = ft.Index(rows.shape[1], metric, seed=0, **options)
+        index.add(rows)
+        with ft.use_backend("cpu"):
+            _built[key] = index.build()
+    return copy.deepcopy(_built[key])
+
+
+def bytes_allocated(call):
+    """The total size of the CPU tensors that a call makes."""
+    with torch.profiler.profile(profile_memory=True) as profile:
+        call()
+    return sum(max(0, event.self_cpu_memory_usage) for event in profile.events())
 
 
 def hadamard_entries(rows, columns):

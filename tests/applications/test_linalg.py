@@ -105,7 +105,6 @@ def test_bad_input(call, words):
         call()
 
 
-@pytest.mark.slow
 def test_a_weak_signal_in_much_noise():
     A = 0.05 * torch.randn(5000, 10) @ torch.randn(10, 2000) + torch.randn(5000, 2000)
     truth = torch.linalg.eigvalsh(A.T @ A).flip(0)[:10].sqrt()

@@ -63,7 +63,6 @@ def test_components_follow_the_input_and_may_keep_their_inverse(dtype, kept):
     np.testing.assert_allclose(again, projected, atol=1e3 * np.finfo(dtype).eps)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("recall", [0.99, 1])
 @pytest.mark.filterwarnings("ignore")
 def test_the_neighbours_transformer_is_an_estimator(recall):
@@ -91,7 +90,6 @@ def test_the_graph_is_scikit_learns_own(dtype, mode, metric):
         )
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore:The number of connected", "ignore::scipy.sparse.SparseEfficiencyWarning"
 )

@@ -158,7 +158,6 @@ def test_memory_and_the_file_are_within_the_limit(metric, bits, ordered):
     assert all(int(id) in index for id in ids[:99]) and 2**40 * count - 1 not in index
 
 
-@pytest.mark.slow
 def test_the_peak_while_rows_arrive_is_the_index_and_one_batch():
     program = """
 import torch, fjlt_torch as ft

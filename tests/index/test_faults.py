@@ -83,7 +83,6 @@ def test_too_many_rows_are_refused_before_any_memory_is_taken():
         ft.Index(4096).add(torch.zeros(1).expand(2**30 + 1, 4096))
 
 
-@pytest.mark.slow
 def test_a_file_that_does_not_fit_in_memory(tmp_path):
     index = ft.Index(16_384)
     index.add(torch.rand(2000, 16_384))
@@ -98,7 +97,6 @@ with pytest.raises(MemoryError):
     python("-c", program)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["hamming", "l2"])
 def test_a_build_takes_at_most_three_times_the_index(metric):
     program = f"""
@@ -125,7 +123,6 @@ def test_a_lazy_negative_view():
     torch.testing.assert_close(index.search(queries, 3), index.search(queries.resolve_neg(), 3))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("call", ["filtered", "knn", "build", "project"])
 def test_ctrl_c_is_heard_every_second(call):
     """Processor time, not the clock, so that a busy machine changes nothing."""

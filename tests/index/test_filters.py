@@ -86,7 +86,7 @@ class Collection:
 def collection(tables):
     from support import Place
 
-    return Collection(Place("cpu", torch.device("cpu"), []), tables)
+    return Collection(Place("cpu", torch.device("cpu"), [], False), tables)
 
 
 @pytest.mark.parametrize("form", SHARED)
@@ -107,22 +107,19 @@ def test_one_filter_for_each_query(collection, form):
 
 @pytest.mark.parametrize("metric", ["l2", "ip", "hamming"])
 def test_both_filters_on_every_backend(place, tables, metric):
-    if place.interpreted and metric == "ip":
-        pytest.skip("the interpreter takes one real metric")
     collection = Collection(place, tables, metric)
     shared = collection.some(0.9)
     each = [collection.some(0.4) for _ in collection.queries]
     holds = collection.holds
     collection.check(holds(shared) & ~holds(each), radius=True, allow=shared, exclude=each)
-    if not place.interpreted:
-        collection.check(holds(each) & ~holds(shared), radius=True, allow=each, exclude=shared)
-        collection.check(
-            holds(each) & ~holds(each[::-1]),
-            radius=True,
-            allow=as_mask(each),
-            exclude=as_mask(each[::-1]),
-        )
-        collection.check(holds(shared[:9]), radius=True, allow=shared[:9])
+    collection.check(holds(each) & ~holds(shared), radius=True, allow=each, exclude=shared)
+    collection.check(
+        holds(each) & ~holds(each[::-1]),
+        radius=True,
+        allow=as_mask(each),
+        exclude=as_mask(each[::-1]),
+    )
+    collection.check(holds(shared[:9]), radius=True, allow=shared[:9])
 
 
 @pytest.mark.parametrize("form", ["array with strangers", "mask"])

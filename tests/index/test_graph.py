@@ -53,7 +53,6 @@ def few_strays():
     return rows
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "options"),
     [
@@ -81,7 +80,6 @@ def test_a_table_of_its_own_keeps_the_recall(offsets, make, options):
     assert len(offsets) == 4 and offsets[0] is not None
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("hard", HARD)
 def test_a_table_of_its_own_keeps_the_recall_on_hard_data(hard):
     rows = HARD[hard](clustered(4200, 16))

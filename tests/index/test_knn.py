@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from support import HARD, all_distances, assert_within, clustered
+from support import HARD, all_distances, assert_within, bytes_allocated, clustered
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip", "hamming"])
@@ -14,8 +14,6 @@ from support import HARD, all_distances, assert_within, clustered
     ("queries_batch", "points_batch"), [((), ()), ((2,), (2,)), ((2, 1), (2,)), ((2,), ())]
 )
 def test_batches_broadcast(place, metric, queries_batch, points_batch):
-    if place.interpreted and (metric, len(queries_batch)) not in (("l2", 1), ("hamming", 0)):
-        pytest.skip("the interpreter takes a few")
     queries = torch.randn(*queries_batch, place.size(50, 3), 20)
     points = torch.randn(*points_batch, place.size(900, 300), 20)
     if metric == "hamming":
@@ -82,12 +80,8 @@ def test_compile_and_vmap():
 
 
 def test_no_whole_matrix_is_made():
-    from benchmarks.counting import Counter
-
     cloud = torch.randn(8000, 3)
-    with Counter() as counter:
-        ft.knn(cloud, cloud, 4)
-    assert counter.cost.bytes < 8000**2 / 10
+    assert bytes_allocated(lambda: ft.knn(cloud, cloud, 4)) < 8000**2 / 10
 
 
 def test_few_points_and_bad_input():

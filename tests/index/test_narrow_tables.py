@@ -10,8 +10,7 @@ from support import HARD, all_distances, assert_within, clustered, patches, reca
 
 
 def main_segment(index):
-    with ft.use_backend("cpu" if index.device.type == "cpu" else "triton"):
-        return index._ready().tables.main
+    return index._ready().tables.main
 
 
 @pytest.fixture
@@ -27,8 +26,6 @@ def forced(monkeypatch):
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
 @pytest.mark.parametrize("kind", HARD)
 def test_eps_holds_however_poor_the_axes(place, kind, metric):
-    if place.interpreted and (kind, metric) != ("plain", "l2"):
-        pytest.skip("the interpreter takes one case")
     asked = place.size(20, 2)
     points = HARD[kind](clustered(place.size(1500, 200), 60, latent=20))
     rows, index = points[asked:], ft.Index(60, metric, seed=0, device=place.device)
@@ -36,7 +33,7 @@ def test_eps_holds_however_poor_the_axes(place, kind, metric):
     index.add(place.put(rows))
     index._calibrates = False
     assert main_segment(index).table.for_rows.width == (64 if metric == "ip" else 16)
-    for eps in (0,) if metric == "ip" or place.interpreted else (0, 0.2):
+    for eps in (0,) if metric == "ip" or place.emulated else (0, 0.2):
         found = index.search(place.put(queries), 5, eps=eps)
         assert_within(found, all_distances(queries, rows, metric), eps)
 
@@ -44,10 +41,12 @@ def test_eps_holds_however_poor_the_axes(place, kind, metric):
 @pytest.mark.usefixtures("forced")
 def test_recall_on_every_backend(place):
     """All backends use the tables and the calibration that one of them made."""
-    asked = place.size(1000, 40)
-    queries, rows = place.put(clustered(4000 + asked, 48)).tensor_split([asked])
-    index = ft.Index(48, seed=0, device=place.device)
-    index.add(rows)
+    queries, rows = place.put(clustered(5000, 48)).tensor_split([1000])
+    index = ft.Index(48, seed=0)
+    index.add(rows.cpu())
+    with ft.use_backend("cpu"):
+        index.build()
+    index.to(place.device)
     assert len(main_segment(index).table.lists.homes)
     found = index.search(queries, 3, recall=0.95)
     assert recall_of(found, all_distances(queries, rows)) >= 1 - 1.25 * 0.05

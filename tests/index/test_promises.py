@@ -12,8 +12,6 @@ from support import HARD, all_distances, assert_within, clustered, patches, reca
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
 @pytest.mark.parametrize("kind", HARD)
 def test_eps_holds_for_every_query(place, kind, metric, tables):
-    if place.interpreted and metric != ("l2", "cosine", "ip")[list(HARD).index(kind) % 3]:
-        pytest.skip("the interpreter takes one metric for each kind of data")
     count, asked = place.size(4000, 200), place.size(40, 2)
     points = HARD[kind](clustered(count + asked, 40))
     rows = points[asked:]
@@ -132,7 +130,7 @@ def test_recall_on_real_data_of_uneven_density():
 
 def test_project_add_search(place, monkeypatch):
     """The main job. On the triton backend every step must go through Triton's kernels."""
-    if place.interpreted:
+    if place.emulated:
         monkeypatch.setattr(segments, "FEWEST_ROWS", 200)
         monkeypatch.setattr(kinds, "ORDINARY", 8)
         monkeypatch.setattr(kinds, "EACH", 16)

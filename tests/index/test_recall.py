@@ -1,5 +1,6 @@
 """`recall=` holds for any rows and any queries, with no call to `calibrate`."""
 
+import itertools
 import math
 import warnings
 
@@ -10,26 +11,47 @@ import fjlt_torch as ft
 from benchmarks.kinds import KINDS
 from fjlt_torch._index.ivf import segments
 from fjlt_torch._index.recall.model import usual_n_probe
-from support import all_distances, clustered, patches
+from support import all_distances, built_once, clustered, patches
 
-ASKED = [(1, 0.9), (1, 0.99), (10, 0.95), (10, 0.999), (30, 0.99), (100, 0.9)]
-
-
-def built(rows, metric="l2", **options):
-    index = ft.Index(rows.shape[1], metric, seed=0, **options)
-    index.add(rows)
-    return index.build()
+ASKED = [(10, 0.95), (1, 0.99), (10, 0.999), (1, 0.9), (30, 0.99), (100, 0.9)]
+pytestmark = pytest.mark.long_emulation
 
 
-def assert_keeps_its_promise(index, queries, kind="", asked=ASKED, **filters):
-    """The truth comes from the reference backend, which shares no code with the search."""
-    with ft.use_backend("reference"):
-        truth = index.search(queries, max(k for k, _ in asked), **filters).distances
-    for k, recall in asked:
-        found = index.search(queries, k, recall=recall, **filters).distances
-        kth = truth[:, k - 1 : k]
-        missed = float((found > kth + 1e-6 * kth.abs()).float().mean())
-        assert missed <= 1.25 * (1 - recall), (kind, k, recall, missed)
+@pytest.fixture
+def built(fast_place):
+    """Makes a built index on each backend. An emulated build takes minutes, so there the CPU builds."""
+
+    def build(rows, metric="l2", **options):
+        if fast_place.backend == "cpu" or fast_place.emulated:
+            return built_once(rows, metric, **options).to(fast_place.device)
+        index = ft.Index(rows.shape[1], metric, seed=0, device=fast_place.device, **options)
+        index.add(fast_place.put(rows))
+        return index.build()
+
+    return build
+
+
+@pytest.fixture
+def assert_keeps_its_promise(fast_place):
+    """The truth comes from the reference backend, which shares no code with the search.
+
+    An emulated search takes seconds, so there each check takes the next of its promises in turn.
+    """
+    turns = itertools.count()
+
+    def check(index, queries, kind="", asked=ASKED, **filters):
+        if fast_place.emulated:
+            asked = [asked[next(turns) % len(asked)]]
+        queries = fast_place.put(queries)
+        with ft.use_backend("reference"):
+            truth = index.search(queries, max(k for k, _ in asked), **filters).distances
+        for k, recall in asked:
+            found = index.search(queries, k, recall=recall, **filters).distances
+            kth = truth[:, k - 1 : k]
+            missed = float((found > kth + 1e-6 * kth.abs()).float().mean())
+            assert missed <= 1.25 * (1 - recall), (kind, k, recall, missed)
+
+    return check
 
 
 def real_data():
@@ -42,18 +64,17 @@ DATA = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("data", "metric"),
-    [
-        ("clusters", "l2"),
-        ("clusters", "ip"),
-        ("clusters", "hamming"),
-        ("patches", "l2"),
-        ("patches", "cosine"),
-    ],
-)
-def test_every_kind_of_query(data, metric):
+CASES = [
+    ("clusters", "l2"),
+    ("clusters", "ip"),
+    ("clusters", "hamming"),
+    ("patches", "l2"),
+    ("patches", "cosine"),
+]
+
+
+@pytest.mark.parametrize(("data", "metric"), CASES)
+def test_every_kind_of_query(built, assert_keeps_its_promise, fast_place, data, metric):
     queries, rows = DATA[data]()
 
     def put(x):
@@ -61,11 +82,19 @@ def test_every_kind_of_query(data, metric):
 
     index = built(put(rows), metric)
     assert usual_n_probe(index._state.tables.model, 10, 0.9) < index.stats().cells / 4
-    for name, make in KINDS.items():
+    # Each emulated case takes another fifth of the kinds.
+    first = CASES.index((data, metric))
+    for name, make in list(KINDS.items())[fast_place.size(slice(None), slice(first, None, 5))]:
         assert_keeps_its_promise(index, put(make(queries, rows)), name)
 
 
-def test_new_topics_among_many_small_ones():
+@pytest.mark.parametrize(("metric", "bits"), [("l2", 8), ("cosine", 4), ("ip", 2)])
+def test_a_compact_index(built, assert_keeps_its_promise, metric, bits):
+    queries, rows = DATA["clusters"]()
+    assert_keeps_its_promise(built(rows, metric, bits=bits), queries)
+
+
+def test_new_topics_among_many_small_ones(built, assert_keeps_its_promise):
     """Such a query is like a row in every way, except that it has no near neighbour."""
     points = torch.randn(3000, 64)[torch.randint(3000, (13_000,))] + 0.4 * torch.randn(13_000, 64)
     queries, rows = torch.nn.functional.normalize(points).tensor_split([1000])
@@ -76,7 +105,7 @@ def test_new_topics_among_many_small_ones():
 @pytest.mark.parametrize(
     ("distinct", "copies", "jitter"), [(6000, 2, 0), (1000, 12, 0), (300, 30, 1e-3)]
 )
-def test_duplicated_rows(metric, distinct, copies, jitter):
+def test_duplicated_rows(built, assert_keeps_its_promise, metric, distinct, copies, jitter):
     rows, queries = torch.randn(distinct, 32).repeat(copies, 1), torch.randn(1000, 32)
     rows += jitter * torch.randn_like(rows)
     rows, queries = (x > 0 if metric == "hamming" else x for x in (rows, queries))
@@ -85,30 +114,34 @@ def test_duplicated_rows(metric, distinct, copies, jitter):
     assert_keeps_its_promise(index, rows[:1000])
 
 
-def test_half_of_the_rows_are_one_row():
+def test_half_of_the_rows_are_one_row(built, assert_keeps_its_promise):
     rows = clustered(12_000, 64)
     rows[::2] = rows[0]
     index = built(rows)
     assert_keeps_its_promise(index, clustered(1000, 64, seed=1))
-    assert index.search(rows[0] + 0.01 * torch.randn(9, 64), 3).ids.tolist() == [[0, 2, 4]] * 9
+    assert (
+        index.search((rows[0] + 0.01 * torch.randn(9, 64)).numpy(), 3).ids.tolist()
+        == [[0, 2, 4]] * 9
+    )
 
 
-def test_inner_products_with_a_shared_offset():
+def test_inner_products_with_a_shared_offset(built, assert_keeps_its_promise):
     rows = clustered(12_000, 64) * 10 ** torch.rand(12_000, 1)
     assert_keeps_its_promise(built(rows, "ip"), clustered(1000, 64, seed=1) + 20 * torch.randn(64))
 
 
-def test_topics_that_are_not_in_the_index_and_rows_that_drift():
+def test_topics_that_are_not_in_the_index_and_rows_that_drift(built, assert_keeps_its_promise):
     points = clustered(24_000, 48)
     inside = points[:, 0] > points[:, 0].median()
     index, others = built(points[inside]), points[~inside]
     assert_keeps_its_promise(index, others[:1000])
-    index.add(others[1000:4000] + 1)
+    index.add((others[1000:4000] + 1).numpy())
     assert index.stats().new_rows == 3000
     assert_keeps_its_promise(index, others[:1000])
 
 
-def test_calibrate_speeds_its_own_queries_and_spoils_no_others():
+@pytest.mark.parametrize("fast_place", ["cpu"], indirect=True)
+def test_calibrate_speeds_its_own_queries_and_spoils_no_others(built, assert_keeps_its_promise):
     rows = clustered(12_000, 48, clusters=200, latent=24)
     near, index = rows[:3000] + 0.05 * torch.randn(3000, 48), built(rows)
     index.calibrate(near[:2000])
@@ -139,20 +172,22 @@ def test_calibrate_speeds_its_own_queries_and_spoils_no_others():
     assert_keeps_its_promise(index, odd[2000:])
 
 
-def test_one_calibration_serves_every_k_and_recall_and_is_saved(tmp_path, monkeypatch):
+def test_one_calibration_serves_every_k_and_recall_and_is_saved(
+    built, assert_keeps_its_promise, tmp_path, monkeypatch
+):
     queries, rows = clustered(7000, 16).tensor_split([1000])
     index = built(rows)
     index.save(tmp_path / "index")
     monkeypatch.setattr(segments, "calibrate", None)
     monkeypatch.setattr(segments, "build_ivf", None)
-    for twin in (index, ft.load(tmp_path / "index")):
+    for twin in (index, ft.load(tmp_path / "index", device=index.device)):
         assert_keeps_its_promise(
             twin, queries, asked=[(2, 0.5), (7, 0.97), (47, 0.993), (500, 0.9)]
         )
 
 
 @pytest.mark.parametrize("share", [0.001, 0.03, 0.3, 0.9, 0.999, "other topics"])
-def test_recall_holds_among_the_allowed_rows(share):
+def test_recall_holds_among_the_allowed_rows(built, assert_keeps_its_promise, share):
     queries, rows = clustered(21_000, 32).tensor_split([1000])
     allowed = (
         torch.rand(len(rows)) < share
@@ -163,7 +198,7 @@ def test_recall_holds_among_the_allowed_rows(share):
 
 
 @pytest.mark.parametrize("form", ["exclude", "mask", "removed"])
-def test_recall_holds_when_the_neighbourhood_is_gone(form):
+def test_recall_holds_when_the_neighbourhood_is_gone(built, assert_keeps_its_promise, form):
     queries, rows = clustered(21_000, 32).tensor_split([1000])
     index = built(rows)
     order = all_distances(queries, rows).topk(400, largest=False).indices

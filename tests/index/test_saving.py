@@ -59,9 +59,8 @@ def test_copies_are_equal_and_independent(place, tmp_path, metric):
     empty = ft.Index(24, metric, device=place.device)
     empty.load_state_dict(torch.load(stream, weights_only=True))
     twins = [ft.load(path, device=place.device), empty]
-    if not place.interpreted:
-        twins += [pickle.loads(pickle.dumps(index)), copy.deepcopy(index)]
-        twins += [ft.load(str(path), mmap=True).to(place.device)]
+    twins += [pickle.loads(pickle.dumps(index)), copy.deepcopy(index)]
+    twins += [ft.load(str(path), mmap=True).to(place.device)]
     for twin in twins:
         assert answers(twin, queries) == expected
         twin.upsert(queries, [3, 6, 9, 12, 15])
@@ -153,7 +152,6 @@ def test_a_write_that_fails_halfway(tmp_path, monkeypatch):
     assert answers(ft.load(path), queries) == answers(index, queries)
 
 
-@pytest.mark.slow
 def test_a_process_killed_in_mid_save(tmp_path):
     (index, queries), path = lived_in(), tmp_path / "index"
     index.save(path)

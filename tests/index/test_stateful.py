@@ -16,8 +16,6 @@ from fjlt_torch._index.ivf import segments
 from fjlt_torch._index.recall import kinds
 from support import all_distances, assert_within, clustered
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture(autouse=True)
 def _lists_for_few_rows(monkeypatch):

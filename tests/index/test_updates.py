@@ -15,7 +15,7 @@ import fjlt_torch as ft
 from fjlt_torch._index import progress
 from fjlt_torch._index.ivf import build, segments
 from fjlt_torch._index.storage import buffers, store
-from support import all_distances, assert_within, clustered
+from support import all_distances, assert_within, bytes_allocated, clustered
 
 
 def test_ids(place, tmp_path):
@@ -238,19 +238,15 @@ def test_a_refit_that_is_interrupted_takes_its_change_back(monkeypatch):
 
 @pytest.mark.parametrize("change", ["add", "remove", "upsert"])
 def test_one_change_and_one_search_touch_few_rows(change):
-    from benchmarks.counting import Counter
-
     rows, index = clustered(30_001, 16), ft.Index(16, seed=0)
     index.add(rows[:-1])
     index.build().add(rows[-1])  # The buffers grow here, once in many adds.
-    with Counter() as counter:
-        {
-            "add": lambda: index.add(rows[5]),
-            "remove": lambda: index.remove(5),
-            "upsert": lambda: index.upsert(rows[9], 5),
-        }[change]()
-        index.search(rows[5], 3)
-    assert counter.cost.bytes < 1000
+    changes = {
+        "add": lambda: index.add(rows[5]),
+        "remove": lambda: index.remove(5),
+        "upsert": lambda: index.upsert(rows[9], 5),
+    }
+    assert bytes_allocated(lambda: (changes[change](), index.search(rows[5], 3))) < 1000
 
 
 def test_a_stream_that_drops_near_copies(place):

@@ -1,32 +1,36 @@
-"""What can be shown of the GPU path without a GPU, and what needs one."""
+"""The host code of the GPU path: placement, streams, graphs, switches and fallbacks."""
 
+import copy
 import warnings
-from unittest import mock
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import fjlt_torch as ft
-from fjlt_kernels import _dispatch, _tensors
-from fjlt_torch._index import streams
-from support import all_distances, assert_within, clustered, python
+from fjlt_kernels import _dispatch
+from support import all_distances, assert_within, built_once, clustered, python
 
 launch = pytest.importorskip("fjlt_kernels.triton.launch")
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
-@pytest.mark.slow
 def test_a_sample_of_every_kernel_compiles_within_each_cards_limits():
     report = python("-m", "tests.kernels.triton_matrix", "--sample").stdout
     for card in (75, 80, 86, 90, 100, 120, "gfx942"):
         assert f"| {card} | scan_kernel |" in report
 
 
-@pytest.mark.slow
-def test_every_count_is_within_its_limit():
-    report = python("-m", "benchmarks.gpu_cost").stdout
-    assert report.count("| sm_80 |") == 4
+def test_tritons_interpreter_serves_cpu_tensors():
+    program = """
+import torch, fjlt_torch as ft
+layer, rows = ft.FJLT(50, 16, seed=0), torch.randn(300, 50)
+expected = ft.knn(layer(rows[:3] + 1), layer(rows), 4)
+with ft.use_backend("triton"):
+    torch.testing.assert_close(ft.knn(layer(rows[:3] + 1), layer(rows), 4), expected)
+"""
+    python("-c", program, TRITON_INTERPRET="1")
+    with ft.use_backend("triton"), pytest.raises(RuntimeError, match="TRITON_INTERPRET"):
+        ft.hadamard(torch.ones(4))
 
 
 def names(launches):
@@ -58,31 +62,6 @@ def test_a_warm_search_runs_on_the_meta_device(metric, count):
     assert ("scan_kernel" in names(launches)) == (count > 30)
     assert "basis_kernel" in names(launches) or (count, metric) != (9000, "l2")
     assert len(launches) <= 24
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("metric", ["l2", "hamming"])
-def test_a_build_has_the_same_steps_for_more_rows(metric, monkeypatch):
-    """With room for every chunk, nothing repeats for each row or list, and little leaves the device."""
-    from benchmarks.counting import Counter
-
-    monkeypatch.setattr(_tensors, "_WORKING_SET", 2**40)
-    counts = []
-    for count in (20_000, 80_000):
-        rows = torch.randn(count, 32)
-        index = ft.Index(32, metric, seed=0)
-        index.add(rows > 0 if metric == "hamming" else rows)
-        fetched, fetch = [], torch.Tensor.cpu
-        with (
-            mock.patch.object(
-                torch.Tensor, "cpu", lambda t, to=fetched, f=fetch: to.append(t.numel()) or f(t)
-            ),
-            Counter() as counter,
-        ):
-            index.build()
-        counts.append((counter.cost.launches, sum(fetched)))
-    assert counts[1][0] <= 1.02 * counts[0][0]
-    assert counts[1][1] <= 1.02 * counts[0][1]
 
 
 class Watching(TorchDispatchMode):
@@ -142,57 +121,63 @@ def test_no_product_is_made_while_tf32_is_allowed(request):
     assert switch.allow_tf32
 
 
-def test_a_reader_on_another_stream_waits_for_the_writer(monkeypatch):
-    writer, reader = mock.Mock(), mock.Mock()
-    monkeypatch.setattr(streams.Handover, "after_writing", lambda _: streams.Handover(writer))
-    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: False)
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda _: writer)
-    rows, index = clustered(600, 8), ft.Index(8)
+def test_a_reader_on_another_stream_waits_for_the_writer(emulated):
+    rows, index = clustered(600, 8).cuda(), ft.Index(8, device="cuda")
     index.add(rows)
-    index.search(rows[:99], 1)  # It writes a flat table.
-    assert not writer.wait_event.called
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda _: reader)
-    for _ in range(2):
-        index.search(rows[:99], 1)
-    assert reader.wait_event.call_args_list == [mock.call(writer.record_event.return_value)] * 2
+    index.search(rows[:9], 1)  # It writes a flat table.
+    writer = torch.cuda.current_stream()
+    with torch.cuda.stream(reader := torch.cuda.Stream()):
+        for _ in range(2):
+            index.search(rows[:9], 1)
+    assert (writer.waited_for, reader.waited_for) == ([], [writer, writer])
 
 
-def test_plans_keep_the_map_and_follow_a_change():
-    device = "cuda" if torch.cuda.is_available() else "cpu"
-    layer, x = ft.FJLT(600, 40, seed=0, device=device), torch.randn(512, 600, device=device)
+@pytest.mark.parametrize(
+    ("rows", "dtype", "launched"), [(2, torch.float32, 1), (512, torch.float16, 0)]
+)
+def test_a_layers_first_call_equals_its_later_ones(gpu, rows, dtype, launched):
+    """Its plans reorder P's entries, or replace the kernel by a product. They follow a new map."""
+    layer = ft.FJLT(600, 40, seed=0, device="cuda")
+    x = torch.randn(rows, 600, device="cuda").to(dtype)
     for seed in (0, 1):
-        layer.load_state_dict(ft.FJLT(600, 40, seed=seed).state_dict())
-        matrix = layer.to_dense()
-        with ft.use_backend("triton"), launch.record() as launches:
-            for _ in range(3):
-                torch.testing.assert_close(layer(x[:2]), x[:2] @ matrix.T)
-                torch.testing.assert_close(layer.adjoint(x[:2, :40]), x[:2, :40] @ matrix)
-        assert [each.arguments.get("SCHEDULED") for each in launches[::2]] == [False, True, True]
-    with ft.use_backend("triton"):
-        with launch.record(runs=False):
-            layer(x.half())
-        layer(x.half())
-        with launch.record() as launches:
-            error = layer(x.half()) - x.half().float() @ matrix.T
-    assert not launches
-    assert error.norm() < 2**-11 * layer(x).norm()
+        source = ft.FJLT(600, 40, seed=seed)
+        layer.load_state_dict(source.state_dict())
+        matrix = source.to_dense().cuda()
+        for call, given, dense in ((layer, x, matrix.T), (layer.adjoint, x[:, :40], matrix)):
+            first, exact = call(given), given.float() @ dense
+            with launch.record() as launches:
+                assert torch.equal(first, call(given))
+            assert len(launches) == launched
+            assert all(each.arguments.get("SCHEDULED", True) for each in launches)
+            assert (first - exact).norm() < max(2**-20, torch.finfo(dtype).eps / 2) * exact.norm()
 
 
-def test_the_probe_without_int8_products_agrees():
-    device = "cuda" if torch.cuda.is_available() else "cpu"
-    rows, index = clustered(300, 40).to(device), ft.Index(40, seed=0, device=device)
-    index.add(rows)
-    with ft.use_backend("triton"), launch.record(75) as launches:
-        assert_within(index.search(rows[:3] + 1, 4, eps=0), all_distances(rows[:3] + 1, rows))
-    assert device == "cuda" or not any(each.arguments.get("INT8") for each in launches)
+def test_a_layer_may_be_captured_before_its_first_call(gpu):
+    x, layer = torch.randn(2, 600, device="cuda"), ft.FJLT(600, 40, seed=0, device="cuda")
+    expected = copy.deepcopy(layer)(x)
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        captured = layer(x)
+    graph.replay()
+    torch.testing.assert_close(captured, expected)
 
 
-def test_a_kernel_that_fails_falls_back_with_one_warning(monkeypatch):
+@pytest.mark.parametrize(("capability", "opcode"), [(75, None), (90, "wgmma")])
+def test_a_search_on_the_other_cards(capability, opcode, emulate):
+    queries, rows = clustered(330, 40).tensor_split([30])
+    with emulate(capability) as gpu:
+        index = ft.Index(40, seed=0, device="cuda")
+        index.add(rows.cuda())
+        assert_within(index.search(queries.cuda(), 4, eps=0), all_distances(queries, rows))
+    scan = next(run.kernel for run in gpu.trace.runs if run.kernel.name == "scan_kernel")
+    products = {each.opcode for each in scan.module.code if "mma" in each.opcode}
+    assert {each.partition(".")[0] for each in products} == ({opcode} if opcode else set())
+
+
+def test_a_kernel_that_fails_falls_back_with_one_warning(gpu, monkeypatch):
     from fjlt_kernels.triton.hadamard import hadamard_kernel
 
-    x = torch.tensor([1.0, 2, 3, 4], device="cuda" if torch.cuda.is_available() else "cpu")
+    x = torch.tensor([1.0, 2, 3, 4], device="cuda")
     monkeypatch.setattr(type(hadamard_kernel), "__getitem__", lambda *_: 1 / 0)
-    monkeypatch.setattr(_dispatch, "_automatic", lambda _: "triton")
     monkeypatch.setattr(_dispatch, "_failed", set())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -203,9 +188,12 @@ def test_a_kernel_that_fails_falls_back_with_one_warning(monkeypatch):
 
 
 def pipeline(device):
-    layer, index = ft.FJLT(300, 64, seed=0, device=device), ft.Index(64, seed=0, device=device)
-    index.add(layer(clustered(20_000, 300).to(device)))
-    queries = clustered(500, 300, seed=1).to(device)
+    """A call that projects and searches, its input, and its first result."""
+    layer = ft.FJLT(600, 64, seed=0, device=device)
+    index = built_once(clustered(9000, 64)).to(device)
+    queries = (clustered(40, 64, seed=1) @ torch.randn(64, 600, generator=torch.manual_seed(0))).to(
+        device
+    )
 
     def run():
         return index.search(layer(queries), 10, recall=0.95)
@@ -213,38 +201,39 @@ def pipeline(device):
     return run, queries, run()
 
 
-@needs_gpu
-def test_a_side_stream():
+def test_a_side_stream(gpu):
     run, _, expected = pipeline("cuda")
     torch.cuda.synchronize()
     with torch.cuda.stream(stream := torch.cuda.Stream()):
         found = run()
     stream.synchronize()
-    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
 
 
-@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
-def test_a_second_device():
+def test_a_second_device(gpu):
+    if torch.cuda.device_count() < 2:
+        pytest.skip("needs two GPUs")
     first, second = (pipeline(device)[2] for device in ("cuda:0", "cuda:1"))
     assert (second.ids.device.index, torch.cuda.current_device()) == (1, 0)
     torch.testing.assert_close(first, second, check_device=False)
 
 
-@needs_gpu
-def test_cuda_graph_capture():
-    run, queries, _ = pipeline("cuda")
+def test_cuda_graph_capture(gpu):
+    run, queries, before = pipeline("cuda")
     with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
         captured = run()
-    queries.copy_(clustered(500, 300, seed=2))
+    queries.neg_()
     graph.replay()
-    torch.testing.assert_close(captured, run())
+    torch.testing.assert_close(captured, run(), rtol=0, atol=0)
+    assert not torch.equal(captured.ids, before.ids)
 
 
-@needs_gpu
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="too large for the emulator")
 def test_more_than_2_to_the_31_elements():
     if torch.cuda.mem_get_info()[0] < 10 << 30:
         pytest.skip("needs 10 GB free on the GPU")
     x = torch.randn(2**21 + 3, 1024, device="cuda", dtype=torch.float16)
     layer = ft.FJLT(1024, 16, seed=0, device="cuda")
     for transform in (ft.hadamard, layer, lambda rows: layer.adjoint(rows[:, :16])):
-        assert torch.equal(transform(x)[-3:], transform(x[-3:]))
+        # Both batches are large enough for the layer to choose the same method.
+        assert torch.equal(transform(x)[-512:], transform(x[-512:]))

@@ -198,7 +198,6 @@ def test_the_rule_sets_each_querys_lists(version):
     assert (found.ids.cpu() == expected).all(1).float().mean() >= 0.75
 
 
-@pytest.mark.slow
 def test_crowding_caps_the_lists_that_a_crowd_adds(version):
     """Uncapped, this crowd would probe three lists."""
     case = Problem(version, torch.randn(1200, 16), torch.randn(1, 16).repeat(40, 1))

@@ -101,7 +101,6 @@ def test_six_orders_of_magnitude_in_one_index(family):
     assert torch.equal(index.search(queries).ids[:, 0], all_distances(queries, rows).argmin(1))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["poisson", "cube", "cube l1", "trace"])
 def test_rows_examined_grow_slowly_and_explain_counts_them_all(kind, monkeypatch):
     family, options, metric = KINDS[kind]

@@ -41,7 +41,7 @@ def gradient(model, run, x):
     return torch.autograd.grad(run(x)[0].sum(), model.linear.weight)
 
 
-@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
 def test_compile_from_the_first_call_and_after_adds(backend):
     torch.compiler.reset()
     model = Retriever(exclude=torch.arange(100))
@@ -66,7 +66,6 @@ def test_export(strict):
     assert_close(program.module()(OTHER[:4]), expected)
 
 
-@pytest.mark.slow
 def test_an_exported_search_runs_in_another_process(tmp_path):
     model = Retriever()
     torch.export.save(torch.export.export(model, (X,)), tmp_path / "model.pt2")
@@ -171,7 +170,6 @@ def assert_holds_the_rows(index):
     assert_close(index.search(X, 3), filled().search(X, 3))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_from_pretrained(tmp_path, dtype):
     from pipelines.models import Config, holding
@@ -185,7 +183,6 @@ def test_from_pretrained(tmp_path, dtype):
     assert_holds_the_rows(gained)
 
 
-@pytest.mark.slow
 def test_accelerates_checkpoints(tmp_path):
     import accelerate
 

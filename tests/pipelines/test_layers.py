@@ -114,7 +114,6 @@ def test_a_checkpoint_that_was_cast_or_averaged(make):
     assert_is(layer, make)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("present", [True, False])
 def test_from_pretrained(make, dtype, present, tmp_path):
@@ -130,7 +129,6 @@ def test_from_pretrained(make, dtype, present, tmp_path):
     assert_is(new.from_pretrained(tmp_path, dtype=dtype).part, make)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [None, torch.bfloat16])
 @pytest.mark.parametrize("include_buffers", [False, True])
 def test_accelerates_empty_weights(make, dtype, include_buffers, tmp_path):
@@ -180,7 +178,6 @@ def run_in_onnx_runtime(model, x, other, **options):
     ], graph.ByteSize()
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("options", [{}, {"dynamo": False}], ids=["by export", "by tracing"])
 def test_onnx(make, options):
@@ -190,7 +187,6 @@ def test_onnx(make, options):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_wide_layer_in_onnx_holds_no_dense_matrix():
     layer, x = ft.FJLT(100_000, 256, seed=0), torch.randn(3, 100_000)

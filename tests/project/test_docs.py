@@ -60,7 +60,6 @@ def test_the_reference_lists_the_whole_public_surface():
             ] == []
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem
 )

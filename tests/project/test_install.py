@@ -58,14 +58,12 @@ def test_forcing_a_backend():
         ft.hadamard(torch.ones(4, device="meta"))
 
 
-@pytest.mark.slow
 def test_demo():
     text = python("-m", "fjlt_torch", "demo").stdout
     assert text.count("query:") == 3
     assert float(re.search(r"unseen queries: ([\d.]+)", text)[1]) >= 0.9375
 
 
-@pytest.mark.slow
 def test_check():
     text = python("-m", "fjlt_torch", "check").stdout
     assert re.findall(r"\| (\w+) \|[^|]*\| ok \|", text) == list(KERNELS)

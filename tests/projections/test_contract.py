@@ -48,8 +48,7 @@ def close(a, b, tolerance=2e-5):
 @pytest.mark.parametrize("width", [1, 3, 768, 1000, 3584])
 def test_any_width_equals_the_dense_matrix(place, make, width):
     layer = make(width, min(width, 6))
-    with ft.use_backend("cpu" if place.interpreted and layer.out_features > 6 else place.backend):
-        matrix = layer.to_dense()
+    matrix = layer.to_dense()
     x, y = place.put(torch.randn(2, 3, width)), place.put(torch.randn(5, layer.out_features))
     close(layer(x), x @ matrix.T)
     close(layer.adjoint(y), y @ matrix)

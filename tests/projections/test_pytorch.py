@@ -61,7 +61,6 @@ def test_compile(layer):
     compiled_agrees(layer, backend="aot_eager")
 
 
-@pytest.mark.slow
 def test_compile_with_inductor():
     compiled_agrees(ft.FJLT(12, 5, seed=0))
 

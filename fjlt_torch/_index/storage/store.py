@@ -11,7 +11,6 @@ from torch import Tensor
 
 from fjlt_kernels import Rows, batches, decode
 from fjlt_torch._index.storage.buffers import allocate, copy_rows, extended
-from fjlt_torch._index.storage.host import on_host
 from fjlt_torch._index.storage.lookup import Run, ascends
 from fjlt_torch._index.storage.packing import Packing
 
@@ -32,7 +31,7 @@ class Extent(NamedTuple):
             return cls()
         if rows.shape[0] == 1 and rows.is_cpu and rows.dtype == torch.float32:
             return cls.of_sizes(np.abs(rows.numpy(force=True)))
-        whole = rows.dtype == torch.float32 and not on_host(rows)  # No copy, and no cache to fit.
+        whole = rows.dtype == torch.float32 and not rows.is_cpu  # No copy, and no cache to fit.
         each = 1 if whole else 8 * rows.shape[1]
         parts = (rows[batch].float() for batch in batches(len(rows), each))
         ends = [torch.stack(part.amax(1).maximum(-part.amin(1)).aminmax()) for part in parts]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fjlt_torch._index.storage.host import count_of, on_host, places_of
+from fjlt_torch._index.storage.host import count_of, places_of
 from fjlt_torch._index.storage.store import Store
 
 _FEW = 32  # To look up one id in so many costs as much as a pass over all the slots.
@@ -27,7 +27,7 @@ class Subset:
     @classmethod
     def named(cls, chosen: Tensor, store: Store) -> Subset:
         """The rows with these ids, or with those that a mask marks. Unknown ids are ignored."""
-        if chosen.dtype is torch.bool and on_host(chosen) and _FEW * count_of(chosen) < store.used:
+        if chosen.dtype is torch.bool and chosen.is_cpu and _FEW * count_of(chosen) < store.used:
             chosen = places_of(chosen)
         if chosen.dtype is not torch.bool:
             if store.next_id > 16 * store.used or _FEW * len(chosen) < store.used:
@@ -40,7 +40,7 @@ class Subset:
     @classmethod
     def _of_found(cls, slots: Tensor, store: Store) -> Subset:
         """From slots in any order, among repeats and -1s. A GPU marks them, which reads nothing back."""
-        if not on_host(slots):
+        if not slots.is_cpu:
             return cls(store, mask=_marked(slots, store))
         ordered = np.sort(slots.numpy())
         first = ordered != np.concatenate([[-1], ordered[:-1]])

@@ -28,18 +28,16 @@ class Launch(NamedTuple):
 class _Recording(NamedTuple):
     capability: int
     launches: list[Launch]
-    runs: bool
 
 
 _recording: ContextVar[_Recording | None] = ContextVar("recording", default=None)
 
 
 @contextlib.contextmanager
-def record(capability: int = 80, runs: bool = True) -> Iterator[list[Launch]]:
-    """Lists the launches, and unless it `runs` them does no more. Off a GPU, they are those for a
-    card of this compute capability."""
+def record(capability: int = 80) -> Iterator[list[Launch]]:
+    """Lists the launches. On the meta device, they are those for a card of this compute capability."""
     launches: list[Launch] = []
-    token = _recording.set(_Recording(capability=capability, launches=launches, runs=runs))
+    token = _recording.set(_Recording(capability=capability, launches=launches))
     try:
         yield launches
     finally:
@@ -67,7 +65,7 @@ def launch(kernel: Any, programs: int, first: Tensor, *rest: Any, **named: Any) 
     if (recording := _recording.get()) is not None:
         placed = dict(zip(kernel.arg_names, (first, *rest), strict=False))
         recording.launches.append(Launch(kernel, programs, placed | named))
-    if first.is_meta or (recording is not None and not recording.runs):
+    if first.is_meta:
         return
     try:
         with torch.cuda.device(first.device) if first.is_cuda else contextlib.nullcontext():

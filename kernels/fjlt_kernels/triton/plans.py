@@ -5,6 +5,7 @@ The forms of a layer's P here do not change the map: they only put its entries i
 
 from __future__ import annotations
 
+import functools
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -14,18 +15,22 @@ from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
 BANKS = 32  # of shared memory, and the lanes of a warp
+_REMEMBERED_ORDERS = 64  # Each takes at most 256 KB.
 _T = TypeVar("_T")
 _plans = WeakTensorKeyDictionary()
 
 
 def kept(
-    tensors: tuple[Tensor, ...], key: Hashable, make: Callable[[], _T], at_once: bool = True
+    tensors: tuple[Tensor, ...], key: Hashable, make: Callable[[], _T], optional: bool = False
 ) -> _T | None:
-    """What `make` gave for these very tensors. Unless `at_once`, it is None the first time, so that
-    tensors which come only once do not pay for it."""
+    """Returns what `make` gave for these very tensors, and calls it if they are new or have changed.
+
+    Nothing can be kept for tensors from inference mode, which do not count their changes, or while a
+    CUDA graph is being captured. An `optional` plan is then None, and any other is made each time.
+    """
     tensors = tuple(getattr(tensor, "copy_of", tensor) for tensor in tensors)
-    if any(tensor.is_inference() for tensor in tensors):  # These do not count their changes.
-        return make() if at_once else None
+    if any(tensor.is_inference() for tensor in tensors):
+        return None if optional else make()
     device = tensors[0].device
     stream = torch.cuda.current_stream(device) if device.type == "cuda" else None
     versions = [(tensor._version, tensor.data_ptr()) for tensor in tensors]
@@ -34,13 +39,13 @@ def kept(
     known = known_versions == versions and all(
         seen() is tensor for seen, tensor in zip(references, tensors, strict=True)
     )
-    if known and plan is not None:
+    if known:
         return plan
     if stream is not None and torch.cuda.is_current_stream_capturing():
-        return make() if at_once else None
+        return None if optional else make()
     with torch.inference_mode(False):
-        plan = make() if known or at_once else None
-    if stream is not None and plan is not None:
+        plan = make()
+    if stream is not None:
         stream.synchronize()  # Once, so that any stream may read it.
     own[key] = tuple(map(weakref.ref, tensors)), versions, plan
     return plan
@@ -105,6 +110,14 @@ def _warp_order(banks: list[list[int]]) -> list[list[int]]:
     return orders
 
 
+# Keyed by content, since an ensemble or a replica of a layer passes new tensors on every call.
+@functools.lru_cache(_REMEMBERED_ORDERS)
+def _entry_order(banks: bytes, entries: int) -> Tensor:
+    rows = [list(banks[first : first + entries]) for first in range(0, len(banks), entries)]
+    warps = (rows[first : first + BANKS] for first in range(0, len(rows), BANKS))
+    return torch.tensor([own for warp in warps for own in _warp_order(warp)], device="cpu")
+
+
 def scheduled(columns: Tensor, values: Tensor, padded: int) -> tuple[Tensor, Tensor] | None:
     """P as (entries / 4, outputs, 4), with each output's entries in an order in which the 32 outputs of
     a warp seldom gather from one bank at once. The columns are taken modulo `padded`."""
@@ -112,16 +125,12 @@ def scheduled(columns: Tensor, values: Tensor, padded: int) -> tuple[Tensor, Ten
     def make() -> tuple[Tensor, Tensor]:
         order = torch.empty_like(columns, dtype=torch.int64)
         if not columns.is_meta:
-            warps = (columns & (BANKS - 1)).cpu().split(BANKS)
-            order.copy_(
-                torch.tensor(
-                    [own for warp in warps for own in _warp_order(warp.tolist())], device="cpu"
-                )
-            )
+            banks = (columns & (BANKS - 1)).byte().flatten().tolist()
+            order.copy_(_entry_order(bytes(banks), columns.shape[1]))
 
         def arranged(part: Tensor) -> Tensor:
             return part.gather(1, order).unflatten(1, (-1, 4)).transpose(0, 1).contiguous()
 
         return arranged(columns & (padded - 1)), arranged(values)
 
-    return kept((columns, values), ("scheduled", padded), make, at_once=False)
+    return kept((columns, values), ("scheduled", padded), make, optional=True)

@@ -349,7 +349,7 @@ def project(
             return _forward(eye, signs, columns, values).T.to(x.dtype)
 
         matrix = plans.kept(
-            (columns, values, signs), ("dense", in_features, x.dtype), make, at_once=False
+            (columns, values, signs), ("dense", in_features, x.dtype), make, optional=True
         )
         if matrix is not None:
             with full_precision(x.device):

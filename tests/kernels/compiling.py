@@ -1,7 +1,4 @@
-"""Compiles the Triton launches that the library makes, with no GPU, and reads the machine code.
-
-It must run outside Triton's interpreter.
-"""
+"""Compiles a recorded Triton launch for any card, with no GPU, and reads what its machine code uses."""
 
 from __future__ import annotations
 
@@ -9,7 +6,7 @@ import re
 import subprocess
 import tempfile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import triton
@@ -51,43 +48,11 @@ def compiled(launch: Launch, card: Card) -> Any:
     return triton.compile(source_of(launch), target=target, options=options)
 
 
-def _dump(kernel: Any, flag: str) -> str:
+def usage(kernel: Any) -> dict[str, int]:
+    """The registers of a thread as REG, and the bytes that it spills as STACK and LOCAL."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "kernel.cubin")
         path.write_bytes(kernel.asm["cubin"])
-        command = [triton.knobs.nvidia.cuobjdump.path, flag, path]
-        tools = {"PATH": str(Path(triton.knobs.nvidia.nvdisasm.path).parent)}
-        return subprocess.run(command, capture_output=True, text=True, check=True, env=tools).stdout
-
-
-def usage(kernel: Any) -> dict[str, int]:
-    """Registers a thread as REG, and bytes spilt as STACK and LOCAL."""
-    return {
-        name: int(value)
-        for name, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", _dump(kernel, "-res-usage"))
-    }
-
-
-class Loop(NamedTuple):
-    first: int
-    last: int
-    instructions: list[str]
-
-    def count(self, pattern: str) -> int:
-        return sum(re.search(pattern, text) is not None for text in self.instructions)
-
-
-def loops(kernel: Any) -> list[Loop]:
-    """The whole kernel, and then each stretch of it that ends in a branch back to its start."""
-    lines = [
-        (int(at, 16), text)
-        for at, text in re.findall(r"/\*([0-9a-f]{4,})\*/\s+(.*?);", _dump(kernel, "-sass"))
-    ]
-    spans = {0: lines[-1][0]}
-    for at, text in lines:
-        if (branch := re.search(r"BRA\S*\s.*?0x([0-9a-f]+)", text)) and int(branch[1], 16) < at:
-            spans[int(branch[1], 16)] = at
-    return [
-        Loop(first, last, [text for at, text in lines if first <= at <= last and "NOP" not in text])
-        for first, last in sorted(spans.items())
-    ]
+        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", path]
+        report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return {name: int(value) for name, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", report)}

@@ -1,0 +1,109 @@
+"""The emulated GPU, which joins the stand-in device to the machine and keeps a trace of both."""
+
+import contextlib
+import random
+from dataclasses import dataclass, field
+from unittest import mock
+
+import torch
+from torch.utils._python_dispatch import _disable_current_modes
+
+from . import driver, placement, runtime
+from .kernel import Fault, Run
+from .operators import Operator, Watcher, calling_line
+
+
+@dataclass
+class Trace:
+    """What a stretch of host code asked of the GPU."""
+
+    runs: list[Run] = field(default_factory=list)  # the launches of Triton kernels
+    operators: list[Operator] = field(default_factory=list)  # the launches of torch's own
+    synchronisations: list[str] = field(default_factory=list)  # where the host waited, and why
+    bytes_allocated: int = 0
+
+    @property
+    def launches(self):
+        return len(self.runs) + len(self.operators)
+
+    @property
+    def instructions(self):
+        return sum(int(run.instructions.sum()) for run in self.runs)
+
+
+class GPU:
+    def __init__(self, capability, checks_races, measures):
+        self.capability = capability
+        self.checks_races = checks_races
+        self.measures = measures
+        self.trace = Trace()
+        self.captured = None  # the steps of the CUDA graph that is being captured
+        self._random = random.Random(0)
+
+    def traced(self, call):
+        """Calls `call`, and returns the trace of that alone."""
+        with mock.patch.object(self, "trace", Trace()):
+            call()
+            return self.trace
+
+    @contextlib.contextmanager
+    def host_only(self):
+        """For timing the host's code. Triton binds each launch but nothing runs, no operator is
+        watched, and every tensor claims to be on the current device. The results are meaningless."""
+        here = {"device": placement.resolve("cuda"), "is_cuda": True, "is_cpu": False}
+        with (
+            _disable_current_modes(),
+            mock.patch.multiple(torch.Tensor, **here),
+            mock.patch.object(self, "launch", lambda *_: None),
+        ):
+            yield
+
+    def wait_for(self, reason):
+        if self.captured is not None:
+            raise Fault(f"{reason} at {calling_line()} waits for the GPU during a graph's capture")
+        self.trace.synchronisations.append(f"{reason} at {calling_line()}")
+
+    def capture(self, step):
+        if self.captured is not None:
+            self.captured.append(step)
+
+    def launch(self, kernel, programs, signature, values):
+        named = zip(signature, signature.values(), values, strict=True)
+        arguments = [(name, kind, value) for name, kind, value in named if kind != "constexpr"]
+        current = placement.resolve("cuda")
+        for name, kind, value in arguments:
+            if kind.startswith("*") and value.device != current:
+                raise Fault(f"{kernel.name} runs on {current}, but {name} is on {value.device}")
+
+        def run():
+            seed = self._random.getrandbits(32)
+            return kernel.launch(
+                programs,
+                arguments,
+                seed=seed,
+                checks_races=self.checks_races,
+                measures=self.measures,
+            )
+
+        self.trace.runs.append(run())
+        self.capture(run)
+
+
+@contextlib.contextmanager
+def emulate(capability=80, *, checks_races=True, measures=False):
+    """Provides the devices "cuda:0" and "cuda:1", with this compute capability, in this thread.
+
+    With `measures`, each launch also records its memory traffic and its cycles.
+    """
+    gpu = GPU(capability, checks_races, measures)
+    with contextlib.ExitStack() as stack:
+        driver.install(gpu, stack)
+        runtime.install(gpu, stack)
+        placement.install(stack)
+        stack.enter_context(Watcher(gpu))
+        # The library skips the dispatcher when no mode is watching, as is usual on a real GPU.
+        modes = torch._C._len_torch_dispatch_stack
+        stack.enter_context(
+            mock.patch.object(torch._C, "_len_torch_dispatch_stack", lambda: max(0, modes() - 1))
+        )
+        yield gpu
