@@ -181,6 +181,11 @@ class SearchParams(NamedTuple):
     the query's tail and the larger of that and its nearest centre's. A query whose tail is much the
     larger of the two gets more, since the table cannot see where that tail points. For that test, the
     centre's is scaled down with a query that is shorter than the list's residuals.
+
+    That allowance assumes that tails point in unrelated directions, which is a statistical claim. For
+    a query with tail a, it may drop only rows whose keys pass `tail_guard` times a². Below that, a row
+    is dropped only by the triangle inequality: a key's root is within (1 ± cosine)·a of the true
+    distance, so no row can be among the nearest if its root passes the rank-th upper's by over 2a.
     """
 
     rank: int  # 0 for no soft limit
@@ -188,6 +193,7 @@ class SearchParams(NamedTuple):
     margin: float = 1.0
     stretch: float = 1.0
     tail: float = 0.0
+    tail_guard: float = 0.0
     shrink: float = 1.0
     log_n_probe: float = math.inf  # to which the `rule` adds its prediction for each query
     rule: Tensor | None = None  # as `reference.probe_rule` takes it

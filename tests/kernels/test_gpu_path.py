@@ -95,7 +95,7 @@ def test_nothing_is_called_that_cuda_refuses_when_deterministic(metric):
     with Watching(lambda operator, _: seen.add(operator.overloadpacket.__name__)):
         everything(rows, metric)
     assert "sort" in seen
-    assert not seen & {"median", "nanmedian", "histc", "put", "put_"}
+    assert not seen & {"median", "nanmedian", "kthvalue", "histc", "put", "put_"}
 
 
 def test_no_product_is_made_while_tf32_is_allowed(request):

@@ -223,6 +223,17 @@ def test_the_tail_widens_the_limit(version, monkeypatch):
         ).any()
 
 
+def test_the_tail_guard_makes_the_limit_a_true_bound(version, monkeypatch):
+    monkeypatch.setattr(pca, "_FEWEST_ROWS", 80)
+    monkeypatch.setattr(pca, "_cheapest", lambda trials, *_: next(trials))
+    case = Problem(version, torch.randn(400, 40), torch.randn(40, 40))
+    case.table = probing.estimating(case.ivf).table
+    params = SearchParams(rank=3, first_rows=44, margin=0.3, log_n_probe=9.0)
+    case.assert_exact(case.search(params._replace(tail_guard=1e6), 3))
+    # A guard that lies below every key changes nothing.
+    torch.testing.assert_close(case.search(params._replace(tail_guard=1e-3), 3), case.search(params, 3))
+
+
 @pytest.mark.parametrize("metric", ["l2", "hamming"])
 def test_each_group_of_queries_has_its_own_rows(version, metric):
     case = Problem(

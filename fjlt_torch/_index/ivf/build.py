@@ -15,7 +15,7 @@ from fjlt_torch._index.inputs import pack_bits, unpack_bits
 from fjlt_torch._index.ivf import flat, preconditioner
 from fjlt_torch._index.ivf.kmeans import as_centres, list_sums, lloyd
 from fjlt_torch._index.ivf.lists import inverted_lists, lay_out, look_up
-from fjlt_torch._index.ivf.pca import fit_pca
+from fjlt_torch._index.ivf.pca import fit_pca, tail_guard_for
 from fjlt_torch._index.ivf.preconditioner import Coordinates
 from fjlt_torch._index.ivf.quantiser import encode, flat_table
 from fjlt_torch._index.progress import Progress
@@ -60,6 +60,7 @@ class IVF(NamedTuple):
     coordinates: Coordinates | None = None
     rotation: Preconditioner | None = None  # at full width, for flat tables of the same index
     tail_noise: float = 0.0  # the usual error of a key, over the query's squared tail
+    tail_guard: float = 0.0  # as `SearchParams` takes it
 
 
 class _Split(NamedTuple):
@@ -214,6 +215,7 @@ def _build_real(
         coordinates=coordinates,
         rotation=rotation,
         tail_noise=tail_noise,
+        tail_guard=tail_guard_for(table),
     )
 
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, inf
 from torch.nn.functional import normalize, pad
 
-from fjlt_kernels import batches
+from fjlt_kernels import Table, batches
 from fjlt_torch._index.ivf.preconditioner import in_panels
 from fjlt_torch._index.storage.buffers import give_back_free_memory
 from fjlt_torch._random import Draws
@@ -33,12 +33,32 @@ _TRAINING = 4096  # rows that the axes are fitted to
 _MOST_SEARCHED = 2**19
 # Keeps the basis a contraction once it is rounded to float32, which moves it by under 2**-19.
 _SHRINK = 1 - 2.0**-16
+# On images, descriptors and sentence embeddings, about one query in a hundred has a tail whose share
+# of its k-th distance is this many times the usual share. The calibration sees little beyond that.
+_UNUSUAL = 3.0
 
 
 class PCA(NamedTuple):
     basis: Tensor  # as a `Preconditioner` takes it
     cosine: float  # of the angle that is usual between the tails of neighbours
     noise: float  # the error of a squared distance that assumes it, over the query's squared tail
+
+
+def tail_guard_for(table: Table) -> float:
+    """The `tail_guard` of a search, which takes effect where a query's squared tail passes its k-th
+    key over this factor. That is where the tail has an unusual share of the key, or a third of it."""
+    if table.lists is None or table.for_rows is None or not table.for_rows.tail:
+        return 0.0
+    # A centre's last coordinate is the mean tail of its rows, and its spread stands for their k-th key.
+    lists = table.lists
+    shares = (lists.centres.points[:, -1].square() / lists.spreads).nan_to_num(0)[lists.sizes > 0]
+    usual = float(shares.sort().values[len(shares) // 2]) if len(shares) else 0.0
+    return max(_UNUSUAL, 1 / (_UNUSUAL * usual + 1e-12))
+
+
+def _kth(values: Tensor) -> Tensor:
+    """`kthvalue` raises on CUDA in the deterministic mode of torch 2.8 and 2.9."""
+    return values.topk(_K, largest=False).values[:, -1:]
 
 
 def _principal(sample: Tensor, count: int) -> Tensor:
@@ -112,7 +132,7 @@ class _Fit(NamedTuple):
         tails = near.query_tails.square()
         errors = ((keys - true) / tails)[:, : 2 * _K].nan_to_num(0, 0, 0)
         noise = max(0.01, round(float(errors.var(1).quantile(0.5).sqrt()), 2))
-        limits = keys.kthvalue(_K, keepdim=True).values + 3 * noise * tails
+        limits = _kth(keys) + 3 * noise * tails
         return cls(cosine=cosine, noise=noise, limits=limits, rescored=int((keys <= limits).sum()))
 
 
@@ -137,7 +157,7 @@ def _trials(
         give_back_free_memory()
     *columns, true = map(torch.cat, zip(*parts, strict=True))
     near = _Pairs(*columns)
-    kth = true.kthvalue(_K, keepdim=True).values
+    kth = _kth(true)
     fits = [_Fit.of(_Pairs(*(column[..., i] for column in near)), true) for i in range(len(widths))]
 
     # Where data is dense, many rows past the neighbours pass too. The sample stands for them.

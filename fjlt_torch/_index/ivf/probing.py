@@ -47,6 +47,7 @@ def noisy_params(ivf: IVF, rank: int, sigmas: float, tail_sigmas: float) -> Sear
         margin=flat.margin_for(sigmas, ivf.table),
         stretch=1 + 2 * sigmas * math.sqrt(2 * (1 - sketch_share(ivf)) / width),
         tail=max(tail_sigmas, 0.01) * ivf.tail_noise,
+        tail_guard=ivf.tail_guard,
     )
 
 
@@ -115,7 +116,7 @@ def bounded(
     if eps == 0 and not is_narrow(ivf):
         return probe(queries, store, rows, ivf, params, k, filter, pending=pending)
     quick = noisy_params(ivf, k, _GUESS_SIGMAS, _GUESS_SIGMAS)._replace(
-        first_rows=params.first_rows, log_n_probe=math.log(_GUESS_N_PROBE), patience=16 * k + 256
+        first_rows=params.first_rows, tail_guard=0.0, log_n_probe=math.log(_GUESS_N_PROBE), patience=16 * k + 256
     )
     guess = flat.in_parts(queries, rows, estimating(ivf).table, quick, k, filter, pending=pending)[
         0

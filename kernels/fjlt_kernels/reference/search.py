@@ -114,8 +114,7 @@ def probe_features(
         first = (sizes.cumsum(1) - sizes < params.first_rows) & (sizes > 0)
         first = torch.empty_like(first).scatter_(1, order, first)
         seen = first[:, owners] & admitted(rows, filter and filter.of(batch), slots)
-        radii = (
-            _keys(asked, points, rows.metric).masked_fill(~seen, inf).kthvalue(params.rank).values
-        )
+        row_keys = _keys(asked, points, rows.metric).masked_fill(~seen, inf)
+        radii = row_keys.topk(params.rank, largest=False).values[:, -1]
         parts.append(probe_rule.features(keys, lists.spreads, radii, first.sum(1), lengths))
     return torch.cat(parts)

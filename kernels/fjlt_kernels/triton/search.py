@@ -182,6 +182,7 @@ class _Search:
             first_rows=params.first_rows,
             stretch=params.stretch,
             tail_rate=params.tail,
+            tail_guard=params.tail_guard,
             shortening=(self.table.for_queries.tail if self.table.for_queries else 0.0) or 1.0,
             log_n_probe=params.log_n_probe,
             slope=params.slope,

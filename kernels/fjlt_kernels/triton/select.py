@@ -122,6 +122,7 @@ def select_kernel(
     margin: tl.tensor,
     stretch: tl.tensor,
     tail_rate: tl.tensor,
+    tail_guard: tl.tensor,
     shortening: tl.tensor,
     log_n_probe: tl.tensor,
     slope: tl.tensor,
@@ -172,6 +173,10 @@ def select_kernel(
                 + 2 * margin * error
             )
             soft = root * root * stretch + tl.load(own + ALLOWANCE * count)
+            if keys is not None:
+                tail = tl.load(prepared + query * width + width - 1) / shortening
+                certain = root + 2 * tail
+                soft = tl.maximum(soft, tl.minimum(tail_guard * tail * tail, certain * certain))
         limit = tl.where(soft < limit, soft, limit)
         if STAGE == "retry":
             active = active & (tl.load(survivor_counts + query) > room)

@@ -124,8 +124,7 @@ class Searcher {
       if (taken.empty()) continue;
       nearest_[q] = taken[0].first;
       if (kBits || !job_.map.tail || !(job_.params.tail > 0)) continue;
-      const float tail = prepared_[(q + 1) * width - 1] / job_.map.tail,
-                  theirs = job_.lists.centres.points[(nearest_[q] + 1) * width - 1];
+      const float tail = shortlist.tail, theirs = job_.lists.centres.points[(nearest_[q] + 1) * width - 1];
       const float usual = theirs * lesser(shortlist.length / __builtin_sqrtf(job_.lists.spreads[nearest_[q]]), 1.0f);
       shortlist.allowance =
           job_.params.tail * tail * greater(tail, theirs) + 1.5f * theirs * greater(tail - 2 * usual, 0.0f);

@@ -26,7 +26,8 @@ struct alignas(64) Shortlist {
   float length = 0;     // of the preconditioned query
   float error = 0;      // what its rounding may add to a distance
   float allowance = 0;  // for what the keys cannot see
-  float shortened = 0;  // what was taken off its tail
+  float tail = 0;       // the length of what the table leaves out of it
+  float shortened = 0;  // what was taken off that
   float twin_key = kInfinity;
   bool all_lists = false;
   int64_t rescored = 0;
@@ -181,7 +182,10 @@ class Shortlists {
       list.intercept = factor * wide_dot(query, job_.offset, job_.rows.dim);
       return std::isfinite(norm);
     }
-    if (map.tail) list.shortened = prepared[map.width - 1] * (1 / map.tail - 1);
+    if (map.tail) {
+      list.tail = prepared[map.width - 1] / map.tail;
+      list.shortened = prepared[map.width - 1] * (1 / map.tail - 1);
+    }
     // A sketch does not keep the length, so there the lengths of the two parts stand for it.
     double own = list.length + list.shortened;
     if (!map.basis && map.width < map.padded)
@@ -210,7 +214,8 @@ class Shortlists {
       return upper + (__builtin_fabsf(upper) + float(std::abs(list.intercept))) * 0x1p-20f + 1e-10f;
     const float margin = 2 * job_.params.margin;
     const float root = __builtin_sqrtf(greater(upper, 0.0f)) * (1 + margin * kRotationError) + margin * list.error;
-    return root * root * job_.params.stretch + list.allowance;
+    const float likely = root * root * job_.params.stretch + list.allowance, certain = root + 2 * list.tail;
+    return greater(likely, lesser(job_.params.tail_guard * list.tail * list.tail, certain * certain));
   }
 
   // The `rank` smallest uppers are kept in order if they are few, and else as a max-heap.

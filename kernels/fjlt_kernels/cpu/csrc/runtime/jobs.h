@@ -250,7 +250,7 @@ struct InvertedLists {
 
 struct SearchParams {
   int64_t rank, first_rows, patience;
-  float margin, stretch, tail, shrink, log_n_probe, slope, caution, crowding;
+  float margin, stretch, tail, tail_guard, shrink, log_n_probe, slope, caution, crowding;
   const float* rule;
 };
 

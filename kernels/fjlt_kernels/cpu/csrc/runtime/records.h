@@ -193,6 +193,7 @@ inline SearchParams read_params(const Arguments& args) {
   params.margin = args.real("margin");
   params.stretch = args.real("stretch");
   params.tail = args.real("tail");
+  params.tail_guard = args.real("tail_guard");
   params.shrink = args.real("shrink");
   params.log_n_probe = args.real("log_n_probe");
   params.slope = args.real("slope");
