@@ -7,27 +7,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
-from fjlt_kernels import BLOCK, Preconditioner, batches, widest
-from fjlt_torch import _arrays, _checks
+from fjlt_kernels import batches, widest
+from fjlt_torch import _arrays, _checks, _clustering
 from fjlt_torch._index import inputs
 from fjlt_torch._index.index import exact_index
-from fjlt_torch._index.ivf.kmeans import as_centres, list_sums, lloyd, spread_out
-from fjlt_torch._index.ivf.preconditioner import fit_rotation, in_panels, unrotated
-from fjlt_torch._index.progress import Progress
-from fjlt_torch._index.storage.store import Extent
-from fjlt_torch._random import Draws, resolve_seed
+from fjlt_torch._index.knn import knn
+from fjlt_torch._random import resolve_seed
 from fjlt_torch._tracing import untraceable
 from fjlt_torch.linalg import svd_lowrank
 
 __all__ = ["closest_pair", "furthest", "kmeans"]
 
 _SHADOW = 32  # dimensions in which most pairs are ruled out
-_ROUNDS = 20
-_FEW_CLUSTERS = 32
-_SAMPLE_A_CLUSTER = 256
 
 
 def _as_float32(points: Tensor) -> tuple[Tensor, Tensor]:
@@ -164,12 +157,11 @@ def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Te
     while len(pending) and first < len(points):
         # Rows go from the outermost inwards. ‖q - x‖² - ‖q‖² is the product of (q, 1) and (-2x, ‖x‖²).
         end = min(len(points), 4 * first + 1024, first + 2**27 // points.shape[1] + 1)
-        index = exact_index(points.shape[1] + 1, "ip", points.device)
-        index.add(
-            lifted(points[order[first:end]], -2, (radii[first:end] / unit) ** 2), order[first:end]
-        )
+        shell = order[first:end]
+        rows = lifted(points[shell], -2, (radii[first:end] / unit) ** 2)
         for who in (pending[part] for part in batches(len(pending), points.shape[1])):
-            found = index.search(lifted(asked[who], 1, torch.ones_like(who)), 1, eps=0).ids[:, 0]
+            places = knn(lifted(asked[who], 1, torch.ones_like(who)), rows, 1, "ip").ids[:, 0]
+            found = shell[places]
             distances = _gaps(asked[who], points[found])
             ids[who] = found.where(distances > best[who], ids[who])
             best[who] = distances.maximum(best[who])
@@ -177,33 +169,6 @@ def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Te
         first = end
     dtype = torch.promote_types(points.dtype, torch.float32)
     return best.to(dtype).view(given.shape[:-1]), ids.view(given.shape[:-1])
-
-
-def _labels(rows: Tensor, means: Tensor, rotation: Preconditioner) -> Tensor:
-    """Each row's nearest centre. For a few, one product is quicker than rounding the rows, and only those
-    that it leaves in doubt are rounded."""
-    labels = torch.zeros(len(rows), dtype=torch.int64, device=rows.device)
-    doubtful = torch.arange(len(rows), device=rows.device)
-    if 1 < len(means) <= _FEW_CLUSTERS:
-        centred = kernels.precondition(means, unrotated(rotation))
-        lengths = centred.norm(dim=1)
-        # Products this short leave the tail as the row's length, so one pass over the rows gives both.
-        unit = 2**10 * lengths.max().clamp(min=1)
-        basis = in_panels(pad(centred.T / unit, (0, BLOCK - len(means) % BLOCK)))
-        product = rotation._replace(signs=None, basis=basis, width=BLOCK * len(basis), tail=1.0)
-        products = kernels.precondition(rows, product)
-        keys = lengths.square() - 2 * unit * products[:, : len(means)]
-        best, labels = keys.min(1)
-        reach = products[:, -1] + lengths.max()
-        errors = 2 * kernels.rounding(rows.shape[1]) * reach * lengths.max() + 1e-30
-        doubtful = ((keys <= (best + errors)[:, None]).sum(1) != 1).nonzero()[:, 0]
-    centres = as_centres(kernels.precondition(means, rotation))
-    for batch in batches(len(doubtful), 16 * rotation.width):
-        some = rows[batch] if len(doubtful) == len(rows) else rows[doubtful[batch]]
-        labels[doubtful[batch]] = kernels.assign(kernels.precondition(some, rotation), centres)[
-            0
-        ].long()
-    return labels
 
 
 @untraceable
@@ -214,25 +179,15 @@ def kmeans(points: Any, n_clusters: int, *, seed: int | None = None) -> tuple[Te
     >>> centres[labels].tolist()
     [[0.0, 1.0], [0.0, 1.0], [9.0, 9.0]]
 
-    The centres are fitted to a sample of 256 points each, or 2,560 in all. A label is the
-    number of the point's nearest centre.
+    The centres are fitted to a sample of 256 points each, or 2,560 in all. If that leaves some points
+    far from every centre, they are fitted again to a sample that favours those points, so that a rare
+    cluster is not lost. A label is the number of the point's nearest centre.
     """
     points = _arrays.matrix("points", points)
     count = _checks.integer("n_clusters", n_clusters)
     if count > len(points):
         raise ValueError(f"n_clusters is {count}, but there are only {len(points)} points")
     rows, offset = _as_float32(points)
-    seed = resolve_seed(seed)
-    draws = Draws(seed, 0)
-    chosen = draws.sample(len(rows), _SAMPLE_A_CLUSTER * max(10, count)).to(rows.device)
-    originals = rows[chosen]
-    rotation = fit_rotation(originals[:255], Extent.of(originals).peak, "l2", seed)
-    sample = kernels.precondition(originals, rotation)
-    with (
-        kernels.full_precision(rows.device),
-        Progress("clustering", _ROUNDS * len(sample)) as progress,
-    ):
-        fitted = lloyd(sample, spread_out(sample, count, draws), _ROUNDS, draws, progress)
-    sums, sizes = list_sums(originals, kernels.assign(sample, fitted)[0], count)
-    means = (sums / sizes[:, None]).where(sizes[:, None] > 0, originals[:count])
-    return means + offset, _labels(rows, means, rotation)
+    with kernels.full_precision(rows.device):
+        centres, labels = _clustering.cluster(rows, count, resolve_seed(seed))
+    return centres + offset, labels

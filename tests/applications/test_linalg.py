@@ -3,6 +3,7 @@ import math
 import pytest
 import torch
 
+from fjlt_torch import _least_squares
 from fjlt_torch.linalg import lstsq, svd_lowrank
 from support import patches
 
@@ -22,9 +23,18 @@ def least(A, B):
     return torch.linalg.lstsq(A.double(), B.double(), driver="gelsd").solution
 
 
+@pytest.fixture(params=["sketched", "direct"])
+def solver(request, monkeypatch):
+    """Takes each of the solvers, which otherwise depend on the size."""
+    monkeypatch.setattr(
+        _least_squares, "sketching_pays", lambda *_, **__: request.param != "direct"
+    )
+
+
+@pytest.mark.parametrize("solver", ["sketched"], indirect=True)
 @pytest.mark.parametrize("eps", [0.02, 0.1, 1])
 @pytest.mark.parametrize("coherent", [False, True])
-def test_sketch_and_solve(eps, coherent):
+def test_sketch_and_solve(solver, eps, coherent):
     A, B = torch.randn(30_000, 32), torch.randn(30_000, 3)
     if coherent:  # A few rows hold all the information, which defeats sampling.
         A, B[:32] = torch.eye(30_000, 32) + 1e-6 * A, 100
@@ -35,7 +45,7 @@ def test_sketch_and_solve(eps, coherent):
     assert 1 + eps / 10 < ratios.max() <= 1 + eps
 
 
-def test_every_backend(place):
+def test_every_backend(place, solver):
     A, b = torch.randn(600, 4), torch.randn(600)
     torch.testing.assert_close(
         lstsq(place.put(A), place.put(b)).cpu(), least(A, b[:, None])[:, 0].float()
@@ -50,7 +60,7 @@ def test_every_backend(place):
     [(torch.float32, 1), (torch.float32, 1e4), (torch.float64, 1), (torch.float64, 1e11)],
 )
 @pytest.mark.parametrize("noise", [0, 1e-3])
-def test_full_precision_is_that_of_a_direct_solver(dtype, condition, noise):
+def test_full_precision_is_that_of_a_direct_solver(solver, dtype, condition, noise):
     A = with_spectrum(20_000, condition ** -torch.linspace(0, 1, 40).double())
     truth, away = torch.randn(40, 8).double(), torch.randn(20_000, 8).double()
     basis = torch.linalg.qr(A).Q
@@ -62,16 +72,46 @@ def test_full_precision_is_that_of_a_direct_solver(dtype, condition, noise):
 
 @pytest.mark.parametrize("rows", [6, 50, 9000])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_rank_deficient_gives_the_least_norm(rows, dtype):
+def test_rank_deficient_gives_the_least_norm(solver, rows, dtype):
     A, B = torch.randn(rows, 12, dtype=dtype), torch.randn(rows, 2, dtype=dtype)
     A[:, 3], A[:, 5], B[:, 1] = 4 * A[:, 0], 0, 0
     torch.testing.assert_close(lstsq(A, B, seed=0), least(A, B).to(dtype), atol=1e-5, rtol=1e-4)
     assert not lstsq(0 * A, B).any()
 
 
-def test_columns_in_unlike_units():
-    A, truth, units = torch.randn(9000, 9), torch.randn(9), torch.logspace(-12, 12, 9)
-    torch.testing.assert_close(lstsq(A * units, A @ truth, seed=0) * units, truth)
+@pytest.mark.parametrize(("decades", "rcond"), [(6, None), (12, 0)])
+def test_columns_in_unlike_units(solver, decades, rcond):
+    A, truth, units = torch.randn(9000, 9), torch.randn(9), torch.logspace(-decades, decades, 9)
+    torch.testing.assert_close(lstsq(A * units, A @ truth, rcond=rcond, seed=0) * units, truth)
+
+
+@pytest.mark.parametrize("eps", [None, 0.1])
+@pytest.mark.parametrize("rows", [3, 1000, 20_000])
+@pytest.mark.parametrize(("scale", "rcond"), [(1e-30, None), (1e-15, None), (1e-4, 1e-3)])
+def test_a_dead_column_gets_no_weight(solver, scale, rcond, rows, eps):
+    A, B = torch.randn(rows, 3), torch.randn(rows, 1)
+    A[:, 2] *= scale
+    X = lstsq(A, B, eps=eps, rcond=rcond, seed=0)
+    assert X[2] == 0
+    assert residuals(A, X, B) <= (1 + (eps or 1e-5)) * residuals(A[:, :2], least(A[:, :2], B), B)
+
+
+@pytest.mark.parametrize("rows", [500, 30_000])
+@pytest.mark.parametrize("noise", [1, 0.03, 0.01])
+def test_eps_holds_for_columns_with_a_large_offset(solver, rows, noise):
+    A = torch.randn(rows, 20) + 1e4
+    B = (A.double() @ torch.randn(20, 2).double() + noise * torch.randn(rows, 2)).float()
+    best = residuals(A, least(A, B), B)
+    for seed in range(3):
+        assert (residuals(A, lstsq(A, B, eps=0.1, seed=seed), B) <= 1.1 * best).all()
+    assert (residuals(A, lstsq(A, B, seed=0), B) <= 1.1 * best).all()
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 5), (4, 9), (9, 9), (10, 9), (200, 1)])
+@pytest.mark.parametrize("eps", [None, 0.1])
+def test_small_and_wide_systems(shape, eps):
+    A, B = torch.randn(shape).double(), torch.randn(shape[0], 2).double()
+    torch.testing.assert_close(lstsq(A, B, eps=eps), least(A, B))
 
 
 @pytest.mark.parametrize("rank", [1, 20, 100])
@@ -96,6 +136,7 @@ def test_svd_lowrank_is_near_the_best(data, rank):
         (lambda: lstsq([[1], [math.nan]], [1, 1]), "row 1 of A"),
         (lambda: lstsq([[1], [1]], [math.inf, 1]), "row 0 of B"),
         (lambda: lstsq([[1], [1]], [1, 1], eps=-1), "eps"),
+        (lambda: lstsq([[1], [1]], [1, 1], rcond=1), "rcond"),
         (lambda: svd_lowrank(torch.ones(5, 3), 4), "at most 3"),
         (lambda: svd_lowrank(torch.ones(5, 3), 0), "rank"),
     ],

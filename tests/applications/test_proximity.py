@@ -66,6 +66,27 @@ def test_kmeans_finds_separate_clusters_and_repeats():
     assert kmeans(torch.ones(5, 2), 5)[0].tolist() == [[1, 1]] * 5
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("dim", "rare", "away"), [(16, 20, 100), (3, 5, 300), (64, 1, 1000)])
+def test_kmeans_finds_rare_distant_clusters(dim, rare, away, seed):
+    torch.manual_seed(seed)
+    centres = torch.cat([5 * torch.randn(4, dim), away * torch.randn(4, dim)])
+    truth = torch.arange(8).repeat_interleave(torch.tensor([25_000] * 4 + [rare] * 4))
+    points = centres[truth] + torch.randn(len(truth), dim)
+    found, labels = kmeans(points, 8, seed=seed)
+    theirs = KMeans(8, n_init=1, random_state=seed).fit(points.numpy()).inertia_
+    assert (points - found[labels]).square().sum() <= 1.05 * theirs
+
+
+@pytest.mark.parametrize("dim", [1, 2, 50])
+def test_kmeans_finds_every_distinct_point(place, dim):
+    distinct = torch.randn(4, dim)
+    points = distinct.repeat_interleave(torch.tensor([place.size(30_000, 3000), 3750, 3, 1]), 0)
+    for seed in range(place.size(5, 1)):
+        centres, labels = kmeans(place.put(points), 4, seed=seed)
+        torch.testing.assert_close(centres[labels].cpu(), points, rtol=0, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("call", "words"),
     [

@@ -10,7 +10,8 @@ from support import HARD, all_distances, assert_within, clustered, patches, reca
 
 
 def main_segment(index):
-    return index._ready().tables.main
+    with ft.use_backend("cpu" if index.device.type == "cpu" else "triton"):
+        return index._ready().tables.main
 
 
 @pytest.fixture
