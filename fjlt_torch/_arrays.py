@@ -5,6 +5,7 @@ None of those libraries is imported. Each is recognised by the methods that it h
 
 from __future__ import annotations
 
+import numbers
 import warnings
 from collections.abc import Iterator, Set, ValuesView
 from typing import Any
@@ -86,6 +87,10 @@ def _from_array(name: str, data: Any) -> Tensor:
             array = as_numpy(name, array.tolist())
     if array.dtype.name.startswith(("float8", "bfloat16")):
         array = array.astype(np.float32)
+    if array.dtype == object and all(isinstance(value, numbers.Real) for value in array.flat):
+        largest = max(array.flat, key=abs, default=0)
+        if abs(largest) >= 2**63:
+            raise _checks.WrongKind(f"{name} holds {largest}, past the limit of 2**63 - 1")
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers of at most 64 bits, not {array.dtype}")
     dtype = array.dtype.newbyteorder("=")

@@ -51,7 +51,7 @@ def slack(eps: Any) -> float:
 
 
 class WrongKind(TypeError, ValueError):
-    """A value that is not among the choices, nor of their type."""
+    """A value that is out of range, and may also be of the wrong type."""
 
 
 def choice(name: str, value: Any, allowed: Collection[Any]) -> None:

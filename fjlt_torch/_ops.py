@@ -12,7 +12,8 @@ from torch._C import _functorch
 from torch.autograd import forward_ad
 
 import fjlt_kernels as kernels
-from fjlt_torch import _checks, _portable
+from fjlt_torch import _arrays, _checks, _portable
+from fjlt_torch._memory import reports_out_of_memory
 
 WIDEST = 2**30
 
@@ -43,6 +44,7 @@ _KERNELS: dict[str, Callable[..., Tensor]] = {
 }
 
 
+@reports_out_of_memory
 def _on_rows(name: str, x: Tensor, *rest: Any) -> Tensor:
     x = x.resolve_neg().contiguous()
     if x.dim() == 2:
@@ -168,7 +170,7 @@ def dense(x: Tensor, matrix: Tensor, adjoint: bool) -> Tensor:
     return _apply("dense", x, matrix, adjoint)
 
 
-def hadamard(x: Tensor, dim: int = -1, *, block: int | None = None) -> Tensor:
+def hadamard(x: Any, dim: int = -1, *, block: int | None = None) -> Tensor:
     """The orthonormal Walsh-Hadamard transform along `dim`, in natural order.
 
     >>> hadamard(torch.tensor([1.0, 2.0, 3.0, 4.0]))
@@ -178,10 +180,13 @@ def hadamard(x: Tensor, dim: int = -1, *, block: int | None = None) -> Tensor:
     `H[i, j] = (-1) ** popcount(i & j)`. It may also be 12, 20 or 28 times a power of two, and `H` is
     then the Kronecker product of Paley's symmetric matrix of that order and the one above. With
     `block`, each run of that many is transformed by itself. Sums are in float32 or better, and the
-    dtype is kept.
+    dtype is kept. An array or a list is converted to a tensor.
     """
     if isinstance(x, torch.fx.Proxy):
         return x.tracer.create_proxy("call_function", hadamard, (x, dim), {"block": block})  # type: ignore[return-value]
+    if not isinstance(x, Tensor):
+        x = _arrays.tensor("x", x)
+        x = x if x.is_floating_point() else x.float()
     _checks.floating("x", x)
     if not -x.dim() <= _checks.integer("dim", dim, -(2**63)) < x.dim():
         raise ValueError(f"dim is {dim}, but x has shape {tuple(x.shape)}")

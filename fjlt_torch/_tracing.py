@@ -10,6 +10,8 @@ import torch
 from torch._C import _functorch
 from torch.autograd import forward_ad
 
+from fjlt_torch._memory import reports_out_of_memory
+
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
@@ -50,6 +52,7 @@ def _is_recorded() -> bool:
 def untraceable(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """For a call whose steps depend on values. `torch.compile` runs it as it is, between two graphs.
     A tracer would take its result for a constant, so there it raises."""
+    function = reports_out_of_memory(function)
 
     @functools.wraps(function)
     def guarded(*arguments: Any, **named: Any) -> _R:

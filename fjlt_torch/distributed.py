@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import math
 import re
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -17,15 +18,19 @@ from fjlt_kernels import Ball, Neighbours, batches, joined, nearest_by_id
 from fjlt_torch import _arrays, _checks
 from fjlt_torch._index import inputs
 from fjlt_torch._index.base import MOST_K
+from fjlt_torch._index.filter_forms import Given
 from fjlt_torch._index.index import Index, Stats
 from fjlt_torch._index.planner import merged
 from fjlt_torch._index.storage.files import FilePath
 from fjlt_torch._sharding import folder
+from fjlt_torch._sharding.filters import gathered, layout_of
 from fjlt_torch._sharding.ranks import Ranks
 from fjlt_torch._tracing import untraceable
 
 __all__ = ["ShardedIndex"]
 
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 _SHARD_NAME = re.compile(r"_shard(_\d+)?")
 
 
@@ -33,8 +38,19 @@ class _Batch(NamedTuple):
     """One rank's queries and filters, as every rank has them."""
 
     queries: Tensor
-    allow: Tensor | None
-    exclude: Tensor | None
+    allow: Given | None
+    exclude: Given | None
+
+
+def _collective(
+    method: Callable[Concatenate[ShardedIndex, _P], _R],
+) -> Callable[Concatenate[ShardedIndex, _P], _R]:
+    @functools.wraps(method)
+    def on_every_rank(self: ShardedIndex, *arguments: _P.args, **named: _P.kwargs) -> _R:
+        with self._ranks.collective(method.__name__):
+            return method(self, *arguments, **named)
+
+    return on_every_rank  # type: ignore[return-value]
 
 
 class ShardedIndex(nn.Module):
@@ -114,7 +130,7 @@ class ShardedIndex(nn.Module):
         """Removes rows that this rank holds."""
         self._shard.remove(ids)
 
-    def _begin(self, call: str, prepare: Callable[[], Any]) -> list[Any]:
+    def _begin(self, prepare: Callable[[], Any]) -> list[Any]:
         """Runs `prepare` on every rank, checks that they agree, and returns what each gave."""
         shard = self._shard
         store = shard._current().store
@@ -127,18 +143,18 @@ class ShardedIndex(nn.Module):
         only_restored = self._restored and not self._unchecked
         own_settings = shard._settings() | ({"seed": shard.seed} if shard.bits else {})
         reports = self._ranks.together(
-            call, lambda: [own_settings, store.next_id, len(fresh), only_restored, prepare()]
+            lambda: [own_settings, store.next_id, len(fresh), only_restored, prepare()]
         )
         settings, next_ids, counts, restored, results = zip(*reports, strict=True)
         _same("the settings", settings)
         if any(counts):
-            self._keep_ids_distinct(call, fresh, counts, all(restored))
+            self._keep_ids_distinct(fresh, counts, all(restored))
         self._next_id = max(self._next_id, *next_ids)
         self._unchecked = []
         self._restored = False
         return list(results)
 
-    def _keep_ids_distinct(self, call: str, fresh: Tensor, counts: Any, restored: bool) -> None:
+    def _keep_ids_distinct(self, fresh: Tensor, counts: Any, restored: bool) -> None:
         """Raises on an id that two ranks hold. If both restored it, the lower rank keeps it."""
         ranks = self._ranks
         store = self._shard._current().store
@@ -151,7 +167,7 @@ class ShardedIndex(nn.Module):
                 False
             )
             dropped.append(theirs[held])
-            for rank, twice in enumerate(ranks.together(call, dropped[-1][:1].tolist)):
+            for rank, twice in enumerate(ranks.together(dropped[-1][:1].tolist)):
                 if twice and not restored:
                     raise ValueError(
                         f"id {twice[0]} is on rank {rank} and on another; remove it from one"
@@ -164,24 +180,8 @@ class ShardedIndex(nn.Module):
                 stacklevel=2,
             )
 
-    def _gathered(self, own: Tensor | None, layouts: list[Any]) -> list[Tensor | None]:
-        """Every rank's filter, given the shape of each and whether it is a mask."""
-        if not any(layouts):
-            return [None] * len(layouts)
-        flat = torch.empty(0, dtype=torch.uint8, device=self._shard.device)
-        if own is not None and own.numel():
-            flat = own.flatten().contiguous().view(torch.uint8)
-        sizes = [math.prod(each[0]) * (1 if each[1] else 8) if each else 0 for each in layouts]
-        found: list[Tensor | None] = []
-        for each, part in zip(layouts, self._ranks.gather(flat, sizes).split(sizes), strict=True):
-            filter = each and part.new_empty(each[0], dtype=torch.bool if each[1] else torch.int64)
-            if len(part):
-                filter.view(-1).view(torch.uint8).copy_(part)
-            found.append(filter)
-        return found
-
     def _batches(
-        self, call: str, queries: Any, allow: Any, exclude: Any, arguments: Callable[[], list[Any]]
+        self, queries: Any, allow: Any, exclude: Any, arguments: Callable[[], list[Any]]
     ) -> tuple[tuple[int, ...], list[int], list[_Batch]]:
         """The shape of this rank's batch, each rank's number of queries, and what to search for."""
         shard = self._shard
@@ -191,18 +191,19 @@ class ShardedIndex(nn.Module):
             own["given"] = _arrays.tensor("queries", queries, shard.device)
             own["rows"] = shard._queries(own["given"])
             own["filters"] = shard._filters(allow, exclude)
-            layouts = [
-                None if f is None else [f.shape, f.dtype == torch.bool] for f in own["filters"]
-            ]
+            layouts = map(layout_of, own["filters"])
             return [len(own["rows"]), arguments(), *layouts]
 
-        counts, asked, *layouts = map(list, zip(*self._begin(call, prepare), strict=True))
-        _same(f"the arguments of {call}", asked)
+        counts, asked, *layouts = map(list, zip(*self._begin(prepare), strict=True))
+        _same("the arguments", asked)
         everyone = self._ranks.gather(own["rows"], counts)
         shape = (0,) if own["given"].shape == (0,) else own["given"].shape[:-1]
         if not any(map(any, layouts)):
             return shape, counts, [_Batch(everyone, None, None)]
-        filters = map(self._gathered, own["filters"], layouts)
+        filters = [
+            gathered(given, theirs, self._ranks, shard.device)
+            for given, theirs in zip(own["filters"], layouts, strict=True)
+        ]
         return (
             shape,
             counts,
@@ -210,6 +211,7 @@ class ShardedIndex(nn.Module):
         )
 
     @untraceable
+    @_collective
     def search(
         self,
         queries: Any,
@@ -229,7 +231,6 @@ class ShardedIndex(nn.Module):
         shard = self._shard
         ranks = self._ranks
         shape, counts, asked = self._batches(
-            "search",
             queries,
             allow,
             exclude,
@@ -238,7 +239,6 @@ class ShardedIndex(nn.Module):
         found: list[Neighbours] = []
         promise: dict[str, Any] = {"recall": recall, "eps": eps, "delta": delta / ranks.size}
         ranks.together(
-            "search",
             lambda: found.extend(
                 shard.search(k=k, **batch._asdict(), **promise) for batch in asked
             ),
@@ -254,6 +254,7 @@ class ShardedIndex(nn.Module):
     forward = search
 
     @untraceable
+    @_collective
     def search_radius(
         self, queries: Any, radius: float, *, allow: Any = None, exclude: Any = None
     ) -> Ball:
@@ -261,7 +262,6 @@ class ShardedIndex(nn.Module):
         shard = self._shard
         ranks = self._ranks
         _, counts, asked = self._batches(
-            "search_radius",
             queries,
             allow,
             exclude,
@@ -275,7 +275,7 @@ class ShardedIndex(nn.Module):
             )
             return [int(part.sum()) for part in found[0].offsets.diff().split(counts)]
 
-        totals = ranks.together("search_radius", search)
+        totals = ranks.together(search)
         received = [theirs[ranks.rank] for theirs in totals]
         offsets = pad(ranks.hand_back(found[0].offsets.diff(), counts).cumsum(1), (1, 0))
         distances, ids = (
@@ -286,6 +286,7 @@ class ShardedIndex(nn.Module):
         return merged(balls, counts[ranks.rank], shard._state.store)
 
     @untraceable
+    @_collective
     def get(self, ids: Any) -> Tensor:
         """The vectors of this rank's `ids`, from whichever ranks hold them, as in `Index.get`."""
         shard = self._shard
@@ -296,7 +297,7 @@ class ShardedIndex(nn.Module):
             own.append(inputs.id_tensor("ids", ids, shard.device))
             return own[0].numel()
 
-        counts = self._begin("get", prepare)
+        counts = self._begin(prepare)
         wanted = ranks.gather(own[0].flatten(), counts)
         held = shard._current().store.find(wanted) >= 0
         holders = ranks.hand_back(held.byte(), counts).bool()
@@ -307,10 +308,11 @@ class ShardedIndex(nn.Module):
             if len(missing := own[0].flatten()[~holders.any(0)]):
                 raise inputs.unknown_id(int(missing[0]))
 
-        ranks.together("get", check)
+        ranks.together(check)
         return rows[holders.nonzero()[:, 1].argsort()].view(*own[0].shape, rows.shape[1])
 
     @untraceable
+    @_collective
     def upsert(self, vectors: Any, ids: Any) -> Tensor:
         """Stores rows on this rank, in place of those that have their ids on any rank."""
         shard = self._shard
@@ -321,38 +323,41 @@ class ShardedIndex(nn.Module):
             own.append(inputs.new_ids(ids, len(rows), shard.device)[0])
             return len(rows)
 
-        counts = self._begin("upsert", prepare)
+        counts = self._begin(prepare)
         everyones = self._ranks.gather(own[0], counts)
         distinct, times = everyones.unique(return_counts=True)
         if len(twice := distinct[times > 1]):
             raise ValueError(f"id {int(twice[0])} was given on two ranks; nothing was changed")
         # Until the old rows are gone, a failure leaves ids on two ranks, which the next call reports.
         self._unchecked.append(own[0].cpu())
-        self._ranks.together("upsert", lambda: len(shard.upsert(vectors, own[0])))
+        self._ranks.together(lambda: len(shard.upsert(vectors, own[0])))
         replaced = distinct[
             (shard._current().store.find(distinct) >= 0) & ~torch.isin(distinct, own[0])
         ]
-        self._ranks.together("upsert", lambda: shard.remove(replaced))
+        self._ranks.together(lambda: shard.remove(replaced))
         self._unchecked = []
         self._next_id = max([self._next_id, *(last + 1 for last in distinct[-1:].tolist())])
         return own[0]
 
     @untraceable
+    @_collective
     def build(self) -> ShardedIndex:
         """Builds every rank's tables now, as the first search would. Returns the index."""
-        self._begin("build", lambda: len(self._shard.build()))
+        self._begin(lambda: len(self._shard.build()))
         return self
 
     @untraceable
+    @_collective
     def calibrate(self, queries: Any) -> None:
         """Fits the search to queries like those that all the ranks give here, so that they go faster."""
-        everyone = self._batches("calibrate", queries, None, None, list)[2][0].queries
-        self._ranks.together("calibrate", lambda: self._shard.calibrate(everyone))
+        everyone = self._batches(queries, None, None, list)[2][0].queries
+        self._ranks.together(lambda: self._shard.calibrate(everyone))
 
     @untraceable
+    @_collective
     def save(self, path: FilePath) -> None:
         """Writes a folder that every rank can reach. If it fails, an earlier save there still loads."""
-        self._begin("save", list)
+        self._begin(list)
         folder.save(path, self._shard, self._next_id, self._ranks)
 
     @classmethod
@@ -366,7 +371,8 @@ class ShardedIndex(nn.Module):
     ) -> ShardedIndex:
         """Opens a saved folder. On another number of ranks, the rows are shared out evenly."""
         index = cls(1, group=group, timeout=timeout, device=device, seed=0)
-        index._shard, index._next_id = folder.load(path, index._ranks, index._shard.device)
+        with index._ranks.collective("load"):
+            index._shard, index._next_id = folder.load(path, index._ranks, index._shard.device)
         return index
 
     def state_dict(self, *arguments: Any, prefix: str = "", **named: Any) -> Any:

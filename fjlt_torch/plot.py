@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -71,11 +72,16 @@ def recall_against_speed(
     times = in_turns([*searches, partial(index.search, queries, k, eps=0)], index.device, 3)
     *speeds, exact = (kth.numel() / time for time in times)
     ax = _axes(ax)
-    nearly_all = 1 - 0.5 / (kth.numel() * k)
-    (line,) = ax.plot([min(recall, nearly_all) for recall in delivered], speeds, "o-", label=label)
-    ax.axhline(exact, color=line.get_color(), linestyle=":", label=f"{label}, exact")
-    ax.set(xscale="logit", yscale="log", xlabel=f"recall@{k}", ylabel="queries a second")
+    # A logit axis has no place for 0 or 1, so those stand half of one result away.
+    least = 0.5 / (kth.numel() * k + 1)
+    shown = [min(max(recall, least), 1 - least) for recall in delivered]
     ticks = [recall for recall in recalls if recall < 1]
+    (line,) = ax.plot(shown, speeds, "o-", label=label)
+    ax.axhline(exact, color=line.get_color(), linestyle=":", label=f"{label}, exact")
+    ax.set(xscale="logit", yscale="log", xlabel=f"recall@{k}", ylabel="queries per second")
+    # matplotlib finds no limits for points that all have one recall.
+    drawn = [x for each in ax.lines if each.get_marker() == "o" for x in np.ravel(each.get_xdata())]
+    ax.set_xlim(min(drawn + ticks) ** 1.5, max(drawn + ticks) ** (1 / 1.5))
     ax.set_xticks(ticks, [f"{recall:g}" for recall in ticks])
     ax.set_xticks([], minor=True)
     ax.legend()

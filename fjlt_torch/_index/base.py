@@ -9,6 +9,7 @@ import os
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Mapping
+from multiprocessing.context import get_spawning_popen
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
@@ -26,6 +27,7 @@ from fjlt_torch._index.storage.state_dict import StatefulModule
 from fjlt_torch._index.storage.store import Extent, Store
 from fjlt_torch._index.streams import Handover
 from fjlt_torch._index.trees import bytes_held, map_tensors
+from fjlt_torch._memory import reports_out_of_memory
 from fjlt_torch._random import resolve_seed
 from fjlt_torch._tracing import untraceable
 
@@ -40,6 +42,14 @@ class State(NamedTuple):
     store: Store
     tables: Any = None  # whatever the subclass derives from the store
     handover: Handover | None = None
+
+
+def _check_room(store: Store, shape: tuple[int, ...]) -> None:
+    total = store.used + math.prod(shape[:-1])
+    if total > storing.MOST_ROWS:
+        raise ValueError(
+            f"the index would hold {total:,} rows, past the limit of {storing.MOST_ROWS:,}"
+        )
 
 
 def _new_locks() -> None:
@@ -153,13 +163,11 @@ class BaseIndex(StatefulModule, abc.ABC):
         return self._current().store.find_one(wanted) >= 0
 
     def _checked(self, vectors: Any, store: Store) -> tuple[Tensor, Extent]:
+        # First by the shape alone, since converting a broadcast or sparse array makes all of it.
+        _check_room(store, getattr(vectors, "shape", ()))
         given = _arrays.tensor("vectors", vectors, store.device)
         given = given.detach() if given.requires_grad else given
-        total = store.used + math.prod(given.shape[:-1])
-        if total > storing.MOST_ROWS:
-            raise ValueError(
-                f"the index would hold {total:,} rows, past the limit of {storing.MOST_ROWS:,}"
-            )
+        _check_room(store, given.shape)
         checked = self._rows(given)
         if given.dtype is torch.float64 and checked[0].dtype is torch.float32:
             self._rounding = self._rounding or inputs.RoundingWatch()
@@ -203,6 +211,7 @@ class BaseIndex(StatefulModule, abc.ABC):
     def _moved(self, state: State, move: Callable[[Tensor], Tensor]) -> tuple[Store, Any]:
         return map_tensors(state.store, move), None
 
+    @reports_out_of_memory
     def _apply(self: _B, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _B:
         """The rows follow a change of device, and ignore one of dtype, which would break the bounds."""
         with self._writing():
@@ -332,6 +341,7 @@ class BaseIndex(StatefulModule, abc.ABC):
     def _state_to_save(self) -> State:
         return self._current()
 
+    @reports_out_of_memory
     def __getstate__(self) -> dict[str, Any]:
         attributes = {
             name: value for name, value in vars(self).items() if name not in self._unpickled
@@ -343,8 +353,13 @@ class BaseIndex(StatefulModule, abc.ABC):
             else tensor.clone()
             for name, tensor in self._export().items()
         }
+        if (child := get_spawning_popen()) is not None:
+            # torch hands a new process each tensor's shared memory only after pickling is over. These
+            # tensors must live until then, or that memory is closed first.
+            vars(child).setdefault("_fjlt_torch_tensors", []).append(stored)
         return {**attributes, "_stored": stored}
 
+    @reports_out_of_memory
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         stored = state.pop("_stored")
@@ -358,6 +373,7 @@ class BaseIndex(StatefulModule, abc.ABC):
             setattr(self, name, getattr(twin, name))
 
 
+@reports_out_of_memory
 def load_file(path: files.File, device: _checks.Device, mmap: bool) -> BaseIndex:
     target = _checks.resolve_device("cpu" if device is None else device)
     if mmap and target.type != "cpu":

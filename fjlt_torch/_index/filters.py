@@ -1,25 +1,23 @@
-"""Turning `allow` and `exclude`, in any of their forms, into what the kernels test."""
+"""Turning `allow` and `exclude` into what the kernels test."""
 
 from __future__ import annotations
 
-import itertools
-import warnings
-from collections.abc import Iterator, Sized
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from fjlt_kernels import Filter, batches
-from fjlt_torch import _arrays
-from fjlt_torch._index import inputs
+from fjlt_torch._index.filter_forms import FREE_PADDING, Given, Ragged
 from fjlt_torch._index.storage.host import ascending
 from fjlt_torch._index.storage.store import Store
-from fjlt_torch._index.storage.subset import Subset
+from fjlt_torch._index.storage.subset import LastSubset, Subset
 
-# Shared ids that are looked for one by one, rather than marked among all slots.
+# Ids that the whole batch excludes are looked for one by one, rather than marked among all slots, if
+# there are no more than this, or if all queries' copies of them are under this share of the slots.
 _MOST_EXCLUDED = 256
+_MOST_EXCLUDED_SHARE = 1 / 128
 
 
 class Selection(NamedTuple):
@@ -30,100 +28,71 @@ class Selection(NamedTuple):
     listed: Tensor | None = None  # (queries, any length): the only slots of each, and -1s
 
 
-def _is_collection(value: Any) -> bool:
-    return isinstance(value, Sized) and getattr(value, "ndim", 1) > 0 and not isinstance(value, str)
-
-
-def _padded(flat: Tensor, lengths: Tensor) -> Tensor:
-    longest = int(lengths.max()) if len(lengths) else 0
-    wanted = torch.arange(longest, device=flat.device) < lengths.to(flat.device)[:, None]
-    return flat.new_full(wanted.shape, 0 if flat.dtype == torch.bool else -1).masked_scatter_(
-        wanted, flat
-    )
-
-
-def _ragged(name: str, lists: list[Any], device: torch.device) -> Tensor:
-    """One collection for each query, as the rows of a matrix."""
-    if not all(map(_is_collection, lists)):
-        raise TypeError(
-            f"{name} mixes ids with collections of ids; give one collection for each query"
-        )
-    flat: Any
-    if all(isinstance(part, Tensor) for part in lists):
-        lists = list(map(torch.flatten, lists))
-        flat = torch.cat([part for part in lists if len(part)] or lists)
-    elif all(isinstance(part, np.ndarray) and part.ndim == 1 for part in lists):
-        flat = np.concatenate([part for part in lists if len(part)] or lists)
-    else:
-        plain = (part.tolist() if hasattr(part, "tolist") else part for part in lists)
-        flat = list(itertools.chain.from_iterable(plain))
-    return _padded(
-        _ids_or_mask(name, flat, device), torch.tensor(list(map(len, lists)), device="cpu")
-    )
-
-
-def _ids_or_mask(name: str, data: Any, device: torch.device) -> Tensor:
-    if not isinstance(data, range):
-        data = _arrays.tensor(name, data)
-        if data.dtype == torch.bool:
-            return data.to(device)
-    return inputs.id_tensor(name, data, device)
-
-
-def as_tensor(name: str, data: Any, device: torch.device, rows: int = -1) -> Tensor:
-    """int64 ids padded with -1, or a bool mask: a vector for all queries, or a row for each."""
-    if hasattr(data, "tocsr"):  # A SciPy matrix names the columns where each row is not zero.
-        matrix = (data != 0).tocsr()
-        return _padded(
-            inputs.id_tensor(name, matrix.indices, device),
-            _arrays.tensor(name, np.diff(matrix.indptr)),
-        )
-    if not isinstance(data, Tensor | list | tuple | range) and hasattr(data, "__array__"):
-        data = _arrays.as_numpy(name, data)
-        data = data.tolist() if data.dtype == object else data
-    if isinstance(data, list | tuple) and data and _is_collection(data[0]):
-        return _ragged(name, list(data), device)
-    looks_like_a_mask = getattr(data, "dtype", None) in (torch.uint8, np.uint8) and data.shape[
-        -1:
-    ] == (rows,)
-    found = _ids_or_mask(name, data, device)
-    if looks_like_a_mask and rows > 2 and found.numel() and found.max() <= 1:
-        warnings.warn(
-            f"{name} is uint8, so it is read as the ids 0 and 1; if it is a mask, convert it to bool",
-            stacklevel=2,
-        )
-    return found.flatten(0, -2) if found.dim() > 1 else found.view(-1)
-
-
-def _check_rows(name: str, given: Tensor | None, queries: int) -> None:
-    if given is not None and given.dim() == 2 and len(given) != queries:
+def _check_rows(name: str, given: Given | None, queries: int) -> None:
+    if given is not None and not _is_shared(given) and len(given) != queries:
         raise ValueError(
             f"{name} has {len(given)} sets of ids for {queries} queries; give one for each"
         )
 
 
+def _is_shared(given: Given) -> bool:
+    return isinstance(given, Tensor) and given.dim() == 1
+
+
+def _of(given: Given | None, queries: Tensor) -> Tensor | None:
+    if isinstance(given, Ragged):
+        return given.padded(queries)
+    return given if given is None or _is_shared(given) else given[queries.to(given.device)]
+
+
 def selections(
-    allow: Tensor | None, exclude: Tensor | None, queries: int, store: Store, most_listed: int
-) -> Iterator[tuple[slice, Selection]]:
-    """The selection of each part of the batch, from the results of `as_tensor`. Lists of up to
-    `most_listed` allowed ids stay lists."""
+    allow: Given | None,
+    exclude: Given | None,
+    queries: int,
+    store: Store,
+    most_listed: int,
+    last: LastSubset,
+) -> Iterator[tuple[slice | Tensor, Selection]]:
+    """Divides the batch into parts, and gives the queries and the selection of each.
+
+    Lists of up to `most_listed` allowed ids stay lists. The parts are slices in order, unless the
+    queries' lists differ much in length. Queries are then grouped by length, and a part is a tensor.
+    """
     _check_rows("allow", allow, queries)
     _check_rows("exclude", exclude, queries)
-    shared = excluded = None
-    if allow is not None and allow.dim() == 1:
-        shared = Subset.named(allow, store)
-        allow = None
-    if (
-        exclude is not None
-        and exclude.dtype != torch.bool
-        and (exclude.dim() == 2 or len(exclude) <= _MOST_EXCLUDED)
-    ):
-        excluded = ascending(exclude).expand(queries, -1)
-        exclude = None
-    if exclude is not None and exclude.dim() == 1:
-        kept = store.alive() if shared is None else shared.mask
-        shared = Subset(store, mask=kept & ~Subset.named(exclude, store).mask)
-        exclude = None
+    if not isinstance(allow, Ragged) and not isinstance(exclude, Ragged):
+        yield from _selections(allow, exclude, queries, store, most_listed, last)
+        return
+    lengths = [given.lengths for given in (allow, exclude) if isinstance(given, Ragged)]
+    doublings = torch.stack(lengths, 1).clamp(min=FREE_PADDING).log2().ceil()
+    groups = doublings.unique(dim=0, return_inverse=True)[1]
+    for members in groups.argsort(stable=True).split(groups.bincount().tolist()):
+        own = _of(allow, members), _of(exclude, members)
+        for some, selection in _selections(*own, len(members), store, most_listed, last):
+            yield members[some].to(store.device), selection
+
+
+def _selections(
+    allow: Tensor | None,
+    exclude: Tensor | None,
+    queries: int,
+    store: Store,
+    most_listed: int,
+    last: LastSubset,
+) -> Iterator[tuple[slice, Selection]]:
+    excluded = None
+    if exclude is not None and exclude.dtype != torch.bool:
+        most = max(_MOST_EXCLUDED, _MOST_EXCLUDED_SHARE * store.used / max(1, queries))
+        if exclude.dim() == 2 or len(exclude) <= most:
+            excluded = ascending(exclude).expand(queries, -1)
+            exclude = None
+    shared = last.subset(
+        store,
+        *(given if given is not None and given.dim() == 1 else None for given in (allow, exclude)),
+    )
+    allow, exclude = (
+        given if given is not None and given.dim() == 2 else None for given in (allow, exclude)
+    )
     listing = allow is not None and allow.dtype != torch.bool
     # What is left has a row for each query. Any mask that must be made is made for a few at a time.
     needs_marks = exclude is not None or (listing and allow.shape[1] > most_listed)  # type: ignore[union-attr]

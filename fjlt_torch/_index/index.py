@@ -18,19 +18,21 @@ from torch.nn.functional import pad
 import fjlt_kernels as kernels
 from fjlt_kernels import Ball, Codebook, Neighbours
 from fjlt_torch import _arrays, _checks, _tracing
-from fjlt_torch._index import filters, graph, inputs, operators
+from fjlt_torch._index import filter_forms, graph, inputs, operators
 from fjlt_torch._index.base import MOST_K, BaseIndex, State
 from fjlt_torch._index.compact.encoder import encode
+from fjlt_torch._index.filter_forms import Given
 from fjlt_torch._index.ivf.build import Settings
 from fjlt_torch._index.ivf.segments import Segments
 from fjlt_torch._index.planner import Planner, Promise
 from fjlt_torch._index.recall.calibration import calibrate
-from fjlt_torch._index.storage import tables
+from fjlt_torch._index.storage import peak, tables
 from fjlt_torch._index.storage.contents import Contents
 from fjlt_torch._index.storage.packing import Errors, Packing
 from fjlt_torch._index.storage.state_dict import pack
 from fjlt_torch._index.storage.store import Extent, Store
 from fjlt_torch._index.trees import bytes_held, map_tensors
+from fjlt_torch._memory import reports_out_of_memory
 from fjlt_torch._random import Draws
 from fjlt_torch._tracing import untraceable
 
@@ -100,8 +102,9 @@ class Index(BaseIndex, kind="Index"):
     """
 
     _arguments = ("dim", "metric", "sketch_dim", "dtype", "bits")
-    _unpickled = (*BaseIndex._unpickled, "_name")
+    _unpickled = (*BaseIndex._unpickled, "_name", "_short_masks")
     _calibrates = True  # False for the library's own indexes, which are only searched exactly.
+    _large_row = 0  # the slot where one was last found
 
     def __init__(
         self,
@@ -146,6 +149,7 @@ class Index(BaseIndex, kind="Index"):
         super()._begin_life()
         self._name = secrets.token_hex(8)  # by which a traced graph finds this index
         operators.live_indexes[self._name] = self
+        self._short_masks = filter_forms.ShortMaskWatch()
 
     def _table_settings(self) -> Settings:
         return Settings(metric=self.metric, sketch_dim=self.sketch_dim, seed=self.seed)
@@ -215,11 +219,29 @@ class Index(BaseIndex, kind="Index"):
         with torch.no_grad():
             return Segments.built(store, self._table_settings(), sample, self._calibrates)
 
+    def _has_lost_its_peak(self, store: Store) -> bool:
+        """The tables of cosine and Hamming rows do not depend on the peak."""
+        if self.metric not in ("l2", "ip") or not store.extent.peak or store.ids.is_meta:
+            return False
+        slot = peak.large_row(store, self._large_row)
+        vars(self)["_large_row"] = slot or 0
+        return slot is None
+
+    def _restore(self, saved: Contents) -> None:
+        super()._restore(saved)
+        store, segments, _ = self._state
+        # Earlier releases saved the peak of rows that had been removed.
+        if not self.bits and self._has_lost_its_peak(store):
+            self._publish(peak.remeasured(store), Segments(sample=segments.sample))
+
     def _commit(self, store: Store) -> None:
         """If the index is being searched, the writer refits it, and readers keep the old tables till then."""
         segments = self._state.tables
         searched = segments.memo.searched
-        if 4 * store.live < 3 * store.used and store.used - store.live >= min(64, store.used):
+        if store.version != self._state.store.version and self._has_lost_its_peak(store):
+            store = peak.remeasured(store.compacted())
+            segments = Segments(sample=segments.sample)
+        elif 4 * store.live < 3 * store.used and store.used - store.live >= min(64, store.used):
             store = store.compacted()
             segments = Segments(sample=segments.sample)
         if searched and segments.is_stale(store):
@@ -343,6 +365,7 @@ class Index(BaseIndex, kind="Index"):
         state.tables.memo.searched = True
         return state
 
+    @reports_out_of_memory
     def _planner(self) -> Planner:
         store, segments, _ = self._ready()
         return Planner(store=store, segments=segments, settings=self._table_settings())
@@ -374,14 +397,18 @@ class Index(BaseIndex, kind="Index"):
             )
         return Promise(1.0, float(eps), delta)
 
-    def _filters(self, allow: Any, exclude: Any) -> tuple[Tensor | None, Tensor | None]:
-        return (
-            None if allow is None else filters.as_tensor("allow", allow, self.device, len(self)),
-            None
-            if exclude is None
-            else filters.as_tensor("exclude", exclude, self.device, len(self)),
-        )
+    def _filter(self, name: str, data: Any) -> Given | None:
+        if data is None:
+            return None
+        store = self._current().store
+        given = filter_forms.read(name, data, store)
+        self._short_masks.see(name, given, store)
+        return given
 
+    def _filters(self, allow: Any, exclude: Any) -> tuple[Given | None, Given | None]:
+        return self._filter("allow", allow), self._filter("exclude", exclude)
+
+    @reports_out_of_memory
     def _find(
         self, planner: Planner, given: Tensor, k: int, promise: Promise, allow: Any, exclude: Any
     ) -> Neighbours:
@@ -449,19 +476,23 @@ class Index(BaseIndex, kind="Index"):
             queries = _arrays.tensor("queries", queries, self.device)
         if not symbolic and queries.dim() == 1 and queries.shape[0] == 0:
             queries = queries.reshape(0, self.dim)
-        allow, exclude = (
-            part
-            if part is None or isinstance(part, (Tensor, torch.fx.Proxy))
-            else filters.as_tensor(name, part, self.device)
-            for name, part in (("allow", allow), ("exclude", exclude))
-        )
         needs = symbolic or queries.requires_grad or _tracing.is_transformed()
         needs = needs and self.metric != "hamming"
-        arguments = (queries.detach() if needs else queries, allow, exclude, k, *promise, needs)
-        if _tracing.is_exporting():
-            found = torch.ops.fjlt_torch.search_rows(*arguments, *self._frozen(), self.metric)
+        plain = queries.detach() if needs else queries
+        if not symbolic and not _tracing.is_watched():  # Only a derivative is wanted.
+            found = self._answer(plain, allow, exclude, k, *promise, needs)
         else:
-            found = torch.ops.fjlt_torch.search(*arguments, self._name, self.metric)
+            allow, exclude = (
+                part
+                if part is None or isinstance(part, (Tensor, torch.fx.Proxy))
+                else filter_forms.as_tensor(filter_forms.read(name, part, self._state.store))
+                for name, part in (("allow", allow), ("exclude", exclude))
+            )
+            arguments = (plain, allow, exclude, k, *promise, needs)
+            if _tracing.is_exporting():
+                found = torch.ops.fjlt_torch.search_rows(*arguments, *self._frozen(), self.metric)
+            else:
+                found = torch.ops.fjlt_torch.search(*arguments, self._name, self.metric)
         distances = found[0]
         ids = found[1]
         vectors = found[2]
@@ -500,7 +531,8 @@ class Index(BaseIndex, kind="Index"):
                 j-th distance. 0 is exact.
             delta: The chance a query of breaking `eps`, where `sketch_dim < dim` and `eps > 0`.
             allow: The only ids to return: one collection of ids or one bool mask indexed by id, or
-                one such for each query. Unknown ids are ignored.
+                one such for each query. Unknown ids are ignored. A pandas mask is read by its labels
+                or by position, whichever covers the ids in the index.
             exclude: Ids not to return, in the same forms.
         """
         k = _checks.integer("k", k, most=MOST_K)

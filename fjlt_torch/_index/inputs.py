@@ -151,7 +151,7 @@ def id_tensor(name: str, data: Any, device: torch.device) -> Tensor:
         data = list(data)
     ids = _arrays.tensor(name, data)
     if ids.numel() and (ids.is_floating_point() or ids.dtype == torch.bool):
-        raise TypeError(f"{name} must be integers that fit int64, not {ids.dtype}")
+        raise _checks.WrongKind(f"{name} must be integers that fit int64, not {ids.dtype}")
     return ids.to(device, torch.int64)
 
 

@@ -20,6 +20,7 @@ from fjlt_torch._index.ivf import flat
 from fjlt_torch._index.ivf.quantiser import block_of, encode, flat_table
 from fjlt_torch._index.operators import with_gradients
 from fjlt_torch._index.storage.store import NEVER, Extent, Store
+from fjlt_torch._memory import reports_out_of_memory
 
 _SPARE = 4  # candidates past the k-th, among which float64 decides
 
@@ -105,6 +106,7 @@ def _distance_dtype(queries: Tensor, points: Tensor) -> torch.dtype:
     return torch.float64 if torch.float64 in (queries.dtype, points.dtype) else torch.float32
 
 
+@reports_out_of_memory
 def _knn(queries: Tensor, points: Tensor, k: int, metric: str) -> tuple[Tensor, Tensor]:
     batch = np.broadcast_shapes(queries.shape[:-2], points.shape[:-2])  # torch's imports SymPy.
     shape = (*batch, queries.shape[-2], k)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -11,13 +12,14 @@ from torch.nn.functional import pad
 import fjlt_kernels as kernels
 from fjlt_kernels import Ball, Filter, Neighbours, Rows, Table
 from fjlt_torch._index import filters
+from fjlt_torch._index.filter_forms import Given
 from fjlt_torch._index.filters import Selection
 from fjlt_torch._index.ivf import flat, probing
 from fjlt_torch._index.ivf.build import IVF, Settings
 from fjlt_torch._index.ivf.lists import sizes_among
 from fjlt_torch._index.ivf.quantiser import flat_table
 from fjlt_torch._index.ivf.segments import Segments
-from fjlt_torch._index.recall.model import MOST_RECALL, usual_n_probe
+from fjlt_torch._index.recall.model import MOST_RECALL, params_among, usual_n_probe
 from fjlt_torch._index.storage.store import Store
 from fjlt_torch._index.storage.subset import Subset
 
@@ -50,10 +52,9 @@ class Planner(NamedTuple):
         queries: Tensor,
         k: int,
         promise: Promise,
-        allow: Tensor | None = None,
-        exclude: Tensor | None = None,
+        allow: Given | None = None,
+        exclude: Given | None = None,
     ) -> Neighbours:
-        """The filters are as `filters.as_tensor` gives them."""
         queries = self.store.rotated(queries)
         if allow is None and exclude is None:
             return self._search(
@@ -64,23 +65,30 @@ class Planner(NamedTuple):
                 promise,
                 None,
             )
-        parts = [
-            self._search_among(queries[some], k, promise, selection)
-            for some, selection in filters.selections(
-                allow, exclude, len(queries), self.store, self.store.live // _RESCORING + 4 * k
-            )
-        ]
-        return (
+        most_listed = self.store.live // _RESCORING + 4 * k
+        members = []
+        parts = []
+        for some, selection in self._selections(allow, exclude, len(queries), most_listed):
+            members.append(some)
+            parts.append(self._search_among(queries[some], k, promise, selection))
+        found = (
             parts[0] if len(parts) == 1 else Neighbours(*map(torch.cat, zip(*parts, strict=True)))
         )
+        places = _places(members)
+        return found if places is None else Neighbours(found.distances[places], found.ids[places])
+
+    def _selections(
+        self, allow: Given | None, exclude: Given | None, queries: int, most_listed: int
+    ) -> Iterator[tuple[slice | Tensor, Selection]]:
+        last = self.segments.memo.last_filter
+        return filters.selections(allow, exclude, queries, self.store, most_listed, last)
 
     def _rows(self, selection: Selection) -> Rows:
         """A shared filter is tested as removals are."""
         rows = self.store.as_rows(self.settings.metric)
         if selection.shared is None:
             return rows
-        spare = len(rows.ids) - self.store.used
-        return rows._replace(expiry=pad(selection.shared.mask, (0, spare)).int(), version=0)
+        return rows._replace(expiry=selection.shared.expiry(len(rows.ids)), version=0)
 
     def _subset_is_cheaper(self, queries: int, eligible: int, k: int, recall: float) -> bool:
         """Whether a flat table of the eligible rows would beat the main segment, which skips the others."""
@@ -106,7 +114,9 @@ class Planner(NamedTuple):
         main = self.segments.main
         if main is None or main.table.lists is None:
             return main
-        lists = main.table.lists._replace(sizes=sizes_among(main.table, eligible.mask))
+        if eligible.list_sizes is None:
+            eligible.list_sizes = sizes_among(main.table, eligible.mask)
+        lists = main.table.lists._replace(sizes=eligible.list_sizes)
         return main._replace(table=main.table._replace(lists=lists))
 
     def _flat_coordinates(self, slots: Tensor) -> flat.Coordinates | None:
@@ -186,8 +196,7 @@ class Planner(NamedTuple):
                 ivf, params = segments.plan(k, promise.recall, filtered)
                 if main is not segments.main:
                     ivf = probing.estimating(main)
-                if filter is not None:
-                    params = params._replace(first_rows=flat.first_rows(params.rank, filter))
+                params = params_among(params, filter)
                 found = probing.probe(queries, store, rows, ivf, params, k, filter, None, pending)
             pending = range(0)
         if fresh is not None:
@@ -196,12 +205,14 @@ class Planner(NamedTuple):
         return found or kernels.rescore(queries, rows, None, k, filter=filter, pending=pending)
 
     def within(
-        self, queries: Tensor, radius: float, allow: Tensor | None, exclude: Tensor | None
+        self, queries: Tensor, radius: float, allow: Given | None, exclude: Given | None
     ) -> Ball:
         """Every eligible row within the radius."""
         queries = self.store.rotated(queries)
         balls = []
-        for some, selection in filters.selections(allow, exclude, len(queries), self.store, -1):
+        members = []
+        for some, selection in self._selections(allow, exclude, len(queries), -1):
+            members.append(some)
             rows = self._rows(selection)
             tables = self._tables_within(len(queries), selection.shared)
             asked = queries[some]
@@ -213,7 +224,10 @@ class Planner(NamedTuple):
                     for table in tables
                 ]
                 balls.append(merged(found, len(asked[part]), self.store))
-        return kernels.joined(balls)
+        places = _places(members)
+        return (
+            kernels.joined(balls) if places is None else _reordered(kernels.joined(balls), places)
+        )
 
     def _tables_within(self, queries: int, eligible: Subset | None) -> list[Table]:
         store = self.store
@@ -223,6 +237,20 @@ class Planner(NamedTuple):
         main = segments.main if eligible is None else self._narrowed(eligible)
         fresh = segments.fresh(store, self.settings, None)[0]
         return [table for table in (main and main.table, fresh) if table is not None]
+
+
+def _places(members: list[slice | Tensor]) -> Tensor | None:
+    """Where each query's result is among those of the parts, or None if the parts are in order."""
+    scattered = [some for some in members if isinstance(some, Tensor)]
+    return torch.cat(scattered).argsort() if scattered else None
+
+
+def _reordered(ball: Ball, places: Tensor) -> Ball:
+    counts = ball.offsets.diff()[places]
+    offsets = pad(counts.cumsum(0), (1, 0))
+    shifts = (ball.offsets[places] - offsets[:-1]).repeat_interleave(counts)
+    at = torch.arange(len(shifts), device=shifts.device) + shifts
+    return Ball(offsets, ball.distances[at], ball.ids[at])
 
 
 def _bars_one_at_most(filter: Filter | None) -> bool:

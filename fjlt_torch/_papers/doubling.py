@@ -15,6 +15,10 @@ from fjlt_torch._random import Draws
 
 _BALL = 1024  # points
 _BALLS = 8
+# A large ball that holds a few tight clusters is covered by a few balls, whatever lies within them. So
+# these smaller ones are covered too. They are cheap, and more of them are drawn.
+_SMALL_BALLS = (128, 16)
+_CENTRES = 32
 _UNRESOLVED = 0.1  # A cover by nearly all of a ball's points shows only the size of the sample.
 _THEOREM_CONSTANT = 0.2  # Fitted by `make bench SUITES=intrinsic`; docs/applications.md has how.
 
@@ -33,40 +37,51 @@ def _covers(near: Tensor) -> Tensor:
         left = left * (1 - sets[each, best])
 
 
+def _dimensions(points: Tensor) -> dict[int, float]:
+    """log₂ of the largest cover of a large ball, and of each smaller size that shows more, by size."""
+    wide = widest(points.device)
+    kept = Draws(0).sample(len(points), len(points)).to(points.device)
+    centres = points[kept[:_CENTRES]].to(wide)
+    parts = batches(len(kept), points.shape[1])
+    exact = "donot_use_mm_for_euclid_dist"
+    distances = torch.cat(
+        [torch.cdist(centres, points[kept[p]].to(wide), 2, exact) for p in parts], 1
+    )
+
+    def dimension(distances: Tensor, size: int) -> float:
+        radii, members = distances.topk(size, largest=False)
+        balls = (
+            points[kept[ball]].to(wide) - centre
+            for ball, centre in zip(members, centres, strict=False)
+        )
+        halves = (radii[:, -1] / 2).where(radii[:, -1] > 0, math.inf)
+        near = [torch.cdist(b, b) <= half for b, half in zip(balls, halves, strict=True)]
+        return math.log2(max(1.0, float(_covers(torch.stack(near)).max())))
+
+    largest = min(_BALL, len(points))
+    small = {size: dimension(distances, size) for size in _SMALL_BALLS if size < largest}
+    found = {largest: dimension(distances := distances[:_BALLS], largest)}
+    while distances.shape[1] > _BALL:
+        # A thinner sample gives balls of the same count a larger radius.
+        distances = distances[:, : max(_BALL, distances.shape[1] // 16)]
+        found[largest] = max(found[largest], dimension(distances, largest))
+    for size, own in small.items():
+        # The cover of a few points varies by chance, so only one that is twice as large shows clusters.
+        if own > max(found.values()) + 1:
+            found[size] = own
+    return found
+
+
 def doubling_dimension(points: Any) -> float:
     """log₂ of the doubling constant: how many balls of half the radius it takes to cover a ball.
 
     >>> doubling_dimension(torch.eye(64))
     6.0
 
-    It covers sampled balls of up to 1,024 points greedily, at scales from those to the whole set.
+    It covers sampled balls of up to 1,024 points greedily, at scales from 16 points to the whole set.
     So it reads about 1.6 on a line and 3.3 on a plane, and never more than 10.
     """
-    points = _arrays.matrix("points", points, least_rows=2)
-    wide = widest(points.device)
-    most = 1.0
-    kept = Draws(0).sample(len(points), len(points)).to(points.device)
-    centres = points[kept[:_BALLS]].to(wide)
-    parts = batches(len(kept), points.shape[1])
-    exact = "donot_use_mm_for_euclid_dist"
-    distances = torch.cat(
-        [torch.cdist(centres, points[kept[p]].to(wide), 2, exact) for p in parts], 1
-    )
-    while True:
-        radii, members = distances.topk(min(_BALL, distances.shape[1]), largest=False)
-        balls = (
-            points[kept[ball]].to(wide) - centre
-            for ball, centre in zip(members, centres, strict=True)
-        )
-        halves = (radii[:, -1] / 2).where(radii[:, -1] > 0, math.inf)
-        near = torch.stack(
-            [torch.cdist(b, b) <= half for b, half in zip(balls, halves, strict=True)]
-        )
-        most = max(most, float(_covers(near).max()))
-        if distances.shape[1] <= _BALL:
-            return math.log2(most)
-        # A thinner sample gives balls of the same count a larger radius.
-        distances = distances[:, : max(_BALL, distances.shape[1] // 16)]
+    return max(_dimensions(_arrays.matrix("points", points, least_rows=2)).values())
 
 
 def theorem_width(doubling: float, eps: float, delta: float) -> float:
@@ -79,13 +94,16 @@ def nn_preserving_dim(points: Any, eps: float, *, delta: float = 0.05) -> int:
     That holds with chance `1 - delta` a query, under a Gaussian projection or the `FJLT`. It is
     Theorem 4.1 in the form C·(1 + 1/eps)²·log(2/delta)·`doubling_dimension`, which does not grow with
     the number of rows. C is fitted to data, not proved; rows placed by an adversary can need more.
-    Where the doubling dimension is too high for a sample to show, it is a union bound over the rows.
+    Where a ball's doubling dimension is too high for its points to show, the width also meets a union
+    bound over the rows of a larger ball, or over all the rows.
     """
     eps = _checks.real("eps", eps, 0, 1, "(]")
     delta = _checks.real("delta", delta, 0, 0.5)
     points = _arrays.matrix("points", points, least_rows=2)
-    doubling = doubling_dimension(points)
-    fitted = math.ceil(_THEOREM_CONSTANT * theorem_width(doubling, eps, delta))
-    if doubling < math.log2(min(_BALL, len(points))) - _UNRESOLVED:
-        return fitted
-    return max(fitted, neighbour_dim(len(points), eps, delta))
+    found = _dimensions(points)
+    width = math.ceil(_THEOREM_CONSTANT * theorem_width(max(found.values()), eps, delta))
+    sizes = sorted(found)
+    for size, rivals in zip(sizes, [*sizes[1:], len(points)], strict=True):
+        if found[size] >= math.log2(size) - _UNRESOLVED:
+            width = max(width, neighbour_dim(rivals, eps, delta))
+    return width

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from fjlt_kernels import batches
 from fjlt_torch import _arrays, _checks
+from fjlt_torch._memory import reports_out_of_memory
 from fjlt_torch._ops import WIDEST
 from fjlt_torch._projections import parts
 from fjlt_torch._projections.distortion import distortion
@@ -32,6 +33,7 @@ class Projection(FrozenDraw):
     """
 
     _shown: tuple[str, ...] = ()  # what the repr adds
+    _keys: tuple[Any, ...] = ()  # of the last dict of parts, in the order in which they first came
 
     def __init__(
         self, in_features: int, out_features: int, p: int, dtype: torch.dtype | None
@@ -100,6 +102,7 @@ class Projection(FrozenDraw):
 
         return tracer.create_proxy("call_function", projection, (x,), {})
 
+    @reports_out_of_memory
     def _sparse(self, x: Tensor, drawn: Drawn, adjoint: bool) -> Tensor:
         """Makes a few rows dense at a time."""
         if x.dim() != 2:
@@ -125,7 +128,8 @@ class Projection(FrozenDraw):
         """`x @ to_dense().T`, for `x` of shape `(..., in_features)` or a sparse matrix.
 
         A list or a dict of tensors of shapes `(batch, ...)` stands for them flattened and joined in
-        order. `FJLT`, `SRHT` and `DenseProjection` do not make that copy.
+        order. `FJLT`, `SRHT` and `DenseProjection` do not make that copy. A dict whose keys come in
+        another order than before gives an unrelated result, and a warning.
         """
         if isinstance(x, Tensor) or not isinstance(x, (list, tuple, Mapping)):
             return self._checked("x", x, False)  # type: ignore[arg-type]
@@ -135,12 +139,26 @@ class Projection(FrozenDraw):
         matrices = parts.as_matrices(
             x, self.in_features, drawn["_seed"].device, type(self).__name__
         )
+        if isinstance(x, Mapping) and not torch.compiler.is_compiling():
+            self._note_order(tuple(x))
         return self._map_parts(matrices, drawn).to(parts.common_dtype(matrices))
+
+    def _note_order(self, keys: tuple[Any, ...]) -> None:
+        if set(keys) != set(self._keys):
+            vars(self)["_keys"] = keys
+        elif keys != self._keys:
+            now, before = next((a, b) for a, b in zip(keys, self._keys, strict=True) if a != b)
+            warnings.warn(
+                f"x has the keys of an earlier call in another order, with {now!r} where {before!r} was. "
+                "Parts are joined in order, so the two results cannot be compared; keep one order",
+                stacklevel=5,
+            )
 
     def adjoint(self, y: Tensor) -> Tensor:
         """`y @ to_dense()`, for `y` of shape `(..., out_features)`."""
         return self._checked("y", y, True)
 
+    @reports_out_of_memory
     def to_dense(self) -> Tensor:
         """The map as a matrix of shape `(out_features, in_features)`, in the layer's dtype."""
         k = self.out_features

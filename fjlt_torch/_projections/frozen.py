@@ -19,6 +19,7 @@ from torch._C import _functorch
 
 import fjlt_kernels as kernels
 from fjlt_torch import _checks
+from fjlt_torch._memory import reports_out_of_memory
 from fjlt_torch._random import Draws, resolve_seed
 from fjlt_torch._tracing import is_exporting
 
@@ -63,6 +64,7 @@ class FrozenDraw(nn.Module, abc.ABC):
     def _draw(self, draws: Draws) -> Drawn:
         """The buffers' values."""
 
+    @reports_out_of_memory
     def _register(self, layout: Layout, seed: int | None, device: _checks.Device) -> None:
         self._layout = {**layout, "_seed": ((), torch.int64)}
         self._own_seed = resolve_seed(seed)
@@ -101,6 +103,7 @@ class FrozenDraw(nn.Module, abc.ABC):
             for name, (shape, dtype) in self._layout.items()
         }
 
+    @reports_out_of_memory
     def _take(self, seed: int, drawn: Drawn | None = None) -> None:
         """Makes this draw, by default the seed's, the module's own and its buffers'."""
         given = self._given()

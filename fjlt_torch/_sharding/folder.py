@@ -67,7 +67,7 @@ def save(path: files.FilePath, shard: Index, next_id: int, ranks: Ranks) -> None
             (folder / f".saving-{token}").touch()
             return token
 
-        token = ranks.together("save", begin)[0]
+        token = ranks.together(begin)[0]
         folder = files.as_path(path)
         names = [f"shard-{token}-{rank}.safetensors" for rank in range(ranks.size)]
 
@@ -80,7 +80,7 @@ def save(path: files.FilePath, shard: Index, next_id: int, ranks: Ranks) -> None
             shard.save(folder / names[ranks.rank])
             return len(shard)
 
-        rows = ranks.together("save", write)
+        rows = ranks.together(write)
 
         def commit() -> None:
             if ranks.rank:
@@ -91,7 +91,7 @@ def save(path: files.FilePath, shard: Index, next_id: int, ranks: Ranks) -> None
             files.write(folder / MANIFEST, with_header({}, facts))
             held.close()
 
-        ranks.together("save", commit)
+        ranks.together(commit)
 
 
 def _take_over(shard: Index, other: Store, some: slice) -> None:
@@ -151,7 +151,7 @@ def load(path: files.FilePath, ranks: Ranks, device: torch.device) -> tuple[Inde
         return saved.facts["files"]
 
     for _ in range(8):
-        seen = ranks.together("load", attempt)
+        seen = ranks.together(attempt)
         if seen[0] and seen.count(seen[0]) == len(seen):
             return loaded[0]
     raise ValueError(

@@ -1,10 +1,18 @@
-"""Exchanges among the ranks of a process group, in which an error on one rank is an error on all."""
+"""Exchanges among the ranks of a process group, in which an error on one rank is an error on all.
+
+Ranks that make different collectives can abort each other's processes. So they keep in step through
+*reports*, which all have one size. Data moves only just after a report in which every rank has said that
+its buffers are ready, and every call ends with a report. Wherever a rank fails, the others are therefore
+waiting for a report, and it sends them its error in that one.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import json
 import time
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -12,9 +20,23 @@ import torch.distributed as dist
 from torch import Tensor
 
 _SHORT = 512  # bytes of a report that takes one exchange
+_INTERRUPTED_WAIT = 10.0  # seconds for which a rank that got Ctrl-C waits to tell the others
+_UNFIT = "the process group is not fit for further use, but state_dict still saves this rank's rows"
+_out_of_step: weakref.WeakSet[Any] = weakref.WeakSet()  # groups in which an exchange was cut short
+
+
+def device_of(group: Any) -> torch.device:
+    """Where the group wants its tensors. One that was made with no backend names only its devices'."""
+    backends = dict(pair.split(":") for pair in dist.get_backend_config(group).split(","))
+    if backends.get("cuda") == "nccl" and torch.cuda.is_available():
+        return torch.device("cuda", torch.cuda.current_device())
+    return torch.device("cpu")
 
 
 class Ranks:
+    _call = ""  # the collective call that is under way
+    _all_know = False  # whether every rank is raising an error for it
+
     def __init__(self, group: Any, timeout: float) -> None:
         if not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError(
@@ -25,34 +47,65 @@ class Ranks:
         self.timeout = timeout
         self.rank = dist.get_rank(group)
         self.size = dist.get_world_size(group)
-        on_gpu = "nccl" in dist.get_backend(group) and torch.cuda.is_available()
-        self.device = (
-            torch.device("cuda", torch.cuda.current_device()) if on_gpu else torch.device("cpu")
-        )
+        self.device = device_of(group)
 
-    def _run(self, collective: Callable[..., Any], *arguments: Any) -> None:
+    def __deepcopy__(self, memo: Any) -> Ranks:
+        """A copy of an index talks through the same group."""
+        twin = Ranks.__new__(Ranks)
+        vars(twin).update(vars(self))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self.group is not None:
+            raise TypeError(
+                "a ShardedIndex with a group of its own cannot be pickled; use its state_dict, or save"
+            )
+        return vars(self)
+
+    @contextlib.contextmanager
+    def collective(self, call: str) -> Iterator[None]:
+        """Encloses a call that every rank makes."""
+        self._call = call
+        self._all_know = False
+        with self._telling_of_errors():
+            yield
+            self.together(list)
+
+    @contextlib.contextmanager
+    def _telling_of_errors(self) -> Iterator[None]:
         try:
-            work = collective(*arguments, group=self.group, async_op=True)
-            # Polled, since a backend's own wait may heed only the group's timeout, and no Ctrl-C.
-            start = time.monotonic()
-            while not work.is_completed():
-                waited = time.monotonic() - start
-                if waited > self.timeout:
-                    raise RuntimeError("timed out")
-                time.sleep(min(0.05, waited / 50))
-            work.wait()
-        except RuntimeError as error:
-            raise RuntimeError(
-                f"another rank died, or did not make the same call within {self.timeout:g} s; the "
-                f"process group is not fit for further use ({error})"
-            ) from error
+            yield
+        except BaseException as error:
+            if not self._all_know:
+                patient = isinstance(error, Exception)
+                timeout = self.timeout if patient else min(self.timeout, _INTERRUPTED_WAIT)
+                with contextlib.suppress(RuntimeError):  # This rank's own error says more.
+                    self._share([self._call, f"{type(error).__name__}: {error}", None], timeout)
+                self._all_know = True
+            raise
+
+    def together(self, work: Callable[[], Any]) -> list[Any]:
+        """Runs `work` here, and returns every rank's result, which must suit JSON. If it fails on one
+        rank, all have finished theirs before any raises."""
+        call = self._call
+        with self._telling_of_errors():
+            result = work()
+        reports = self._share([call, None, result], self.timeout)
+        self._all_know = True
+        for rank, (their_call, their_failure, _) in enumerate(reports):
+            if their_failure:
+                raise RuntimeError(f"{their_call} failed on rank {rank}: {their_failure}")
+            if their_call != call:
+                raise RuntimeError(f"this rank called {call}, but rank {rank} called {their_call}")
+        self._all_know = False
+        return [report[2] for report in reports]
 
     def gather(self, rows: Tensor, counts: list[int]) -> Tensor:
         """Every rank's rows, in order of rank."""
         own = rows.new_zeros((max(1, *counts), *rows.shape[1:]), device=self.device)
         own[: len(rows)] = rows
         parts = [torch.empty_like(own) for _ in counts]
-        self._run(dist.all_gather, parts, own)
+        self._move(dist.all_gather, parts, own)
         return torch.cat([part[:count] for part, count in zip(parts, counts, strict=True)]).to(
             rows.device
         )
@@ -60,7 +113,7 @@ class Ranks:
     def exchange(self, rows: Tensor, sent: list[int], received: list[int]) -> Tensor:
         """Sends each rank its count of `rows`, and returns what they sent here, in order of rank."""
         got = rows.new_empty((sum(received), *rows.shape[1:]), device=self.device)
-        self._run(dist.all_to_all_single, got, rows.to(self.device).contiguous(), received, sent)
+        self._move(dist.all_to_all_single, got, rows.to(self.device).contiguous(), received, sent)
         return got.to(rows.device)
 
     def hand_back(self, rows: Tensor, counts: list[int]) -> Tensor:
@@ -69,31 +122,52 @@ class Ranks:
         got = self.exchange(rows, counts, [own] * self.size) if sum(counts) else rows
         return got.view(self.size, own, *rows.shape[1:])
 
-    def _share(self, value: Any) -> list[Any]:
+    @contextlib.contextmanager
+    def _in_step(self) -> Iterator[None]:
+        """Encloses steps that the other ranks take too. If they are cut short here, nobody can know what
+        the others will send next, so this rank sends nothing more, and they time out."""
+        group = self.group or dist.group.WORLD
+        if group in _out_of_step:
+            raise RuntimeError(f"an earlier call was cut short; {_UNFIT}")
+        try:
+            yield
+        except BaseException:
+            if not self._all_know:
+                _out_of_step.add(group)
+            raise
+
+    def _move(self, collective: Callable[..., Any], *arguments: Any) -> None:
+        with self._in_step():
+            self.together(list)
+            self._run(self.timeout, collective, *arguments)
+
+    def _run(self, timeout: float, collective: Callable[..., Any], *arguments: Any) -> None:
+        try:
+            work = collective(*arguments, group=self.group, async_op=True)
+            # Polled, since a backend's own wait may heed only the group's timeout, and no Ctrl-C.
+            start = time.monotonic()
+            while not work.is_completed():
+                waited = time.monotonic() - start
+                if waited > timeout:
+                    raise RuntimeError("timed out")
+                time.sleep(min(0.05, waited / 50))
+            work.wait()
+        except RuntimeError as error:
+            raise RuntimeError(
+                f"another rank died, or did not make the same call within {timeout:g} s; {_UNFIT} "
+                f"({error})"
+            ) from error
+
+    def _share(self, value: Any, timeout: float) -> list[Any]:
         def everyones(text: bytes, size: int) -> list[Any]:
-            own = torch.frombuffer(bytearray(text.ljust(size)), dtype=torch.uint8)
-            parts = self.gather(own[None], [1] * self.size)
-            return [json.loads(part.numpy().tobytes()) for part in parts]
+            own = torch.frombuffer(bytearray(text.ljust(size)), dtype=torch.uint8).to(self.device)
+            parts = own.new_empty((self.size, size))
+            self._run(timeout, dist.all_gather, list(parts), own)
+            return [json.loads(part.tobytes()) for part in parts.cpu().numpy()]
 
         text = json.dumps([value]).encode()
-        found = everyones(text if len(text) <= _SHORT else b"%d" % len(text), _SHORT)
-        if lengths := [each for each in found if isinstance(each, int)]:
-            found = everyones(text, max(lengths))
+        with self._in_step():
+            found = everyones(text if len(text) <= _SHORT else b"%d" % len(text), _SHORT)
+            if lengths := [each for each in found if isinstance(each, int)]:
+                found = everyones(text, max(lengths))
         return [each[0] for each in found]
-
-    def together(self, call: str, work: Callable[[], Any]) -> list[Any]:
-        """Runs `work` here, and returns every rank's result, which must suit JSON."""
-        failure = result = None
-        try:
-            result = work()
-        except Exception as error:
-            failure = error
-        reports = self._share([call, failure and f"{type(failure).__name__}: {failure}", result])
-        if failure:
-            raise failure
-        for rank, (their_call, their_failure, _) in enumerate(reports):
-            if their_failure:
-                raise RuntimeError(f"{their_call} failed on rank {rank}: {their_failure}")
-            if their_call != call:
-                raise RuntimeError(f"this rank called {call}, but rank {rank} called {their_call}")
-        return [report[2] for report in reports]

@@ -8,6 +8,7 @@ import importlib
 import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
@@ -17,7 +18,20 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 _BACKENDS = ("triton", "cpu", "reference")
 _forced: ContextVar[str | None] = ContextVar("backend", default=None)
-_failed: set[tuple[str, torch.device]] = set()
+_NO_COMPILER = "Failed to find C compiler"  # Triton needs one to build its launcher.
+_chosen: dict[str, str] = {}  # the automatic backend of each type of device
+
+
+@dataclass
+class _Failure:
+    """A kernel that failed is tried again after twice as many calls each time. So a passing error costs
+    one call, and a kernel that never compiles is seldom compiled."""
+
+    interval: int = 1
+    calls: int = 0  # since the last attempt
+
+
+_failed: dict[tuple[str, torch.device], _Failure] = {}
 
 
 class LaunchError(RuntimeError):
@@ -29,21 +43,30 @@ def _load(name: str) -> ModuleType:
     return importlib.import_module(f"fjlt_kernels.{name}")
 
 
-@functools.cache
+def _give_up(name: str, device_type: str, error: Exception) -> None:
+    remedy = "reinstall with a C++ compiler" if name == "cpu" else "install triton>=3.4"
+    if _NO_COMPILER in str(error):
+        remedy = "install a C compiler, which Triton needs"
+    _chosen[device_type] = "reference"
+    warnings.warn(
+        f"fjlt-torch is using its slow reference backend, because the {name} backend did not "
+        f"load ({error}); {remedy}",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+
+
 def _automatic(device_type: str) -> str:
-    name = {"cpu": "cpu", "cuda": "triton"}.get(device_type, "reference")
-    try:
-        _load(name)
-    except Exception as error:  # A broken install of Triton raises more than ImportError.
-        remedy = "reinstall with a C++ compiler" if name == "cpu" else "install triton>=3.4"
-        warnings.warn(
-            f"fjlt-torch is using its slow reference backend, because the {name} backend did not "
-            f"load ({error}); {remedy}",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-        return "reference"
-    return name
+    if device_type not in _chosen:
+        name = {"cpu": "cpu", "cuda": "triton"}.get(device_type, "reference")
+        try:
+            module = _load(name)
+            if name == "triton":
+                module.load_driver()
+            _chosen[device_type] = name
+        except Exception as error:  # A broken install of Triton raises more than ImportError.
+            _give_up(name, device_type, error)
+    return _chosen[device_type]
 
 
 @functools.lru_cache(64)
@@ -93,17 +116,26 @@ def use_backend(name: str) -> Iterator[None]:
 
 
 def _with_fallback(kernel: str, first: torch.Tensor, *rest: Any, **named: Any) -> Any:
-    if (kernel, first.device) not in _failed:
+    key = kernel, first.device
+    failure = _failed.get(key)
+    if failure is not None:
+        failure.calls += 1
+    if failure is None or failure.calls >= failure.interval:
         try:
-            return getattr(_load("triton"), kernel)(first, *rest, **named)
+            result = getattr(_load("triton"), kernel)(first, *rest, **named)
+            _failed.pop(key, None)
+            return result
         except LaunchError as error:
-            _failed.add((kernel, first.device))
-            warnings.warn(
-                f"fjlt-torch is using its slow reference version of {kernel} on {first.device}, "
-                f"because {error}",
-                RuntimeWarning,
-                stacklevel=3,
-            )
+            _failed[key] = _Failure(2 * failure.interval) if failure else _Failure()
+            if _NO_COMPILER in str(error):
+                _give_up("triton", first.device.type, error)
+            elif failure is None:
+                warnings.warn(
+                    f"fjlt-torch is using its slow reference version of {kernel} on {first.device}, "
+                    f"because {error}",
+                    RuntimeWarning,
+                    stacklevel=3,
+                )
     return getattr(_load("reference"), kernel)(first, *rest, **named)
 
 

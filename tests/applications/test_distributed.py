@@ -6,12 +6,14 @@ import os
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 
 import fjlt_torch as ft
+from fjlt_torch import distributed
 from fjlt_torch.distributed import ShardedIndex
 from support import ROOT, all_distances, assert_within, clustered, recall_of
 
@@ -119,6 +121,7 @@ def _the_rest_of_the_interface(rank, folder):
             [{"allow": range(100)}, {"exclude": torch.arange(900) % 3 == 0}],
             [{"exclude": whole.search(queries, 3).ids}, {}],
             [{"allow": []}, {"allow": [[i, 800] for i in range(6)], "exclude": [2]}],
+            [{"exclude": [[1], range(700), [], [3], [4]]}, {"allow": [range(800), *[[9]] * 5]}],
         ):
             for call, given, promise in (("search", 4, {"eps": 0}), ("search_radius", 22.0, {})):
                 ours, theirs = (
@@ -220,6 +223,53 @@ def _faults(rank, folder):
         os._exit(0)
 
 
+def _failures_between_exchanges(rank, folder):
+    """Each step of a search fails in turn on rank 1. The ranks stay in step, and keep their rows."""
+    with world(rank, 2, folder):
+        index = ShardedIndex(24, timeout=60)
+        index.add(ROWS[rank:200:2], range(rank, 200, 2))
+        steps = [(torch, "empty_like"), (torch, "cat"), (torch, "stack"), (ft.Index, "search")]
+        for owner, name in [*steps, (distributed, "nearest_by_id")]:
+            for error in (MemoryError, KeyboardInterrupt):
+                failing = mock.patch.object(owner, name, side_effect=error("planted"))
+                with (
+                    pytest.raises(error if rank else RuntimeError, match="planted"),
+                    failing if rank else contextlib.nullcontext(),
+                ):
+                    index.search(QUERIES[: 5 + rank], 3, exclude=[1])
+                found = index.search(QUERIES[:9], 3, eps=0)
+                assert_within(found, all_distances(QUERIES[:9], ROWS[:200]))
+
+
+def _an_interrupted_exchange(rank, folder):
+    """Rank 1 gets Ctrl-C just as the queries are to be gathered, when it can no longer tell rank 0."""
+    with world(rank, 2, folder):
+        index, gather = ShardedIndex(24, timeout=2), dist.all_gather
+        index.add(ROWS[rank:200:2], range(rank, 200, 2))
+
+        def interrupted(parts, own, **options):
+            if rank and own.is_floating_point():
+                raise KeyboardInterrupt
+            return gather(parts, own, **options)
+
+        dist.barrier()
+        with (
+            pytest.raises(KeyboardInterrupt if rank else RuntimeError),
+            mock.patch.object(dist, "all_gather", interrupted),
+        ):
+            index.search(QUERIES, 3)
+        for other in (index, ShardedIndex(24)):
+            with pytest.raises(RuntimeError, match="state_dict still saves"):
+                other.search(QUERIES, 3)
+        twin = ShardedIndex(24)
+        twin.load_state_dict(index.state_dict())
+        assert twin.ids.tolist() == list(range(rank, 200, 2))
+        (folder / f"done{rank}").touch()
+        while not (folder / f"done{1 - rank}").exists():
+            time.sleep(0.05)
+        os._exit(0)
+
+
 def _a_silent_rank(rank, folder):
     with world(rank, 2, folder):
         if rank == 0:
@@ -231,7 +281,9 @@ def _a_silent_rank(rank, folder):
         os._exit(0)
 
 
-@pytest.mark.parametrize("program", [_faults, _a_silent_rank])
+@pytest.mark.parametrize(
+    "program", [_faults, _failures_between_exchanges, _an_interrupted_exchange, _a_silent_rank]
+)
 def test_a_fault_on_one_rank_is_an_error_on_the_others(tmp_path, on_ranks, program):
     on_ranks(program, 2, tmp_path)
 
@@ -239,3 +291,25 @@ def test_a_fault_on_one_rank_is_an_error_on_the_others(tmp_path, on_ranks, progr
 def test_without_a_process_group():
     with pytest.raises(RuntimeError, match="torchrun"):
         ShardedIndex(4)
+
+
+@pytest.mark.parametrize(
+    ("backend", "device"),
+    [
+        ("undefined", "cuda:0"),
+        ("nccl", "cuda:0"),
+        ("cpu:gloo,cuda:nccl", "cuda:0"),
+        ("gloo", "cpu"),
+    ],
+)
+def test_the_shard_lives_on_the_groups_device(gpu, backend, device, monkeypatch):
+    """The group is a stand-in, for which torch's own rule says what a CUDA machine would choose."""
+    monkeypatch.setattr(torch._C, "_get_accelerator", lambda *_, **__: torch.device("cuda"))
+    group, world = mock.Mock(), dist.distributed_c10d._world
+    monkeypatch.setitem(world.pg_map, group, (backend, None))
+    monkeypatch.setitem(
+        world.pg_backend_config, group, str(dist.BackendConfig(dist.Backend(backend)))
+    )
+    for name, value in {"is_initialized": True, "get_rank": 0, "get_world_size": 1}.items():
+        monkeypatch.setattr(dist, name, lambda *_, value=value: value)
+    assert ShardedIndex(4, group=group)._shard.device == torch.device(device)

@@ -134,3 +134,26 @@ def test_nn_preserving_dim_where_every_row_is_a_rival(eps):
     layer = ft.FJLT(1024, intrinsic.nn_preserving_dim(rows, eps), seed=0)
     found, truth = torch.cdist(layer(queries), layer(rows)).argmin(1), torch.cdist(queries, rows)
     assert (truth[range(1000), found] > (1 + eps) * truth.amin(1)).float().mean() <= 0.05
+
+
+@pytest.mark.parametrize("size", [25, 200, 500])
+def test_clusters_along_a_line(size):
+    """Seen whole, the rows are a line. In a cluster, all rows are rivals of a query's nearest."""
+    count = 8000 // size
+    centres = (
+        100 * torch.arange(count)[:, None] * torch.nn.functional.normalize(torch.randn(1, 256))
+    )
+    offsets, sideways = torch.nn.functional.normalize(torch.randn(2, 8000, 256), dim=2)
+    rows = centres.repeat_interleave(size, 0) + offsets
+    # Each query's own row is only just nearer than 1 + eps allows the others to be.
+    cosine = 1 - (1.25 / 1.5) ** 2 / 2
+    queries = (rows + (cosine - 1) * offsets + math.sqrt(1 - cosine**2) * sideways)[::16]
+    truth, width = all_distances(queries, rows), intrinsic.nn_preserving_dim(rows, 0.5)
+    failed = []
+    for seed in range(3):
+        layer, index = ft.FJLT(256, width, seed=seed), intrinsic.EmbeddedIndex(256, 0.5, seed=seed)
+        index.add(rows)
+        projected = all_distances(layer(queries.double()), layer(rows.double())).argmin(1, True)
+        found = torch.cat([projected, index.search(queries).ids], 1)
+        failed.append(truth.gather(1, found) > 1.5 * truth.amin(1, True))
+    assert (torch.cat(failed).float().mean(0) <= 0.05).all()

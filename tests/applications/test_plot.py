@@ -34,3 +34,15 @@ def test_steps():
     assert plot.steps(explained).lines[0].get_ydata().tolist() == explained.radius.tolist()
     with pytest.raises(ValueError, match="explain one query"):
         plot.steps(index.explain(torch.randn(2, 8)))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("recalls", [(0.8, 0.9, 0.999), (1,)])
+def test_recall_against_speed_where_every_recall_is_1(recalls):
+    index = ft.Index(16, seed=0)
+    index.add(clustered(100, 16))
+    ax = plot.recall_against_speed(index, clustered(30, 16, seed=1), recalls=recalls)
+    ax.figure.canvas.draw()
+    assert all(
+        ax.bbox.contains(*point) for point in ax.transData.transform(ax.lines[0].get_xydata())
+    )

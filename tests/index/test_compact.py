@@ -204,14 +204,12 @@ def test_it_is_saved_copied_and_exported_without_another_rounding(metric, tmp_pa
     blank = ft.Index(20, metric, bits=2, seed=9)
     blank.load_state_dict(index.state_dict())
     loaded = [ft.load(tmp_path / "index", mmap=mmap) for mmap in (False, True)]
+    novel = 999 * torch.randn(20)  # It is the longest row, and has a direction of its own.
     for twin in (*loaded, blank, pickle.loads(pickle.dumps(index))):
         assert twin.stats()[-2:] == index.stats()[-2:] and twin.stats().cells
         assert torch.equal(twin.get(index.ids), index.get(index.ids))
         assert_close(twin.search(queries, 5, recall=0.9), index.search(queries, 5, recall=0.9))
-        assert (
-            twin.search(twin.get(twin.add(99 * rows[0])), 1, eps=0).ids.item() == 5000
-            or metric == "cosine"
-        )
+        assert twin.search(twin.get(twin.add(novel)), 1, eps=0).ids.item() == 5000
     program = torch.export.export(index, (queries, 5), {"eps": 0})
     assert_close(program.module()(queries, 5, eps=0), index.search(queries, 5, eps=0))
     with pytest.raises(RuntimeError, match="bits"):

@@ -9,13 +9,15 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import numpy as np
 import pytest
+import safetensors.torch
 import torch
 
 import fjlt_torch as ft
 from fjlt_torch._index.storage import files
 from fuzzing import fuzz_loader
-from support import clustered, python
+from support import bytes_allocated, clustered, python
 
 
 def small(count=50):
@@ -178,3 +180,132 @@ def test_a_papers_index_in_a_forked_worker(request, kind):
 def test_fuzzed_files_are_refused_or_searched():
     opened = fuzz_loader(random.Random(0), 200)
     assert 0 < opened < 200
+
+
+def test_running_out_of_memory_is_always_the_same_error():
+    program = """
+import re, resource, numpy as np, pytest, torch, fjlt_torch as ft
+index, layer = ft.Index(256), ft.FJLT(4, 2048, seed=0)
+index.add(torch.randn(70_000, 256)[:1000])
+rows, narrow = torch.ones(1, 256).expand(10**6, 256), torch.ones(10**6, 4)
+used = 1024 * int(re.findall(r"VmSize:\\s*(\\d+)", open("/proc/self/status").read())[0])
+resource.setrlimit(resource.RLIMIT_AS, (used + (200 << 20),) * 2)
+for call in (
+    lambda: index.add(rows),
+    lambda: index.add(np.broadcast_to(np.ones(256), (10**6, 256))),
+    lambda: index.search(rows, 5),
+    lambda: index.search_radius(rows, 5),
+    lambda: ft.knn(rows, rows, 5),
+    lambda: ft.hadamard(rows),
+    lambda: layer(narrow),
+    lambda: ft.DenseProjection(16_000, 16_000),
+    lambda: ft.proximity.kmeans(rows, 2),
+    lambda: ft.linalg.lstsq(rows[:, :200], rows[:, 0]),
+):
+    with pytest.raises(MemoryError) as caught:
+        call()
+    assert isinstance(caught.value, torch.OutOfMemoryError)
+assert len(index) == 1000
+"""
+    python("-c", program, OMP_NUM_THREADS="1")
+
+
+@pytest.mark.parametrize("limit", ["resource.RLIM_INFINITY", "1 << 40"])
+def test_a_compact_index_reserves_address_space_in_proportion_to_its_size(limit):
+    program = f"""
+import resource, torch, fjlt_torch as ft
+resource.setrlimit(resource.RLIMIT_AS, ({limit},) * 2)
+index, rows = ft.Index(64, bits=8, seed=0), torch.randn(60_000, 64)
+for some in rows.split(5000):
+    index.add(some)
+    vectors = index._state.store.vectors
+    print(len(getattr(vectors, "address_space", ())) / vectors.nbytes)
+assert (index.get(range(60_000)) - rows).norm() < 0.01 * rows.norm()
+"""
+    assert (
+        1 <= max(map(float, python("-c", program).stdout.split())) <= (2 if "<<" in limit else 32)
+    )
+
+
+@pytest.mark.parametrize("ids", [2**70, [2**70], [1, 2**63], [-(2**70)], range(2**70, 2**70 + 1)])
+def test_an_id_past_the_limit(ids):
+    index = small()
+    for call in (partial(index.add, torch.ones(np.size(ids), 8)), index.remove, index.get):
+        with pytest.raises(ValueError, match=r"2\*\*63|int64") as caught:
+            call(ids)
+        assert isinstance(caught.value, TypeError)  # which earlier releases raised
+
+
+def test_too_many_rows_are_refused_before_they_are_copied():
+    rows = np.broadcast_to(np.ones(8), (2**40, 8))
+    for call in (small().add, lambda rows: small().upsert(rows, [0])):
+        with pytest.raises(ValueError, match="past the limit"):
+            call(rows)
+
+
+@pytest.mark.parametrize("mmap", [False, True])
+@pytest.mark.parametrize(
+    ("write", "words"),
+    [
+        (lambda path: np.save(path, np.ones((9, 8))), "a NumPy array"),
+        (lambda path: torch.save(torch.ones(9), path), "a zip archive"),
+        (lambda path: path.write_bytes(b"IxF2" + (8).to_bytes(4, "little") + bytes(99)), "a faiss"),
+        (lambda path: path.write_bytes(b"version https://git-lfs"), "a Git LFS pointer"),
+        (
+            lambda path: safetensors.torch.save_file({"w": torch.ones(9).bool()}, path),
+            "a safetensors",
+        ),
+    ],
+)
+def test_another_kind_of_file_is_named(tmp_path, write, words, mmap):
+    write(path := tmp_path / "file.npy")
+    with pytest.raises(ValueError, match=f"not a saved fjlt-torch index. It looks like {words}"):
+        ft.load(path, mmap=mmap)
+
+
+@pytest.mark.parametrize("mmap", [False, True])
+def test_a_file_with_more_metadata_opens(tmp_path, mmap):
+    small().save(tmp_path / "index")
+    with safetensors.safe_open(tmp_path / "index", "pt") as file:
+        metadata = file.metadata() | {"format": "pt"}
+    safetensors.torch.save_file(
+        safetensors.torch.load_file(tmp_path / "index"), tmp_path / "more", metadata
+    )
+    assert torch.equal(ft.load(tmp_path / "more", mmap=mmap).get(range(50)), clustered(50, 8))
+
+
+@pytest.mark.parametrize("options", [{}, {"metric": "ip"}, {"bits": 8}, {"dtype": torch.bfloat16}])
+@pytest.mark.parametrize("built", ["before", "beside it", "after"])
+@pytest.mark.parametrize("gone", ["remove", "upsert"])
+def test_a_removed_outlier_leaves_no_trace(tmp_path, options, built, gone):
+    """The tables' scale follows the peak. At that of the outlier, the other rows' squares underflow."""
+    rows, index = clustered(4200, 16), ft.Index(16, seed=0, **options)
+    index._calibrates = False
+    index.add(rows)
+    if built == "before":
+        index.build()
+    index.add(torch.full((16,), 1e25), 9999)
+    if built == "beside it":
+        index.build()
+    index.remove(7)
+    assert index._state.store.extent.peak > 1e24
+    index.remove(9999) if gone == "remove" else index.upsert(rows[7], 9999)
+    scale = index.build()._state.tables.main.table.for_rows.scale
+    assert 2**18 < scale * rows.abs().max() <= 2**24
+    index.save(tmp_path / "index")
+    assert ft.load(tmp_path / "index")._state.store.extent.peak < 100 * rows.abs().max()
+
+
+def test_a_file_that_holds_the_peak_of_a_removed_outlier_is_mended(tmp_path):
+    index = small()
+    store = index._state.store
+    index._publish(store._replace(extent=store.extent._replace(peak=1e25)), index._state.tables)
+    index.save(tmp_path / "index")
+    assert ft.load(tmp_path / "index")._state.store.extent == store.extent
+
+
+def test_removals_beside_a_live_outlier_read_few_rows():
+    index = ft.Index(8, seed=0)
+    index.add(torch.cat([torch.full((1, 8), 1e25), clustered(20_000, 8)]))
+    index.remove(1)
+    assert bytes_allocated(partial(index.remove, 2)) < 1000

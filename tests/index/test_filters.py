@@ -1,6 +1,9 @@
 """`allow` and `exclude`, in every form."""
 
 import math
+import re
+import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,7 +16,9 @@ import torch
 import fjlt_torch as ft
 from fjlt_torch._index import planner
 from fjlt_torch._index.storage.subset import Subset
-from support import all_distances, best_of, clustered
+from support import all_distances, best_of, built_once, bytes_allocated, clustered
+
+pytestmark = pytest.mark.filterwarnings("ignore:.* is a mask of length")
 
 SHARED = {
     "tensor": lambda ids: ids,
@@ -202,3 +207,102 @@ def test_lone_queries_get_a_table_once_their_filter_comes_again(collection):
         found = collection.index.search(collection.queries[q], 3, allow=ids)
         assert torch.equal(found.ids, expected[q])
         assert (collection.index._state.tables.memo.subset.table is None) == (q == 0)
+
+
+def tenants(labels):
+    """An index with a row for each label, and a frame that gives the even labels to tenant a."""
+    index = ft.Index(1)
+    index.add(torch.tensor(labels, dtype=torch.float32)[:, None] % 1000, labels)
+    return index, pd.DataFrame({"tenant": ["ab"[label % 2] for label in labels]}, index=labels)
+
+
+def found_with(index, queries=1, **filters):
+    ids = index.search([[0]] * queries, 9, **filters).ids
+    return [sorted(own[own >= 0].tolist()) for own in ids]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dtype", [bool, "boolean"])
+@pytest.mark.parametrize("labels", [[1, 2, 3, 4, 5], [5, 0, 2, 1], [10**12, 7, 8]])
+def test_a_pandas_mask_is_read_by_its_labels_if_only_they_cover_the_ids(labels, dtype):
+    index, frame = tenants(labels)
+    mask = (frame.tenant == "a").astype(dtype)
+    ours, theirs = (sorted(label for label in labels if label % 2 == side) for side in (0, 1))
+    assert found_with(index, allow=mask) == found_with(index, exclude=~mask) == [ours]
+    for each in ([mask, ~mask], pd.DataFrame([mask, ~mask])):
+        assert found_with(index, 2, allow=each) == [ours, theirs]
+    assert sorted(index.search_radius([0], 1e9, allow=mask).ids.tolist()) == ours
+
+
+def test_a_pandas_mask_is_read_by_position_if_that_covers_the_ids():
+    index, frame = tenants([0, 1, 2, 3])
+    mask = frame.tenant == "a"
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for labels in ([0, 1, 2, 3], [11, 12, 13, 14], list("wxyz"), [2, 1, 0, 3]):
+            assert found_with(index, allow=mask.set_axis(labels)) == [[0, 2]]
+    with pytest.warns(UserWarning, match="labels and positions mark different rows"):
+        assert found_with(index, allow=mask.set_axis([1, 0, 3, 2])) == [[0, 2]]
+
+
+@pytest.mark.parametrize("name", ["allow", "exclude"])
+@pytest.mark.parametrize("shape", [(6,), (1, 6)])
+def test_a_short_mask_gets_one_warning(name, shape):
+    index, _ = tenants([100, 101, 102, 103, 104, 105, 200])
+    index.remove(200)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found_with(index, **{name: torch.ones(106, dtype=torch.bool)})
+        assert not caught
+        for _ in range(2):
+            found_with(index, **{name: torch.ones(shape, dtype=torch.bool)})
+    assert [bool(re.search(r"length 6\b.*length 106", str(w.message))) for w in caught] == [True]
+
+
+def test_lists_of_very_different_lengths(place, tables):
+    collection = Collection(place, tables)
+    collection.queries = collection.queries[torch.arange(40) % len(collection.queries)]
+    collection.truth = collection.truth[torch.arange(40) % len(collection.truth)]
+    shares = [0.9 if q == 7 else 0.2 if q % 13 == 0 else 0.003 * (q % 3) for q in range(40)]
+    each, holds = list(map(collection.some, shares)), collection.holds
+    collection.check(~holds(each), radius=True, exclude=each)
+    collection.check(holds(each) & ~holds(each[::-1]), radius=True, allow=each, exclude=each[::-1])
+    collection.check(holds(each) & ~holds(each[7][::2]), allow=each, exclude=each[7][::2])
+
+
+@pytest.mark.parametrize("form", ["tensors", "scipy"])
+@pytest.mark.parametrize("grad", [False, True])
+def test_one_long_list_costs_only_its_own_length(form, grad):
+    index, queries = (
+        built_once(clustered(8000, 16)),
+        clustered(1000, 16, seed=1).requires_grad_(grad),
+    )
+    short = list(torch.randint(8000, (1000, 20)))
+    filters = [EACH[form](each) for each in (short, [*short[1:], torch.arange(5000)])]
+    usual, with_one = (
+        bytes_allocated(partial(index.search, queries, 5, exclude=f)) for f in filters
+    )
+    assert with_one < usual + 2 * 10**6  # Padding all the lists would take 40 MB.
+
+
+def test_a_short_or_repeated_filter_makes_no_pass_over_the_rows():
+    count = 100_000
+    index, query = ft.Index(4, seed=0), torch.randn(4)
+    index._calibrates = False
+    index.add(torch.randn(count, 4))
+    index.build()
+    assert bytes_allocated(partial(index.search, query, 5, exclude=torch.arange(500))) < count / 2
+    mask = torch.rand(count) < 0.5
+    for filters in ({"allow": mask}, {"exclude": mask}, {"allow": mask.nonzero()[:, 0]}):
+        search = partial(index.search, query, 5, **filters)
+        first, _, later = (
+            bytes_allocated(search) for _ in range(3)
+        )  # The second may make a table.
+        assert first > count > 10 * later
+
+    index.search(query, 5, allow=mask)
+    mask.numpy()[:] = ~mask.numpy()  # No version counter sees this.
+    nearest = int(index.search(query, 1, allow=mask).ids)
+    assert mask[nearest]
+    index.remove(nearest)
+    assert index.search(query, 1, allow=mask).ids != nearest

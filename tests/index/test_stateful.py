@@ -110,12 +110,10 @@ class Collection(stateful.RuleBasedStateMachine):
         if filter:
             truth[:, (torch.arange(len(ids)) % 3 == 0) == (filter == "exclude")] = math.inf
         k = min(k, int(truth[0].isfinite().sum()))
-        radius = float(truth.float().min())
-        assert (
-            len(self.index.search_radius(queries, radius, **filters).ids)
-            == int((truth.float() <= radius).sum())
-            or self.metric == "cosine"
-        )
+        # Just past the least distance, since a cosine near 0 has an absolute error of about 1e-16.
+        radius = float(truth.float().min()) + 1e-12
+        ball = self.index.search_radius(queries, radius, **filters)
+        assert len(ball.ids) == int((truth.float() <= radius).sum())
         for promise in ({"eps": 0}, {"recall": 0.9}) if k else ():
             distances, found = self.index.search(queries, k, **promise, **filters)
             assert torch.isin(found, ids).all()

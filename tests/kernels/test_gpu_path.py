@@ -178,13 +178,52 @@ def test_a_kernel_that_fails_falls_back_with_one_warning(gpu, monkeypatch):
 
     x = torch.tensor([1.0, 2, 3, 4], device="cuda")
     monkeypatch.setattr(type(hadamard_kernel), "__getitem__", lambda *_: 1 / 0)
-    monkeypatch.setattr(_dispatch, "_failed", set())
+    monkeypatch.setattr(_dispatch, "_failed", {})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         assert [ft.hadamard(x).tolist() for _ in range(2)] == [[5, -1, -2, 0]] * 2
     assert ["division by zero" in str(warning.message) for warning in caught] == [True]
     with ft.use_backend("triton"), pytest.raises(RuntimeError, match="did not compile"):
         ft.hadamard(x)
+
+
+def test_a_kernel_is_tried_again_after_a_failure(gpu, monkeypatch):
+    from fjlt_kernels.triton.hadamard import hadamard_kernel
+
+    x = torch.tensor([1.0, 2, 3, 4], device="cuda")
+    monkeypatch.setattr(_dispatch, "_failed", {})
+    with monkeypatch.context() as patch, pytest.warns(RuntimeWarning, match="division by zero"):
+        patch.setattr(type(hadamard_kernel), "__getitem__", lambda *_: 1 / 0)
+        with launch.record() as attempts:
+            for _ in range(15):
+                ft.hadamard(x)
+    assert len(attempts) == 4
+    for _ in range(8):
+        ft.hadamard(x)
+    with launch.record() as launches:
+        assert [ft.hadamard(x).tolist() for _ in range(3)] == [[5, -1, -2, 0]] * 3
+    assert len(launches) == 3
+
+
+@pytest.mark.parametrize("part", ["driver", "launcher"])
+def test_with_no_c_compiler_the_backend_changes_with_one_warning(emulated, monkeypatch, part):
+    from tests.emulator import driver
+
+    def fail(*_):
+        raise RuntimeError("Failed to find C compiler. Please specify via CC environment variable")
+
+    if part == "driver":
+        monkeypatch.setattr(driver.Driver, "utils", property(fail), raising=False)
+    monkeypatch.setattr(driver.Launcher, "__call__", fail)
+    monkeypatch.setattr(_dispatch, "_chosen", {})
+    monkeypatch.setattr(_dispatch, "_failed", {})
+    rows = clustered(400, 32)
+    with pytest.warns(RuntimeWarning, match="install a C compiler") as caught:
+        assert ft.backend("cuda") == ("reference" if part == "driver" else "triton")
+        found = ft.knn(rows[:9].cuda() + 1, rows.cuda(), 3)
+        ft.hadamard(rows.cuda())
+    assert (len(caught), ft.backend("cuda")) == (1, "reference")
+    assert_within(found, all_distances(rows[:9] + 1, rows))
 
 
 def pipeline(device):

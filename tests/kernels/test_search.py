@@ -231,7 +231,9 @@ def test_the_tail_guard_makes_the_limit_a_true_bound(version, monkeypatch):
     params = SearchParams(rank=3, first_rows=44, margin=0.3, log_n_probe=9.0)
     case.assert_exact(case.search(params._replace(tail_guard=1e6), 3))
     # A guard that lies below every key changes nothing.
-    torch.testing.assert_close(case.search(params._replace(tail_guard=1e-3), 3), case.search(params, 3))
+    torch.testing.assert_close(
+        case.search(params._replace(tail_guard=1e-3), 3), case.search(params, 3)
+    )
 
 
 @pytest.mark.parametrize("metric", ["l2", "hamming"])

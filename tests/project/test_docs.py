@@ -7,9 +7,10 @@ import pkgutil
 import re
 
 import pytest
+import torch
 
 import fjlt_torch as ft
-from support import ROOT, python
+from support import ROOT, clustered, python
 
 MODULES = [found.name for found in pkgutil.walk_packages(ft.__path__, "fjlt_torch.")]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -66,3 +67,15 @@ def test_the_reference_lists_the_whole_public_surface():
 def test_notebooks(notebook, tmp_path):
     python(ROOT / "notebooks/run.py", "--small", "--into", tmp_path, notebook)
     assert "image/png" in (tmp_path / notebook.name).read_text()
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
+@pytest.mark.parametrize("allowed", [2000, 20, 4])
+def test_the_recipe_for_rescoring_from_disk(metric, allowed):
+    recipe = re.search(r"def rescored.*?\n\n\n", (ROOT / "docs/compact.md").read_text(), re.DOTALL)
+    exec(recipe[0], names := {"torch": torch, "ft": ft})
+    rows, queries = clustered(2000, 32) * 10 ** torch.rand(2000, 1), clustered(50, 32, seed=1)
+    index = ft.Index(32, metric, bits=8, seed=0)
+    index.add(rows)
+    found = names["rescored"](index, rows.numpy(), queries, 10, allow=range(allowed))
+    torch.testing.assert_close(found, tuple(ft.knn(queries, rows[:allowed], 10, metric)))

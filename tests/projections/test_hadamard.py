@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 
@@ -61,3 +62,8 @@ def test_the_new_forms_have_gradients_and_compile():
     assert torch.autograd.gradcheck(transform, x, check_forward_ad=True)
     compiled = torch.compile(transform, fullgraph=True, dynamic=True, backend="aot_eager")
     torch.testing.assert_close(compiled(x), transform(x))
+
+
+@pytest.mark.parametrize("form", [list, np.array, lambda x: np.array(x, ">f4")[::-1].copy()[::-1]])
+def test_arrays_and_lists(form):
+    assert ft.hadamard(form([1, 2, 3, 4])).tolist() == [5, -1, -2, 0]

@@ -76,3 +76,13 @@ def test_a_wrong_total_lists_the_parts():
         layer([torch.ones(2, 5), torch.ones(3, 5)])
     with pytest.raises(ValueError, match="have 0 features"):
         layer([])
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_same_keys_in_a_new_order_get_a_warning():
+    layer, parts = ft.FJLT(7, 4, seed=0), {"w": torch.randn(2, 4), "b": torch.randn(2, 3)}
+    assert torch.equal(layer(parts), layer(dict(parts)))
+    with pytest.warns(UserWarning, match="another order, with 'b' where 'w' was"):
+        turned = layer(dict(sorted(parts.items())))
+    assert torch.equal(turned, layer([parts["b"], parts["w"]]))
+    assert torch.equal(layer(parts), layer({"x": parts["w"], "y": parts["b"]}))

@@ -14,8 +14,8 @@ from fjlt_kernels import BLOCK, CODE_BLOCK, Centres, Preconditioner, Table
 from fjlt_torch._index.inputs import pack_bits, unpack_bits
 from fjlt_torch._index.ivf import flat, preconditioner
 from fjlt_torch._index.ivf.kmeans import as_centres, list_sums, lloyd
-from fjlt_torch._index.ivf.lists import inverted_lists, lay_out, look_up
-from fjlt_torch._index.ivf.pca import fit_pca, tail_guard_for
+from fjlt_torch._index.ivf.lists import inverted_lists, lay_out, look_up, with_outliers
+from fjlt_torch._index.ivf.pca import fit_pca, usual_tail_share
 from fjlt_torch._index.ivf.preconditioner import Coordinates
 from fjlt_torch._index.ivf.quantiser import encode, flat_table
 from fjlt_torch._index.progress import Progress
@@ -60,7 +60,7 @@ class IVF(NamedTuple):
     coordinates: Coordinates | None = None
     rotation: Preconditioner | None = None  # at full width, for flat tables of the same index
     tail_noise: float = 0.0  # the usual error of a key, over the query's squared tail
-    tail_guard: float = 0.0  # as `SearchParams` takes it
+    tail_share: float = 0.0  # an ordinary query's squared tail, over its k-th key
 
 
 class _Split(NamedTuple):
@@ -208,14 +208,15 @@ def _build_real(
     assert table.stats is not None
     norms, _, errors = table.stats.unbind(1)
     lengths = norms + errors if metric == "ip" else norms
-    table = table._replace(lists=inverted_lists(centres, layout, homes, lengths, norms.square()))
+    inverted = inverted_lists(centres, layout, homes, lengths, norms.square())
+    table = table._replace(lists=with_outliers(inverted) if metric == "ip" else inverted)
     return IVF(
         table=table,
         held_out=split.held_out,
         coordinates=coordinates,
         rotation=rotation,
         tail_noise=tail_noise,
-        tail_guard=tail_guard_for(table),
+        tail_share=usual_tail_share(table),
     )
 
 

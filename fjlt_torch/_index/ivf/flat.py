@@ -15,6 +15,7 @@ from fjlt_torch._index.ivf.quantiser import flat_table
 from fjlt_torch._index.storage.store import Store
 
 _SIGMAS = 6.0  # of rounding, at a stated recall: a true neighbour is lost about once in 10⁹
+MOST_PASSED_OVER = 256  # excluded rows that a query's first lists make up for
 
 
 def margin_for(sigmas: float, table: Table) -> float:
@@ -27,7 +28,7 @@ def margin_for(sigmas: float, table: Table) -> float:
 def first_rows(rank: int, filter: Filter | None) -> int:
     """Enough for a fair guess at the rank-th distance, whichever rows are excluded."""
     excluded = 0 if filter is None or filter.excluded is None else filter.excluded.shape[1]
-    return 4 * rank + 32 + min(excluded, 256)
+    return 4 * rank + 32 + min(excluded, MOST_PASSED_OVER)
 
 
 def flat_params(table: Table, k: int, exact: bool, shrink: float = 1.0) -> SearchParams:

@@ -10,6 +10,9 @@ from torch.nn.functional import pad
 
 from fjlt_kernels import CODE_BLOCK, Centres, InvertedLists, Table, batches
 
+# The most that a list's radius counts for, over the root of its spread. In one smooth cloud it is less.
+_USUAL_RADIUS = 2.25
+
 
 class Layout(NamedTuple):
     """Where rows go in a table."""
@@ -63,6 +66,12 @@ def steadied(sums: Tensor, sizes: Tensor) -> Tensor:
     middle = len(sizes) - ((sizes > 0).sum(0, keepdim=True) + 1) // 2
     usual = (sums / sizes.clamp(min=1)).sort().values[middle]
     return (sums + 4 * usual) / (sizes + 4)
+
+
+def with_outliers(lists: InvertedLists) -> InvertedLists:
+    """By inner product, a list is ranked by how far its spread lets a row stand out. A few long rows,
+    as of a small group on other axes, hardly move a mean, so the spread is kept up with the radius."""
+    return lists._replace(spreads=lists.spreads.maximum((lists.radii / _USUAL_RADIUS).square()))
 
 
 def inverted_lists(

@@ -33,9 +33,6 @@ _TRAINING = 4096  # rows that the axes are fitted to
 _MOST_SEARCHED = 2**19
 # Keeps the basis a contraction once it is rounded to float32, which moves it by under 2**-19.
 _SHRINK = 1 - 2.0**-16
-# On images, descriptors and sentence embeddings, about one query in a hundred has a tail whose share
-# of its k-th distance is this many times the usual share. The calibration sees little beyond that.
-_UNUSUAL = 3.0
 
 
 class PCA(NamedTuple):
@@ -44,16 +41,14 @@ class PCA(NamedTuple):
     noise: float  # the error of a squared distance that assumes it, over the query's squared tail
 
 
-def tail_guard_for(table: Table) -> float:
-    """The `tail_guard` of a search, which takes effect where a query's squared tail passes its k-th
-    key over this factor. That is where the tail has an unusual share of the key, or a third of it."""
+def usual_tail_share(table: Table) -> float:
+    """An ordinary query's squared tail, over its k-th key. It is 0 for a table with no tails."""
     if table.lists is None or table.for_rows is None or not table.for_rows.tail:
         return 0.0
     # A centre's last coordinate is the mean tail of its rows, and its spread stands for their k-th key.
     lists = table.lists
     shares = (lists.centres.points[:, -1].square() / lists.spreads).nan_to_num(0)[lists.sizes > 0]
-    usual = float(shares.sort().values[len(shares) // 2]) if len(shares) else 0.0
-    return max(_UNUSUAL, 1 / (_UNUSUAL * usual + 1e-12))
+    return max(1e-12, float(shares.sort().values[len(shares) // 2])) if len(shares) else 1.0
 
 
 def _kth(values: Tensor) -> Tensor:

@@ -14,6 +14,10 @@ from fjlt_torch._index.storage.store import Store
 
 _GUESS_N_PROBE = 16
 _GUESS_SIGMAS = 1.0
+# True bounds take over where a query's squared tail is this many times its usual share of the k-th key,
+# or passes that key over this number. On images, descriptors and sentence embeddings, that is so for
+# about one query in a hundred, beyond which the calibration sees little.
+_UNUSUAL = 3.0
 
 
 def sketch_share(ivf: IVF) -> float:
@@ -47,7 +51,7 @@ def noisy_params(ivf: IVF, rank: int, sigmas: float, tail_sigmas: float) -> Sear
         margin=flat.margin_for(sigmas, ivf.table),
         stretch=1 + 2 * sigmas * math.sqrt(2 * (1 - sketch_share(ivf)) / width),
         tail=max(tail_sigmas, 0.01) * ivf.tail_noise,
-        tail_guard=ivf.tail_guard,
+        tail_guard=ivf.tail_share and max(_UNUSUAL, 1 / (_UNUSUAL * ivf.tail_share)),
     )
 
 
@@ -116,7 +120,10 @@ def bounded(
     if eps == 0 and not is_narrow(ivf):
         return probe(queries, store, rows, ivf, params, k, filter, pending=pending)
     quick = noisy_params(ivf, k, _GUESS_SIGMAS, _GUESS_SIGMAS)._replace(
-        first_rows=params.first_rows, tail_guard=0.0, log_n_probe=math.log(_GUESS_N_PROBE), patience=16 * k + 256
+        first_rows=params.first_rows,
+        tail_guard=0.0,
+        log_n_probe=math.log(_GUESS_N_PROBE),
+        patience=16 * k + 256,
     )
     guess = flat.in_parts(queries, rows, estimating(ivf).table, quick, k, filter, pending=pending)[
         0

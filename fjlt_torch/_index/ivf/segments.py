@@ -23,6 +23,7 @@ from fjlt_torch._index.ivf.quantiser import flat_table
 from fjlt_torch._index.recall.calibration import calibrate
 from fjlt_torch._index.recall.model import RecallModel, params_for
 from fjlt_torch._index.storage.store import Store
+from fjlt_torch._index.storage.subset import LastSubset
 from fjlt_torch._index.streams import Handover
 
 FEWEST_ROWS = 4096  # that get lists, or that are added before a refit
@@ -48,6 +49,7 @@ class _Memo:
     streaming: bool = False  # whether the last search was of a few queries, and was not the first
     fresh: _Fresh | None = None
     subset: _Subset | None = None
+    last_filter: LastSubset = field(default_factory=LastSubset)
     plans: dict[tuple[int, float, bool], tuple[IVF, SearchParams]] = field(default_factory=dict)
 
 
@@ -141,7 +143,7 @@ class Segments:
         """The flat table of a filter's rows, which is kept until another filter comes. If it would not
         pay for one search, it is made only when the same rows come again."""
         known = self.memo.subset
-        again = known is not None and torch.equal(known.slots, slots)
+        again = known is not None and (known.slots is slots or torch.equal(known.slots, slots))
         if known is not None and again and known.table is not None:
             return known.table
         self.memo.subset = None

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from fjlt_kernels import SearchParams
-from fjlt_torch._index.ivf import probing
+from fjlt_kernels import Filter, SearchParams
+from fjlt_torch._index.ivf import flat, probing
 from fjlt_torch._index.ivf.build import IVF
 
 # A search uses the rule of the least of these that is at least its k.
@@ -21,6 +21,7 @@ MOST_RECALL = 0.9999  # Past this, a search is exact.
 _BATCH = 1000  # queries, on which chance must not take the misses past...
 _TOLERANCE = 1.25  # ...this many times those asked for
 _NOISE_SHARE = 0.15  # of the misses allowed, those that go to rescoring fewer candidates
+_CHEAP_ALLOWANCE = 0.02  # of an ordinary k-th key, which adds only a few candidates
 
 SLOPE, OFFSET, FILTERED_OFFSET, USUAL, TAIL_SIGMAS, FILTERED_TAIL_SIGMAS = range(CURVES := 6)
 
@@ -78,6 +79,11 @@ def params_for(model: RecallModel, ivf: IVF, k: int, recall: float, filtered: bo
     tail_sigmas = _at(model, k, _NOISE_SHARE * rate * min(1.0, k / 10))[
         FILTERED_TAIL_SIGMAS if filtered else TAIL_SIGMAS
     ]
+    if ivf.tail_share and ivf.tail_noise:
+        # Where most rows lie far apart, the calibration finds that the tails need little room. A denser
+        # group needs as much as random noise does, so it gets that as far as it is cheap for the others.
+        cheap = _CHEAP_ALLOWANCE / (ivf.tail_share * ivf.tail_noise)
+        tail_sigmas = max(tail_sigmas, min(sigmas, cheap))
     values = _at(model, k, rate * (1 - _NOISE_SHARE / 2 if ivf.tail_noise else 1))
     params = probing.noisy_params(ivf, max(k, RANKS[level_of(k)]), sigmas, tail_sigmas)
     # The calibration has few queries of each strange kind, which show little of the rarest misses.
@@ -88,6 +94,24 @@ def params_for(model: RecallModel, ivf: IVF, k: int, recall: float, filtered: bo
         slope=values[SLOPE],
         log_n_probe=values[FILTERED_OFFSET if filtered else OFFSET],
     )
+
+
+def params_among(params: SearchParams, filter: Filter | None) -> SearchParams:
+    """The parameters for queries that each have a filter of their own.
+
+    Such a filter may bar a query's nearest rows, so that its k-th is as far as an unfiltered query's
+    (k + barred)-th. A mask can bar any number, so every list is scanned. That costs about as much as
+    making the mask did.
+    """
+    if filter is None:
+        return params
+    params = params._replace(first_rows=flat.first_rows(params.rank, filter))
+    if filter.mask is not None:
+        return params._replace(rule=None, log_n_probe=math.inf)
+    barred = 0 if filter.excluded is None else filter.excluded.shape[1]
+    further = math.log((params.rank + barred) / (params.rank + flat.MOST_PASSED_OVER))
+    # As it does past the last rank, n_probe grows as the root of the rank.
+    return params._replace(log_n_probe=params.log_n_probe + max(0.0, further / 2))
 
 
 def usual_n_probe(model: RecallModel, k: float, recall: float) -> float:

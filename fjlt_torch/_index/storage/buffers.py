@@ -16,22 +16,14 @@ from fjlt_kernels import batches, prefer_huge_pages
 
 NO_RESERVE = getattr(mmap, "MAP_NORESERVE", 0x4000 if sys.platform == "linux" else 0)
 _LEAST_IN_PLACE = 1 << 20  # bytes
+_ROOM_TO_GROW = 32  # times its size, for a small buffer
 
 
 def allocate(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """`torch.empty`, on huge pages where there are any: searches read these tensors at random."""
-    try:
-        tensor = torch.empty(shape, dtype=dtype, device=device)
-    except RuntimeError as error:
-        if device.type != "cpu" or "alloc" not in str(error):
-            raise
-        raise OutOfMemory(f"cannot allocate {math.prod(shape) * dtype.itemsize:,} bytes") from error
+    tensor = torch.empty(shape, dtype=dtype, device=device)
     prefer_huge_pages(tensor)
     return tensor
-
-
-class OutOfMemory(MemoryError, RuntimeError):
-    """torch reports a failed allocation as a `RuntimeError`, and Python as a `MemoryError`."""
 
 
 def give_back_free_memory() -> None:
@@ -47,12 +39,28 @@ def copy_rows(target: Tensor, source: Tensor) -> Tensor:
     return target
 
 
-def _address_space() -> mmap.mmap | None:
-    """As much as the machine has memory, none of which is used until it is written."""
+def _reservation(needed: int) -> int:
+    """How much address space to set aside for a buffer that now needs this many bytes.
+
+    A buffer that outgrows its space is copied, which for a moment takes twice its memory. So a large one
+    gets room for all of the machine's memory, unless the process has a limit on its address space.
+    """
+    import resource
+
+    if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
+        return 2 * needed
+    memory = os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE
+    return (
+        _ROOM_TO_GROW * needed if needed < _ROOM_TO_GROW * _LEAST_IN_PLACE else max(memory, needed)
+    )
+
+
+def _address_space(needed: int) -> mmap.mmap | None:
+    """None of it is used until it is written."""
     if sys.platform != "linux":
         return None
     try:
-        size = os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE
+        size = _reservation(needed)
         space = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | NO_RESERVE)
     except (OSError, OverflowError):
         return None
@@ -64,16 +72,16 @@ def _address_space() -> mmap.mmap | None:
 def extended(buffer: Tensor, used: int, capacity: int, in_place: bool) -> Tensor:
     """A buffer of `capacity` rows that starts with the `used` rows of this one.
 
-    `in_place`, a large one on the CPU is moved once, to where it can grow with no further copy.
+    With `in_place`, a large one on the CPU is moved to where it has room to grow with no further copy.
     """
     shape = (capacity, *buffer.shape[1:])
     size = math.prod(shape) * buffer.itemsize
-    space = known = getattr(buffer, "address_space", None)
+    known = getattr(buffer, "address_space", None)
+    space = known = known if known is not None and len(known) >= size else None
     if space is None and in_place and buffer.is_cpu and size >= _LEAST_IN_PLACE:
-        space = _address_space()
-    if space is None or len(space) < size:
+        space = _address_space(size)
+    if space is None:
         grown = allocate(shape, buffer.dtype, buffer.device)
-        known = None
     else:
         grown = torch.frombuffer(space, dtype=buffer.dtype, count=math.prod(shape)).view(shape)
         grown.address_space = space  # type: ignore[attr-defined]

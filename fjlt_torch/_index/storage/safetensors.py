@@ -9,6 +9,7 @@ from __future__ import annotations
 import json
 import math
 import mmap
+import re
 import zlib
 from collections.abc import Iterator, Mapping
 from typing import IO, Any, NamedTuple
@@ -32,6 +33,16 @@ _DTYPES = {
 _NAMES = {dtype: name for name, dtype in _DTYPES.items()}
 _PIECE = 32 << 20  # bytes between two looks at Ctrl-C
 _MOST_HEADER = 16 << 20
+# How the files that get mistaken for a saved index begin, and what to do with each.
+_OTHER_FORMATS = {
+    rb"\x93NUMPY": "a NumPy array; read it with numpy.load, and add it to an Index",
+    rb"PK\x03\x04": "a zip archive, as torch.save and numpy.savez write; read it with their load",
+    rb"\x80[\x02-\x05]": "a pickle; read it with pickle.load or torch.load",
+    rb"\x89HDF": "an HDF5 file; read its vectors with h5py, and add them to an Index",
+    rb"PAR1": "a Parquet file; read its vectors with pyarrow, and add them to an Index",
+    rb"version ": "a Git LFS pointer; fetch the file with git lfs pull",
+    rb"I[A-Za-z][A-Za-z0-9]{2}": "a faiss index; add the vectors from its reconstruct_n to an Index",
+}
 
 
 def _pieces(tensor: Tensor) -> Iterator[Any]:
@@ -107,16 +118,22 @@ def _read_header(file: IO[bytes], source: str) -> tuple[list[_Entry], dict[str, 
     length = bytearray(8)
     _fill(file, length, source)
     size = int.from_bytes(length, "little")
+    for magic, kind in _OTHER_FORMATS.items():
+        if size > _MOST_HEADER and re.match(magic, length):
+            raise ValueError(f"{source} is not a saved fjlt-torch index. It looks like {kind}")
     text = bytearray(size if size <= _MOST_HEADER else 0)
     _fill(file, text, source)
+    is_foreign = False
     try:
         header = json.loads(text)
-        checksums = dict(header.pop("__metadata__"))
+        # Other tools add keys of their own to the metadata.
+        checksums = dict(header.pop("__metadata__", None) or {})
+        is_foreign = "header" not in header and "header" not in checksums
         entries = sorted(
             _Entry(*entry["data_offsets"], name, _DTYPES[entry["dtype"]], tuple(entry["shape"]))  # type: ignore[call-arg]
             for name, entry in header.items()
         )
-        sound = "header" in header and checksums.keys() == header.keys()
+        sound = "header" in header and checksums.keys() >= header.keys()
         end = 0
         for entry in entries:
             numbers = (entry.start, entry.end, *entry.shape)
@@ -129,9 +146,14 @@ def _read_header(file: IO[bytes], source: str) -> tuple[list[_Entry], dict[str, 
             end = entry.end
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError):
         sound = False
+    if is_foreign:
+        raise ValueError(
+            f"{source} is not a saved fjlt-torch index. It looks like a safetensors file of other tensors; "
+            "read it with safetensors.torch.load_file"
+        )
     if not sound:
         raise ValueError(
-            f"{source} is damaged, or is not a saved index: its list of tensors is invalid"
+            f"{source} is damaged, or is not a saved index: its list of tensors or checksums is invalid"
         )
     if getattr(file, "seekable", bool)():
         start = file.tell()

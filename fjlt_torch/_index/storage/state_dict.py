@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from fjlt_torch._index.storage import safetensors
 from fjlt_torch._index.storage.buffers import allocate
 from fjlt_torch._index.storage.contents import Contents
+from fjlt_torch._memory import reports_out_of_memory
 
 _EXTRA = "_extra_state"
 _SPARE_KEY = "_index"  # for a subclass that has extra state of its own
@@ -102,10 +103,12 @@ class StatefulModule(nn.Module):
             else self.device
         )
 
+    @reports_out_of_memory
     def get_extra_state(self) -> Tensor:
         """The index as bytes, for `state_dict`."""
         return pack(self._export())
 
+    @reports_out_of_memory
     def set_extra_state(self, state: Tensor) -> None:
         """Replaces the index by one from `get_extra_state`."""
         self._restore(Contents.parse(unpack(state, self._device_for(state)), "the state_dict"))

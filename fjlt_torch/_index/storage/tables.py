@@ -15,7 +15,7 @@ from fjlt_torch._index.ivf import preconditioner
 from fjlt_torch._index.ivf.build import IVF, Settings
 from fjlt_torch._index.ivf.kmeans import as_centres
 from fjlt_torch._index.ivf.lists import in_code_blocks, list_totals
-from fjlt_torch._index.ivf.pca import tail_guard_for
+from fjlt_torch._index.ivf.pca import usual_tail_share
 from fjlt_torch._index.ivf.preconditioner import Coordinates
 from fjlt_torch._index.ivf.segments import Segments
 from fjlt_torch._index.recall.model import CURVES, MISS_RATES, RANKS, RecallModel
@@ -139,7 +139,7 @@ def _real(saved: Contents, dim: int, covered: int, held_out: Tensor, settings: S
         coordinates=coordinates,
         rotation=rotation,
         tail_noise=saved.real("tail_noise"),
-        tail_guard=tail_guard_for(table),
+        tail_share=usual_tail_share(table),
     )
 
 

@@ -3,7 +3,7 @@
 from fjlt_kernels.triton.assign import assign
 from fjlt_kernels.triton.decode import decode
 from fjlt_kernels.triton.hadamard import hadamard
-from fjlt_kernels.triton.launch import INTERPRETED
+from fjlt_kernels.triton.launch import INTERPRETED, load_driver
 from fjlt_kernels.triton.look_up import look_up
 from fjlt_kernels.triton.precondition import precondition
 from fjlt_kernels.triton.project import project
@@ -17,6 +17,7 @@ __all__ = [
     "assign",
     "decode",
     "hadamard",
+    "load_driver",
     "look_up",
     "precondition",
     "probe_features",

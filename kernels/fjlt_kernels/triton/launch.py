@@ -44,6 +44,12 @@ def record(capability: int = 80) -> Iterator[list[Launch]]:
         _recording.reset(token)
 
 
+def load_driver() -> None:
+    """Raises if Triton cannot drive the GPU that is there, as when it finds no C compiler."""
+    if torch.cuda.is_available() and not INTERPRETED:
+        triton.runtime.driver.active.utils  # noqa: B018
+
+
 def has_int8_dot(device: torch.device) -> bool:
     """Triton compiles no 8-bit product below sm_80. AMD's cards report 9.0 or more."""
     if device.type == "cuda":
