@@ -18,6 +18,8 @@ from fjlt_torch._random import Draws
 
 ORDINARY = 2560  # queries that are rows
 EACH = 256  # queries of each other kind
+_OUTLYING = 2  # times the usual distance to a centre, which the rows of one smooth cloud do not reach
+_FEWEST_OUTLIERS = 8  # With fewer, one miss would decide the calibration.
 
 
 class Kind(NamedTuple):
@@ -128,6 +130,17 @@ class Maker:
         side = along >= along.sort().values[len(along) // 2]
         return self._marked(lambda slots: side[self.homes[slots]])
 
+    def _outermost(self) -> Tensor:
+        """The slots of the live rows that are unusually far from their centres, in the table's terms."""
+        table = self.ivf.table
+        assert table.lists is not None and table.stats is not None
+        slots = table.slots[: len(table.slots) - len(table.lists.homes)]
+        is_live = (slots >= 0) & (self.store.expiry[slots] > self.store.version)
+        norms = table.stats[:, 0].flatten()[: len(slots)].where(is_live, -1)
+        furthest, places = norms.topk(min(EACH // 2, len(norms)))
+        usual = table.lists.spreads.sort().values[len(table.lists.spreads) // 2].sqrt()
+        return slots[places[furthest > _OUTLYING * usual]]
+
     def ordinary(self) -> Kind:
         return self._own(self.held_out[:ORDINARY], weight=4.0)
 
@@ -144,6 +157,10 @@ class Maker:
         yield self._made(self._rows() * self._between(1.5, 10))
         yield self._made(self._rows() * self._between(0.1, 0.7))
         yield self._made(self._new_topics())
+        if self.metric == "ip" and self.ivf.table.stats is not None:
+            # Whitening stretches the rows of a small group on other axes, so these include such groups.
+            if len(outliers := self._outermost()) >= _FEWEST_OUTLIERS:
+                yield self._own(outliers)
         # Filters: a thin one, and one that takes the queries' whole neighbourhood away.
         thin = self._marked(lambda slots: slots * 2654435761 % 2**32 < 2**32 // 10)
         yield self._own(self.held_out[-EACH:], thin)
