@@ -43,6 +43,8 @@ SUITES = {
     "growth": "scale",
     "sharded": "scale",
     "lstsq": "applications",
+    "lstsq_shapes": "applications",
+    "furthest": "applications",
     "svd": "applications",
     "closest_pair": "applications",
     "kmeans": "applications",

@@ -48,6 +48,38 @@ def lstsq(device: torch.device) -> None:
         row(name, took[name], times(took["torch"] / took[name]), f"{residual:.6f}", gap)
 
 
+def lstsq_shapes(device: torch.device) -> None:
+    header("rows", "columns", "right-hand sides", "full precision, against `gels`", "`eps=0.1`")
+    for rows, columns, sides in (
+        (1000, 10, 1),
+        (100_000, 3, 1),
+        (5000, 100, 1),
+        (100_000, 32, 1),
+        (100_000, 32, 100),
+        (20_000, 200, 100),
+        (10_000, 300, 1),
+        (40_000, 600, 1),
+        (1000, 1000, 1),
+        (500, 2000, 1),
+    ):
+        A, B = (torch.randn(rows, count, device=device) for count in (columns, sides))
+        works = {eps: partial(ft.linalg.lstsq, A, B, eps=eps, seed=0) for eps in (None, 0.1)}
+        took = race(works | {"torch": partial(torch.linalg.lstsq, A, B, driver="gels")}, device, 5)
+        row(rows, columns, sides, *(times(took["torch"] / took[eps]) for eps in works))
+
+
+def furthest(device: torch.device) -> None:
+    header("`furthest`, 1,000 queries", "against `cdist`")
+    for count, dim in ((6000, 8), (6000, 64), (6000, 512), (60_000, 128)):
+        rows, queries = (torch.randn(size, dim, device=device) for size in (count, 1000))
+        works = {
+            "ours": partial(ft.proximity.furthest, rows, queries),
+            "torch": lambda queries=queries, rows=rows: torch.cdist(queries, rows).max(1),
+        }
+        took = race(works, device)
+        row(f"{count:,} × {dim}", times(took["torch"] / took["ours"]))
+
+
 def _low_rank(name: str, A: Tensor, rank: int) -> None:
     from sklearn.utils.extmath import randomized_svd
 

@@ -1,7 +1,8 @@
-"""The papers' indexes at eps = 1: the rows that a query examines, and speed beside brute force."""
+"""The papers' indexes: the rows that a query examines, and their speed beside brute force and `Index`."""
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -14,7 +15,9 @@ import fjlt_torch as ft
 from benchmarks.measuring import header, load, race, row, timed, times
 from fjlt_torch._index.inputs import pack_bits, unpack_bits
 
-_EPS = 1.0
+_EPSILONS = (1.0, 0.25)
+_SIZES = (10_000, 100_000)
+_QUERIES = 500
 _KINDS = {
     "PoissonIndex": (ft.PoissonIndex, "l2"),
     "CubeIndex": (ft.CubeIndex, "l2"),
@@ -26,7 +29,7 @@ _KINDS = {
 def planted(metric: str, count: int, asked: int, share: float = 1 / 3) -> tuple[Tensor, Tensor]:
     """Random rows, and queries that are this share of their usual distance from one of them.
 
-    The nearest of the other rows is at about 0.7 of the usual distance, so just past 1 + eps times that.
+    The nearest of the other rows is at about 0.7 of the usual distance, so just past twice that.
     """
     chosen = torch.randint(count, (asked,))
     if metric == "hamming":
@@ -63,37 +66,34 @@ def _brute_force(rows: Tensor, metric: str) -> Callable[[Tensor], Tensor]:
     )
 
 
-def _measure(name: str, data: str, rows: Tensor, queries: Tensor) -> float:
+def _measure(name: str, data: str, eps: float, rows: Tensor, queries: Tensor) -> float:
     """Prints one line, and returns the rows that a query examines."""
     make, metric = _KINDS[name]
-    index = make(rows.shape[1], _EPS, seed=0, device=rows.device)
+    index = make(rows.shape[1], eps, seed=0, device=rows.device)
     index.add(rows)
     steps, building = timed(partial(index.explain, queries), rows.device)
     brute_force = _brute_force(rows, metric)
-    some = queries[: 100 if metric == "l1" else 500]
-    failed = index.search(some).distances[:, 0] > (1 + _EPS) * brute_force(some) * (1 + 1e-4)
-    took = race(
-        {"ours": partial(index.search, queries), "brute": partial(brute_force, some)},
-        rows.device,
-        3,
-        False,
-    )
-    each = took["ours"] / len(queries)
+    failed = index.search(queries).distances[:, 0] > (1 + eps) * brute_force(queries) * (1 + 1e-4)
+    works = {"ours": partial(index.search, queries), "brute": partial(brute_force, queries)}
+    if metric != "l1":
+        general = ft.Index(rows.shape[1], metric, seed=0, device=rows.device)
+        general.add(rows)
+        works["Index"] = partial(general.build().search, queries, 1, eps=eps)
+    took = race(works, rows.device, 3, False)
     examined = float(steps.examined.sum(1).double().mean())
-    scanned = float((steps.outcome == 2).any(1).double().mean())
-    size = index._state.tables.nbytes / 1e6
-    failures = float(failed.double().mean())
     row(
         name,
         data,
+        eps,
         len(rows),
         building,
-        size,
-        failures,
+        index._state.tables.nbytes / 1e6,
+        float(failed.double().mean()),
         examined,
-        scanned,
-        1e6 * each,
-        times(took["brute"] / len(some) / each),
+        float((steps.outcome == 2).any(1).double().mean()),
+        1e6 * took["ours"] / len(queries),
+        times(took["brute"] / took["ours"]),
+        times(took["Index"] / took["ours"]) if "Index" in took else "",
     )
     return examined
 
@@ -103,32 +103,37 @@ def papers(device: torch.device, *sets: str) -> None:
     header(
         "index",
         "data",
+        "eps",
         "rows",
         "first batch, s",
         "tables, MB",
         "failures",
         "rows examined",
         "share that scans",
-        "µs a query",
+        "µs per query",
         "against brute force",
+        "against `Index`",
     )
-    powers = {}
-    for name in [name for name in _KINDS if name in sets] or _KINDS:
+    powers: dict[str, list[float]] = {}
+    amounts = [each for each in sets if each not in _KINDS]
+    sizes = [int(size) for size in amounts if size.isdigit()] if amounts else _SIZES
+    for name, eps in itertools.product([n for n in _KINDS if n in sets] or _KINDS, _EPSILONS):
         metric = _KINDS[name][1]
-        sizes = [int(size) for size in sets if size.isdigit()] if sets else [10**4, 200_000, 10**6]
+        asked = _QUERIES // 5 if metric == "l1" else _QUERIES
         examined = [
-            _measure(name, "planted", *(part.to(device) for part in planted(metric, size, 2000)))
+            _measure(name, "planted", eps, *(x.to(device) for x in planted(metric, size, asked)))
             for size in sizes
         ]
         if len(sizes) > 1:
-            powers[name] = math.log(examined[-1] / examined[0]) / math.log(sizes[-1] / sizes[0])
-        if not sets or "real" in sets:
+            power = math.log(examined[-1] / examined[0]) / math.log(sizes[-1] / sizes[0])
+            powers.setdefault(name, []).append(power)
+        if not amounts or "real" in amounts:
             data = "orb" if metric == "hamming" else "sift"
             rows, queries = load(data, device)
-            parts = (rows[:200_000], queries[: 200 if metric == "l1" else 2000])
+            parts = (rows[: _SIZES[-1]], queries[:asked])
             _measure(
-                name, data, *(unpack_bits(part).bool() if data == "orb" else part for part in parts)
+                name, data, eps, *(unpack_bits(x).bool() if data == "orb" else x for x in parts)
             )
-    header("index", "the power of n in the rows examined")
-    for name, power in powers.items():
-        row(name, power)
+    header("the power of n in the rows examined", *(f"eps={eps:g}" for eps in _EPSILONS))
+    for name, own in powers.items():
+        row(name, *own)

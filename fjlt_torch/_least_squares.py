@@ -17,6 +17,9 @@ from fjlt_torch._random import Draws
 _FAILURE = 1e-4  # the chance that a sketched solution misses its eps
 _ROWS_PER_COLUMN = 12  # in a preconditioner's sketch: each iteration then gains a factor of 3.5
 _MOST_ITERATIONS = 100
+_LEAST_SAFE = (
+    1e-15  # length whose square, and those of the entries that matter to it, float32 holds
+)
 _PROBES = 4  # random vectors that estimate the norm of an inverse
 _WELL_CONDITIONED = (
     0.05  # the most that the condition number times the precision may be, with no SVD
@@ -75,7 +78,11 @@ def _sketch(layer: FJLT, matrix: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def _column_lengths(matrix: Tensor) -> Tensor:
-    """Their squares may be past the dtype's range."""
+    lengths = torch.linalg.vector_norm(matrix, dim=0)
+    shortest, longest = torch.stack(lengths.aminmax()).tolist()
+    if shortest > _LEAST_SAFE and longest < math.inf:
+        return lengths
+    # Some squares may have left the dtype's range.
     peaks = matrix.abs().amax(0)
     return torch.linalg.vector_norm(matrix / peaks.where(peaks > 0, 1), dim=0) * peaks
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -13,7 +14,6 @@ from fjlt_kernels import batches, widest
 from fjlt_torch import _arrays, _checks, _clustering
 from fjlt_torch._index import inputs
 from fjlt_torch._index.index import exact_index
-from fjlt_torch._index.knn import knn
 from fjlt_torch._random import resolve_seed
 from fjlt_torch._tracing import untraceable
 from fjlt_torch.linalg import svd_lowrank
@@ -21,6 +21,7 @@ from fjlt_torch.linalg import svd_lowrank
 __all__ = ["closest_pair", "furthest", "kmeans"]
 
 _SHADOW = 32  # dimensions in which most pairs are ruled out
+_SHELL = 1024  # rows that `furthest` compares with the queries in one product
 
 
 def _as_float32(points: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,6 +36,24 @@ def _as_float32(points: Tensor) -> tuple[Tensor, Tensor]:
 def _gaps(a: Tensor, b: Tensor) -> Tensor:
     wide = widest(a.device)
     return (a.to(wide) - b.to(wide)).norm(dim=-1)
+
+
+def _cached_batches(rows: Tensor) -> Iterator[slice]:
+    """On the CPU, a batch stays in cache while it is widened to float64."""
+    return batches(len(rows), (64 if rows.is_cpu else 1) * rows.shape[1])
+
+
+def _gaps_to(rows: Tensor, centre: Tensor) -> Tensor:
+    return torch.cat([_gaps(rows[part], centre) for part in _cached_batches(rows)])
+
+
+def _lifted(rows: Tensor, centre: Tensor, factors: Tensor, last: Tensor) -> Tensor:
+    """Each row less the centre, times its factor, and with one more coordinate, in float32."""
+    out = rows.new_empty((len(rows), rows.shape[1] + 1), dtype=torch.float32)
+    for part in _cached_batches(rows):
+        out[part, :-1] = (rows[part].to(centre.dtype) - centre).mul_(factors[part, None])
+    out[:, -1] = last
+    return out
 
 
 def _nearest_others(rows: Tensor, who: Tensor, eps: float) -> tuple[Tensor, Tensor]:
@@ -128,45 +147,46 @@ def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Te
     >>> furthest([[0, 0], [3, 4], [1, 0]], [[0, 0], [3, 4]])
     (tensor([5., 5.]), tensor([1, 0]))
 
-    Queries of shape `(..., dim)` give results of shape `(...)`.
+    Queries of shape `(..., dim)` give results of shape `(...)`. Rows are compared in float32, so one
+    whose distance is within about a millionth of the greatest may be returned in its place.
     """
     points = _arrays.matrix("points", points)
     eps = _checks.slack(eps)
     given = _arrays.tensor("queries", queries, points.device).detach()
     asked = inputs.shaped("queries", given, points.shape[1])
     _checks.finite_rows("queries", asked)
-    wide = widest(points.device)
-    centre = torch.stack([points[part].sum(0, dtype=wide) for part in batches(*points.shape)]).sum(
-        0
-    ) / len(points)
-    radii, reach = (
-        torch.cat([_gaps(x[part], centre) for part in batches(*x.shape)]) for x in (points, asked)
-    )
-    radii, order = radii.sort(descending=True, stable=True)
+    # Any point among the rows serves as the centre, so a sample's mean will do.
+    centre = points[:: -(-len(points) // _SHELL)].to(widest(points.device)).mean(0)
+    radii, order = _gaps_to(points, centre).sort(descending=True, stable=True)
+    reach = _gaps_to(asked, centre)
     unit = float(radii[0]) or 1.0
-
-    def lifted(rows: Tensor, factor: float, last: Tensor) -> Tensor:
-        return torch.cat(
-            [((rows.to(wide) - centre) * (factor / unit)).float(), last[:, None].float()], 1
-        )
-
-    best = torch.full_like(reach, -1)
+    # ‖q - x‖² - ‖q‖² is the product of (q, 1) and (-2x, ‖x‖²). A far query is scaled down, to fit float32.
+    shrink = 1 / reach.clamp(min=unit)
+    lifted = _lifted(asked, centre, shrink, unit * shrink)
+    scores = torch.full_like(lifted[:, 0], -math.inf)
     ids = torch.zeros_like(reach, dtype=torch.int64)
     pending = torch.arange(len(asked), device=points.device)
-    first = 0
-    while len(pending) and first < len(points):
-        # Rows go from the outermost inwards. ‖q - x‖² - ‖q‖² is the product of (q, 1) and (-2x, ‖x‖²).
-        end = min(len(points), 4 * first + 1024, first + 2**27 // points.shape[1] + 1)
-        shell = order[first:end]
-        rows = lifted(points[shell], -2, (radii[first:end] / unit) ** 2)
-        for who in (pending[part] for part in batches(len(pending), points.shape[1])):
-            places = knn(lifted(asked[who], 1, torch.ones_like(who)), rows, 1, "ip").ids[:, 0]
-            found = shell[places]
-            distances = _gaps(asked[who], points[found])
-            ids[who] = found.where(distances > best[who], ids[who])
-            best[who] = distances.maximum(best[who])
-        pending = pending[reach[pending] + radii[end - 1] > (1 + eps) * best[pending]]
-        first = end
+    # Rows go from the outermost inwards, until the rest are too near the centre to be further.
+    for shell, own in zip(order.split(_SHELL), radii.split(_SHELL), strict=True):
+        rows = points.index_select(0, shell)
+        rows = _lifted(rows, centre, torch.full_like(own, -2 / unit), (own / unit) ** 2)
+        for who in (pending[part] for part in batches(len(pending), 4 * _SHELL)):
+            with kernels.full_precision(points.device):
+                products = lifted.index_select(0, who) @ rows.T
+            # Finding where a maximum lies is the slower part, and inner shells seldom hold a new one.
+            top = products.amax(1)
+            better = (top > scores[who]).nonzero()[:, 0]
+            ids[who[better]] = shell[products.index_select(0, better).max(1).indices]
+            scores[who[better]] = top[better]
+        # The bound on the rest and the furthest so far, both in units of 1 / shrink.
+        rest, near = (reach[pending] + own[-1]) * shrink[pending], reach[pending] * shrink[pending]
+        so_far = (near.square() + scores[pending] * unit * shrink[pending]).clamp(min=0).sqrt()
+        pending = pending[rest > (1 + eps) * so_far]
+        if not len(pending):
+            break
+    best = torch.cat(
+        [_gaps(asked[p], points.index_select(0, ids[p])) for p in _cached_batches(asked)]
+    )
     dtype = torch.promote_types(points.dtype, torch.float32)
     return best.to(dtype).view(given.shape[:-1]), ids.view(given.shape[:-1])
 

@@ -16,7 +16,7 @@ from fjlt_torch._papers.bands import MISS, SKETCH_BYTES, key_bits
 # A row can be missed at the level that suits its distance, and at the next. All the others together
 # count as one more.
 RISKY_LEVELS = 3
-USUAL_LEVELS = 3  # that the queries of one collection reach
+USUAL_LEVELS = 7  # The queries of a real collection reach five to seven.
 FEWEST_BANDS = 4  # of a structure
 _T = TypeVar("_T")
 

@@ -5,7 +5,7 @@ import torch
 from sklearn.cluster import KMeans
 
 from fjlt_torch.proximity import closest_pair, furthest, kmeans
-from support import all_distances, clustered, digits, patches
+from support import HARD, all_distances, clustered, digits, patches
 
 SETS = {
     "real": lambda: patches(16, 12),
@@ -33,6 +33,15 @@ def test_closest_pair_and_furthest(data, eps):
     assert i < j
     assert float(distance) == pytest.approx(float(truth[i, j]))
     assert distance <= (1 + eps + 1e-6) * truth.fill_diagonal_(math.inf).min()
+
+
+@pytest.mark.parametrize("kind", HARD)
+@pytest.mark.parametrize("far", [1, 1e12])
+def test_furthest_on_hard_rows(kind, far):
+    queries, points = HARD[kind](clustered(3050, 20)).split([50, 3000])
+    distances, _ = furthest(points, far * queries)
+    truth = all_distances(far * queries, points).amax(1)
+    torch.testing.assert_close(distances.double(), truth, rtol=1e-6, atol=0)
 
 
 def test_every_backend(place):

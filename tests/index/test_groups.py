@@ -6,10 +6,9 @@ import pytest
 import scipy.sparse
 import torch
 
-from fjlt_torch._index import planner
 from fjlt_torch._index.ivf import flat
 from mixtures import mixture
-from support import all_distances, built_once, clustered
+from support import all_distances, built_once, patches
 
 pytestmark = pytest.mark.long_emulation
 METRICS = ["l2", "cosine", "ip"]
@@ -124,21 +123,16 @@ def test_a_second_pass_keeps_the_filter(monkeypatch, promise, count):
         assert len(passes) > 1
 
 
-@pytest.mark.parametrize("form", ["exclude", "allow"])
-def test_a_filtered_search_uses_the_filtered_calibration(form, monkeypatch):
-    """Each query's whole neighbourhood is barred, as no unfiltered query of the calibration's is."""
-    monkeypatch.setattr(planner.Planner, "_subset_is_cheaper", lambda *_: False)
-    queries, rows = clustered(21_000, 48, clusters=200, latent=24).tensor_split([1000])
-    index, truth = built_once(rows), distances_of(queries, rows, "l2")
-    barred = nearest(truth, 80) if form == "exclude" else torch.rand(len(rows)) < 0.9
-    filters = (
-        {"exclude": barred.nonzero()[:, 1].view(1000, -1)}
-        if form == "exclude"
-        else {"allow": ~barred}
-    )
-    truth.masked_fill_(barred, math.inf)
+@pytest.mark.parametrize("metric", ["l2", "ip"])
+def test_a_filtered_search_uses_the_filtered_calibration(metric):
+    """On these rows, the unfiltered calibration misses 1.4 to 1.9 times what is allowed."""
+    points = patches(16, 5)[:13_000] if metric == "l2" else torch.randn(21_000, 12)
+    queries, rows = points.tensor_split([1000])
+    index, truth = built_once(rows, metric), distances_of(queries, rows, metric)
+    seen = truth.topk(80, largest=False).indices
+    truth.scatter_(1, seen, math.inf)
     for recall in (0.8, 0.9, 0.99):
-        assert missed(index.search(queries, 10, recall=recall, **filters), truth) <= 1.25 * (
+        assert missed(index.search(queries, 10, recall=recall, exclude=seen), truth) <= 1.25 * (
             1 - recall
         )
 

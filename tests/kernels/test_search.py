@@ -157,7 +157,9 @@ def test_features_agree(version, metric):
     )
     arguments = case.queries, case.rows, case.table, params
     gaps = (kernels.probe_features(*arguments) - reference.probe_features(*arguments)).abs()
+    # The reference has true keys, and the others have rounded ones.
     assert gaps.median(0).values.max() < 0.06
+    assert gaps.max() < (0.05 if metric == "hamming" else 0.25)
 
 
 def test_the_rule_sets_each_querys_lists(version):

@@ -157,7 +157,7 @@ def test_tables_are_kept_and_added_to(kind, monkeypatch):
 
 
 def test_tables_that_do_not_fit_are_reported_with_the_eps_that_would(monkeypatch):
-    monkeypatch.setattr(base, "memory_for_tables", lambda _: 6e6)
+    monkeypatch.setattr(base, "memory_for_tables", lambda _: 14e6)
     rows = torch.randn(3000, 6)
     index = ft.CubeIndex(6, 0.1, seed=0)
     with pytest.warns(UserWarning, match="would fit") as caught:
@@ -173,7 +173,7 @@ def test_tables_that_do_not_fit_are_reported_with_the_eps_that_would(monkeypatch
         index.search(queries).distances[:, 0] > 1.1 * all_distances(queries, rows).amin(1)
     ).sum() <= 5
     with pytest.raises(ValueError, match="no eps would fit"):
-        index.add(rows.repeat(40, 1))
+        index.add(rows.repeat(100, 1))
     assert len(index) == 3000
 
 

@@ -18,7 +18,9 @@ from fjlt_torch._random import Draws
 
 ORDINARY = 2560  # queries that are rows
 EACH = 256  # queries of each other kind
-_OUTLYING = 2  # times the usual distance to a centre, which the rows of one smooth cloud do not reach
+_OUTLYING = (
+    2  # times the usual distance to a centre, which the rows of one smooth cloud do not reach
+)
 _FEWEST_OUTLIERS = 8  # With fewer, one miss would decide the calibration.
 
 
@@ -157,10 +159,10 @@ class Maker:
         yield self._made(self._rows() * self._between(1.5, 10))
         yield self._made(self._rows() * self._between(0.1, 0.7))
         yield self._made(self._new_topics())
-        if self.metric == "ip" and self.ivf.table.stats is not None:
-            # Whitening stretches the rows of a small group on other axes, so these include such groups.
-            if len(outliers := self._outermost()) >= _FEWEST_OUTLIERS:
-                yield self._own(outliers)
+        # Whitening stretches the rows of a small group on other axes, which then stand out.
+        is_whitened = self.metric == "ip" and self.ivf.table.stats is not None
+        if is_whitened and len(outliers := self._outermost()) >= _FEWEST_OUTLIERS:
+            yield self._own(outliers)
         # Filters: a thin one, and one that takes the queries' whole neighbourhood away.
         thin = self._marked(lambda slots: slots * 2654435761 % 2**32 < 2**32 // 10)
         yield self._own(self.held_out[-EACH:], thin)
