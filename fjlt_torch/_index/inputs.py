@@ -107,7 +107,7 @@ class RoundingWatch:
             warnings.warn(
                 "vectors are float64, and some differ by less than float32 can tell, which is how they are "
                 "stored; if they share a large offset, subtract their mean from them and from the queries",
-                stacklevel=5,
+                stacklevel=6,
             )
 
 
