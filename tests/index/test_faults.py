@@ -259,7 +259,7 @@ def test_too_many_rows_are_refused_before_they_are_copied():
 )
 def test_another_kind_of_file_is_named(tmp_path, write, words, mmap):
     write(path := tmp_path / "file.npy")
-    with pytest.raises(ValueError, match=f"not a saved fjlt-torch index. It looks like {words}"):
+    with pytest.raises(ValueError, match=f"not a saved index. It looks like {words}"):
         ft.load(path, mmap=mmap)
 
 

@@ -120,7 +120,7 @@ def _read_header(file: IO[bytes], source: str) -> tuple[list[_Entry], dict[str, 
     size = int.from_bytes(length, "little")
     for magic, kind in _OTHER_FORMATS.items():
         if size > _MOST_HEADER and re.match(magic, length):
-            raise ValueError(f"{source} is not a saved fjlt-torch index. It looks like {kind}")
+            raise ValueError(f"{source} is not a saved index. It looks like {kind}")
     text = bytearray(size if size <= _MOST_HEADER else 0)
     _fill(file, text, source)
     is_foreign = False
@@ -148,7 +148,7 @@ def _read_header(file: IO[bytes], source: str) -> tuple[list[_Entry], dict[str, 
         sound = False
     if is_foreign:
         raise ValueError(
-            f"{source} is not a saved fjlt-torch index. It looks like a safetensors file of other tensors; "
+            f"{source} is not a saved index. It looks like a safetensors file of other tensors; "
             "read it with safetensors.torch.load_file"
         )
     if not sound:
