@@ -114,7 +114,10 @@ def _scalar_bits(kind, value):
 class Kernel:
     def __init__(self, text, warps, shared_bytes):
         self.text, self.warps, self.shared_bytes = text, warps, shared_bytes
-        self.module = ptx.parse(text)
+        try:
+            self.module = ptx.parse(text)
+        except ValueError as error:
+            raise Fault(str(error)) from None
         self.name = self.module.name
         self.units = np.array([ptx.unit_of(each.opcode) for each in self.module.code])
         self._written = registers.written_parameters(self.module)

@@ -84,7 +84,8 @@ def parse(text):
             path = PurePath(files[words[0]])
             if words[1] != "0" and path.parent.name != "language":
                 line = f"{path.name}:{words[1]}"
-        elif directive != ".pragma":
+        # The compiler may declare local memory that it never uses. Any use is an unknown opcode.
+        elif directive not in (".pragma", ".local"):
             raise ValueError(f"{name} has the unknown directive {statement!r}")
     return module
 

@@ -129,6 +129,8 @@ SKIP = "setp.lt.u32 %p0, %r0, {}; @%p0 bra $after;\n{}\n$after:\n"
         ("\n$again:\nbra $again;", "endless loop"),
         ("tanh.approx.f32 %r2, %r0;", "unknown opcode: tanh"),
         ("add.sat.s32 %r2, %r0, 1;", "unknown opcode: add.sat"),
+        ("st.local.b32 [%r1], %r0;", "unknown opcode: st.local"),
+        (".shared .b8 mine[4];", "unknown directive"),
         ("mov.u32 %r2, %clock;", "unknown operand %clock"),
     ],
 )
