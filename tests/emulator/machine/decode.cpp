@@ -52,6 +52,8 @@ Handler decode_handler(Opcode& op) {
   if (name == "cp") return decode_copy(op);
   if (name == "cvt") return decode_conversion(op);
   if (name == "mov" && op.instruction.operands.size() > 2) return decode_packing(op);
+  if (op.take("s16x2")) return decode_pair<s16>(op);
+  if (op.take("u16x2")) return decode_pair<u16>(op);
 
   std::string type = op.take_type();
   if (name == "ld") return with_integer_or_byte(as_bits(type), [&]<class T>(T) { return decode_load<T>(op); });

@@ -149,6 +149,20 @@ Handler decode_integer(Opcode& op) {
   throw UnknownOpcode{};
 }
 
+// sm_90's arithmetic on the two 16-bit halves of a register.
+template <class Half>
+Handler decode_pair(Opcode& op) {
+  auto on_halves = [&](auto function) {
+    return lanewise<u32, u32, u32>(op, [=](u32 a, u32 b) {
+      return u32{u16(function(Half(a >> 16), Half(b >> 16)))} << 16 | u16(function(Half(a), Half(b)));
+    });
+  };
+  if (op.name == "add") return on_halves([](Half a, Half b) { return a + b; });
+  if (op.name == "min") return on_halves([](Half a, Half b) { return std::min(a, b); });
+  if (op.name == "max") return on_halves([](Half a, Half b) { return std::max(a, b); });
+  throw UnknownOpcode{};
+}
+
 // A `mov` that joins several registers into one, or splits one into several.
 inline Handler decode_packing(Opcode& op) {
   int parts = op.instruction.operands.size() - 1;
