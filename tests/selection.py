@@ -17,7 +17,7 @@ import torch
 
 DURATIONS = Path(__file__).with_name("durations.json")
 QUICK = 0.1  # seconds. A quicker case is always in the fast suite, and is not recorded.
-FAST_BUDGET = 45.0  # seconds, for the recorded cases in the fast suite
+FAST_BUDGET = 20.0  # seconds, for the recorded cases in the fast suite
 
 
 def pytest_addoption(parser):
