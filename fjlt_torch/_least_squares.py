@@ -29,7 +29,7 @@ _ROUNDING = 4  # times the precision and the root of the rows: the error of a QR
 _ILL_CONDITIONED = 100  # times the condition number of a matrix with orthogonal columns
 _FULL_PRECISION = 1e-4  # the `eps` that an ill-conditioned system is held to, if none is given
 
-# Where sketching beats a QR factorisation, with a margin, by `make bench SUITES=lstsq`.
+# Where sketching beats a QR factorisation, with a margin, by `make bench SUITES=lstsq_shapes`.
 _LEAST_WORK = 1e8  # rows × columns², below which a sketch's set-up costs more than it saves
 _SKETCH_COST = 24  # of one column, in columns of a QR
 _ITERATION_COST = (
