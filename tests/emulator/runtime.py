@@ -54,9 +54,6 @@ class Runtime:
     def current_device(self):
         return self._device
 
-    def set_device(self, device):
-        self._device = resolve(device).index
-
     @contextlib.contextmanager
     def device(self, device):
         before, self._device = self._device, resolve(device).index
@@ -73,9 +70,6 @@ class Runtime:
 
     def get_device_properties(self, device=None):
         return types.SimpleNamespace(total_memory=_MEMORY)
-
-    def mem_get_info(self, device=None):
-        return _MEMORY, _MEMORY
 
     def synchronize(self, device=None):
         self._gpu.wait_for("synchronize")

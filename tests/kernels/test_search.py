@@ -118,7 +118,7 @@ def test_a_full_list_of_survivors_is_never_cut(version, monkeypatch, copies, par
     vectors = clustered(450 // copies, 16).repeat(copies, 1)
     vectors[::2] += 1e-4 * torch.randn(225, 16)
     case = Problem(version, vectors, clustered(3, 16, seed=1), lists=lists)
-    for _ in range(2):  # The interpreter's programs run in another order each time.
+    for _ in range(2):  # The emulator's programs run in another order each time.
         case.assert_exact(case.search(SearchParams(rank=2, first_rows=8, **params), 2))
 
 
