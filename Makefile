@@ -6,13 +6,13 @@ DEVICE ?= cpu
 CAPABILITY ?= 80
 RUN := $(VENV)/bin/python
 NATIVE := setup.py pyproject.toml $(wildcard kernels/fjlt_kernels/cpu/csrc/*/*)
-CXX_FILES := $(wildcard kernels/fjlt_kernels/cpu/csrc/*/* tests/native/*.cpp tests/emulator/machine/*)
+CXX_FILES := $(wildcard kernels/fjlt_kernels/cpu/csrc/*/* tests/native/*.cpp tests/native/plain_avx512/* tests/emulator/machine/*)
 PYTEST := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE $(RUN) -m pytest -n 2 --dist worksteal -q
 
 # Installs skip byte-compiling, so each module must be cached when it is first imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo demo-ptx test test-fast test-ptx durations lint format gpu-cost bench data notebooks sanitize neon avx512 triton-matrix oldest packaging
+.PHONY: demo demo-ptx test test-fast test-slow test-ptx durations lint format gpu-cost bench data docs notebooks sanitize neon avx512 triton-matrix oldest packaging
 
 demo: $(VENV)/.library
 	$(RUN) -m fjlt_torch demo
@@ -26,6 +26,9 @@ test: $(VENV)/.test
 
 test-fast: $(VENV)/.test
 	$(PYTEST) --suite fast
+
+test-slow: $(VENV)/.test
+	$(PYTEST) --suite slow
 
 test-ptx: $(VENV)/.test
 	$(PYTEST) --suite emulated --capability $(CAPABILITY)
@@ -56,6 +59,11 @@ bench: $(VENV)/.bench
 data:
 	apt-get install -y --no-install-recommends dataset-fashion-mnist wordnet-base mate-backgrounds plasma-workspace-wallpapers
 
+# Builds the manual into build/site. A broken link is an error.
+docs: $(VENV)/.docs
+	$(RUN) -m mkdocs build
+
+# Runs the notebooks, and saves their outputs in them.
 notebooks: $(VENV)/.notebooks
 	$(RUN) notebooks/run.py $(NOTEBOOKS)
 

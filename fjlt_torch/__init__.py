@@ -1,9 +1,13 @@
 """The Fast Johnson-Lindenstrauss Transform and batched nearest-neighbour search for PyTorch."""
 
-from fjlt_kernels import backend, use_backend
+from fjlt_kernels import Ball, Neighbours, backend, use_backend
 from fjlt_torch import _old_names, distributed, intrinsic, linalg, proximity  # noqa: F401
+from fjlt_torch._files.vectors import read_vectors
 from fjlt_torch._index.index import Index
 from fjlt_torch._index.knn import knn
+from fjlt_torch._index.search.batch import Explanation
+from fjlt_torch._index.sets import SetIndex
+from fjlt_torch._index.stats import Stats
 from fjlt_torch._load import load
 from fjlt_torch._ops import hadamard
 from fjlt_torch._papers.cube import CubeIndex
@@ -14,18 +18,25 @@ from fjlt_torch._projections.distortion import distortion
 from fjlt_torch._projections.kac import KacProjection
 from fjlt_torch._projections.rotation import Rotation
 from fjlt_torch._projections.sizing import jl_dim
+from fjlt_torch._projections.sparse import SparseProjection
 from fjlt_torch._projections.structured import FJLT, SRHT
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "FJLT",
     "SRHT",
+    "Ball",
     "CubeIndex",
     "DenseProjection",
+    "Explanation",
     "Index",
     "KacProjection",
+    "Neighbours",
     "PoissonIndex",
     "Rotation",
+    "SetIndex",
+    "SparseProjection",
+    "Stats",
     "TraceIndex",
     "backend",
     "distortion",
@@ -37,5 +48,6 @@ __all__ = [
     "linalg",
     "load",
     "proximity",
+    "read_vectors",
     "use_backend",
 ]

@@ -2,19 +2,30 @@
 
 from __future__ import annotations
 
+import collections
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 import fjlt_kernels as kernels
 from fjlt_kernels import BLOCK, Preconditioner, batches
-from fjlt_torch._index.ivf.kmeans import as_centres, list_sums, lloyd, spread_out
-from fjlt_torch._index.ivf.preconditioner import fit_rotation, in_panels, unrotated
-from fjlt_torch._index.progress import Progress
-from fjlt_torch._index.storage.store import Extent
+from fjlt_torch import _checks
+from fjlt_torch._index.common.extent import Extent
+from fjlt_torch._index.common.progress import Progress
+from fjlt_torch._index.metrics import L2
+from fjlt_torch._index.segments.kmeans import (
+    as_centres,
+    list_sums,
+    lloyd,
+    seeding_sample,
+    spread_out,
+)
+from fjlt_torch._index.segments.preconditioner import fit_rotation, in_panels, unrotated
 from fjlt_torch._random import Draws
+from fjlt_torch._sources import Source, numbered_from
 
 _ROUNDS = 20
 _FEW_CLUSTERS = 32
@@ -24,15 +35,76 @@ _SAMPLE_PER_CLUSTER = 256
 _FAR = 16
 _FAR_SHARE = 0.01  # of the inertia, which far points must hold for another fit to be worth its time
 _MOST_REFITS = 3
+_MOST_HELD = 2**22  # numbers of a sample from a file that are kept in memory from round to round
+_SEEDING_WIDTH = 64  # rotated coordinates, on which a sample that is not kept is seeded
+_LEAST_WEIGHT = 2.0**-24  # over the largest in a sample, which float32 could not add to it anyway
+
+
+class Points:
+    """The rows as the kernels take them, from a tensor or a piece at a time from a `Source`."""
+
+    def __init__(self, given: Tensor | Source, is_spherical: bool) -> None:
+        self._source = given if isinstance(given, Source) else None
+        self.is_spherical, self.shape, self.device = is_spherical, given.shape, given.device
+        first = given if isinstance(given, Tensor) else given.piece(next(given.slices()))
+        is_wide = first.dtype == torch.float64
+        # float64 is centred before it is rounded.
+        self.offset = first.mean(0).nan_to_num(0, 0, 0) if is_wide and not is_spherical else None
+        self.dtype = torch.float64 if is_wide else torch.float32
+        self._rows = self._prepared(given) if isinstance(given, Tensor) else None
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @property
+    def is_in_memory(self) -> bool:
+        return self._rows is not None
+
+    def _prepared(self, given: Tensor) -> Tensor:
+        if self._source is not None:
+            _checks.finite_rows("points", given)
+        if self.is_spherical:
+            given = given if given.dtype == torch.float64 else given.float()
+            given = normalize(
+                given / given.abs().amax(1, keepdim=True).clamp(min=torch.finfo(given.dtype).tiny)
+            )
+        rows = (given if self.offset is None else given - self.offset).float().contiguous()
+        if self.offset is not None:
+            _checks.finite_rows("points", rows, " once it is float32; scale the points down")
+        return rows
+
+    def pieces(self) -> Iterator[tuple[slice, Tensor]]:
+        if self._source is None:
+            assert self._rows is not None
+            yield slice(0, len(self)), self._rows
+            return
+        for some in self._source.slices():
+            piece = self._source.piece(some)
+            with numbered_from(some.start):
+                rows = self._prepared(piece)
+            yield some, rows
+
+    def take(self, places: Tensor) -> Tensor:
+        if self._source is None:
+            assert self._rows is not None
+            return self._rows[places.to(self.device)]
+        distinct, again = places.unique(return_inverse=True)
+        given = self._source.take_and_release(distinct)
+        try:
+            return self._prepared(given)[again]
+        except ValueError:  # A pass over all the rows names the first bad one by its own number.
+            collections.deque(self.pieces(), 0)
+            raise
 
 
 class _Clustering(NamedTuple):
     centres: Tensor
     labels: Tensor
-    squares: Tensor  # each point's squared distance to its centre, in float64 on the CPU
+    squares: Tensor  # each point's weight times its squared distance to its centre, on the CPU
+    unit: float  # of those
 
 
-def _nearest(rows: Tensor, means: Tensor, rotation: Preconditioner) -> tuple[Tensor, Tensor]:
+def _labelled(rows: Tensor, means: Tensor, rotation: Preconditioner) -> tuple[Tensor, Tensor]:
     """Each row's nearest centre, and the squared distance to it in the rotation's scale.
 
     For a few centres, one product is quicker than rounding the rows, and only those that it leaves in
@@ -66,44 +138,114 @@ def _nearest(rows: Tensor, means: Tensor, rotation: Preconditioner) -> tuple[Ten
     return labels, squares
 
 
-def _fitted(
-    rows: Tensor, chosen: Tensor, weights: Tensor | None, count: int, seed: int, draws: Draws
-) -> _Clustering:
-    originals = rows[chosen.to(rows.device)]
-    rotation = fit_rotation(originals[:255], Extent.of(originals).peak, "l2", seed)
-    sample = kernels.precondition(originals, rotation)
-    with Progress("clustering", _ROUNDS * len(sample)) as progress:
-        start = spread_out(sample, count, draws, weights)
-        fitted = lloyd(sample, start, _ROUNDS, draws, progress, weights=weights)
-    sums, sizes = list_sums(originals, kernels.assign(sample, fitted)[0], count, weights)
+def _centres(
+    points: Points, chosen: Tensor, weights: Tensor | None, count: int, seed: int, draws: Draws
+) -> tuple[Tensor, Preconditioner]:
+    """Fits them to a sample. One that is too large to keep is read again in each round, in file order."""
+    is_kept = points.is_in_memory or len(chosen) * points.shape[1] <= _MOST_HELD
+    originals = points.take(chosen if is_kept else chosen[:255])
+    peak = (
+        Extent.of(originals).peak
+        if is_kept
+        else max(Extent.of(rows).peak for _, rows in points.pieces())
+    )
+    rotation = fit_rotation(originals[:255] * (not points.is_spherical), peak, L2, seed)
+    length = rotation.scale if points.is_spherical else None
+
+    def decode(places: Tensor) -> Tensor:
+        return kernels.precondition(points.take(places), rotation)
+
+    with Progress("clustering", _ROUNDS * len(chosen)) as progress:
+        if is_kept:
+            sample = kernels.precondition(originals, rotation)
+            start = sample[spread_out(sample, count, draws, weights)]
+            fitted = lloyd(sample, start, _ROUNDS, draws, progress, weights=weights, length=length)
+            sums, sizes = list_sums(originals, kernels.assign(sample, fitted)[0], count, weights)
+        else:
+            size = max(1, _MOST_HELD // 4 // rotation.width)
+            first = chosen[: seeding_sample(count)].split(size)
+            sketch = torch.cat([decode(some)[:, :_SEEDING_WIDTH].clone() for some in first])
+            originals = points.take(chosen[spread_out(sketch, count, draws, weights)])
+            del sketch
+            chosen, order = chosen.sort()
+            weights = None if weights is None else weights[order]
+            start = kernels.precondition(originals, rotation)
+            fitted = lloyd(chosen, start, _ROUNDS, draws, progress, 1, decode, weights, length)
+            sums, sizes = torch.zeros_like(originals), originals.new_zeros(count)
+            for some in (slice(first, first + size) for first in range(0, len(chosen), size)):
+                rows = points.take(chosen[some])
+                lists = kernels.assign(kernels.precondition(rows, rotation), fitted)[0]
+                sums.index_add_(0, lists, rows if weights is None else rows * weights[some, None])
+                sizes += lists.bincount(None if weights is None else weights[some], count)
     centres = (sums / sizes[:, None]).where(sizes[:, None] > 0, originals[:count])
-    labels, squares = _nearest(rows, centres, rotation)
-    return _Clustering(centres, labels, squares.cpu().double() / rotation.scale**2)
+    if points.is_spherical:
+        centres = normalize(centres.where(centres.any(1, keepdim=True), 1), dim=1, eps=1e-30)
+    return centres, rotation
 
 
-def cluster(rows: Tensor, count: int, seed: int) -> tuple[Tensor, Tensor]:
-    """The centres and the labels of float32 rows.
+def _fitted(
+    points: Points,
+    given: Tensor | None,
+    chosen: Tensor,
+    weights: Tensor | None,
+    count: int,
+    seed: int,
+    draws: Draws,
+) -> _Clustering:
+    """`given` are the weights of all the points, and `weights` those of the sample."""
+    if weights is not None:
+        weights = weights / max(float(weights.min()), _LEAST_WEIGHT * float(weights.max()))
+        weights = weights.clamp(min=1).float().to(points.device)
+    centres, rotation = _centres(points, chosen, weights, count, seed, draws)
+    labels = torch.empty(len(points), dtype=torch.int64, device=points.device)
+    squares = torch.empty(len(points), dtype=torch.float32, device="cpu")
+    with Progress("labelling points", len(points)) as progress:
+        for some, rows in points.pieces():
+            labels[some], squares[some] = _labelled(rows, centres, rotation)
+            progress.advance(len(rows))
+    return _Clustering(
+        centres, labels, squares if given is None else squares.mul_(given), rotation.scale**-2
+    )
 
-    A uniform sample can miss a small, distant cluster. The labelling then finds points that are far
-    from every centre, and the next sample is drawn in part by squared distance. Each of its points
-    is weighted by the inverse of its probability, so that it still stands for all the rows.
+
+def _drawn(importance: Tensor, size: int, draws: Draws) -> Tensor:
+    totals = importance.cumsum(0, dtype=torch.float64)
+    return torch.searchsorted(totals, draws.uniform(size) * totals[-1]).clamp_(max=len(totals) - 1)
+
+
+def cluster(points: Points, count: int, weights: Tensor | None, seed: int) -> tuple[Tensor, Tensor]:
+    """The centres and the labels. The `weights` are float32 on the CPU, and sum to 1.
+
+    A sample can miss a small, distant cluster. The labelling then finds points that are far from every
+    centre, and the next sample is drawn in part by squared distance. Each of its points is weighted by the
+    inverse of its probability, so that it still stands for all the rows.
     """
-    draws = Draws(seed, 0)
-    size = _SAMPLE_PER_CLUSTER * max(10, count)
-    best = latest = _fitted(rows, draws.sample(len(rows), size), None, count, seed, draws)
-    importance = torch.full_like(best.squares, 1 / len(rows))
+    draws, size = Draws(seed, 0), _SAMPLE_PER_CLUSTER * max(10, count)
+    chosen, own = draws.sample(len(points), size), None
+    if weights is not None and weights.count_nonzero() <= size:
+        chosen = weights.nonzero()[:, 0]
+        own = weights[chosen := chosen[draws.sample(len(chosen), size)]]
+    elif weights is not None:
+        chosen = _drawn(weights, size, draws)
+    best = latest = _fitted(points, weights, chosen, own, count, seed, draws)
+    importance = shares = (
+        torch.full((1,), 1 / len(points), device="cpu").expand(len(points))
+        if weights is None
+        else weights
+    )
     for _ in range(_MOST_REFITS if count > 1 else 0):
-        inertia = latest.squares.sum()
-        far = latest.squares[latest.squares > _FAR * inertia / len(rows)]
-        if latest is not best or not far.sum() > _FAR_SHARE * inertia:
+        inertia = float(latest.squares.sum(dtype=torch.float64))
+        far = latest.squares[
+            latest.squares > _FAR * inertia * (1 / len(points) if weights is None else weights)
+        ]
+        if latest is not best or not far.sum(dtype=torch.float64) > _FAR_SHARE * inertia:
             break
-        importance += latest.squares / inertia
-        totals = importance.cumsum(0)
-        chosen = torch.searchsorted(totals, draws.uniform(size) * totals[-1]).clamp_(
-            max=len(rows) - 1
+        importance = importance + latest.squares / inertia
+        chosen, before = _drawn(importance, size, draws), inertia * latest.unit
+        latest = _fitted(
+            points, weights, chosen, shares[chosen] / importance[chosen], count, seed, draws
         )
-        weights = (importance[chosen].max() / importance[chosen]).float().to(rows.device)
-        latest = _fitted(rows, chosen, weights, count, seed, draws)
-        if latest.squares.sum() < inertia:
+        if float(latest.squares.sum(dtype=torch.float64)) * latest.unit < before:
             best = latest
-    return best.centres, best.labels
+    centres = best.centres.to(points.dtype)
+    return centres if points.offset is None else centres + points.offset, best.labels

@@ -28,7 +28,8 @@ def reports_out_of_memory(function: Callable[_P, _R]) -> Callable[_P, _R]:
         except (MemoryError, RuntimeError) as error:
             is_named = isinstance(error, MemoryError | torch.OutOfMemoryError)
             if is_named or any(words in str(error) for words in _TORCH_WORDS):
-                raise OutOfMemory(f"out of memory: {error}") from error
+                cause = str(error) or "the system refused an allocation"
+                raise OutOfMemory(f"out of memory: {cause}") from error
             raise
 
     return guarded

@@ -8,10 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch.autograd import forward_ad
 
 import fjlt_kernels as kernels
+from fjlt_kernels import torch_compat
 from fjlt_torch import _arrays, _checks, _portable
 from fjlt_torch._memory import reports_out_of_memory
 
@@ -25,6 +24,7 @@ _SCHEMAS = {
     ),
     "rotate": "(Tensor x, Tensor signs, bool adjoint) -> Tensor",
     "dense": "(Tensor x, Tensor matrix, bool adjoint) -> Tensor",
+    "scatter": "(Tensor x, Tensor keys, int in_features, int out_features, bool adjoint) -> Tensor",
 }
 
 
@@ -41,6 +41,7 @@ _KERNELS: dict[str, Callable[..., Tensor]] = {
     "project": kernels.project,
     "rotate": kernels.rotate,
     "dense": _dense,
+    "scatter": kernels.scatter_dense,
 }
 
 
@@ -57,6 +58,8 @@ def _on_rows(name: str, x: Tensor, *rest: Any) -> Tensor:
 def _fake(name: str, x: Tensor, *rest: Any) -> Tensor:
     if name == "dense":
         return x.new_empty((*x.shape[:-1], rest[0].shape[int(rest[1])]))
+    if name == "scatter":
+        return x.new_empty((*x.shape[:-1], rest[1 if rest[3] else 2]))
     if name != "project":
         return x.new_empty(x.shape)
     _, columns, _, in_features, adjoint = rest
@@ -141,16 +144,17 @@ def _apply(name: str, x: Tensor, *rest: Any) -> Tensor:
         if (name == "dense" and not torch.compiler.is_dynamo_compiling()) or _portable.is_wanted():
             return _portable.STANDARD[name](x, *rest)
         return _operator(name)(x, *rest)
-    transform = _functorch.peek_interpreter_stack()
-    if transform and transform.key() == _functorch.TransformType.Functionalize:
+    is_transformed = torch_compat.has_transforms()
+    if is_transformed and torch_compat.is_functionalizing():
         return _operator(name)(x, *rest)
-    if transform or (x.requires_grad and torch.is_grad_enabled()) or forward_ad._current_level >= 0:
+    needs_gradient = x.requires_grad and torch.is_grad_enabled()
+    if is_transformed or needs_gradient or torch_compat.in_forward_mode():
         return _Linear.apply(name, x, *rest)
     return _untracked(name, x, *rest)
 
 
 def _untracked(name: str, x: Tensor, *rest: Any) -> Tensor:
-    if type(x) is Tensor and torch._C._has_storage(x) and not torch._C._len_torch_dispatch_stack():
+    if type(x) is Tensor and torch_compat.has_storage(x) and not torch_compat.dispatch_modes():
         # Nothing is watching, and the dispatcher would cost more than a small row's transform.
         return _on_rows(name, x, *rest)
     return _operator(name)(x, *rest)
@@ -170,17 +174,26 @@ def dense(x: Tensor, matrix: Tensor, adjoint: bool) -> Tensor:
     return _apply("dense", x, matrix, adjoint)
 
 
+def scatter(x: Tensor, keys: Tensor, in_features: int, out_features: int, adjoint: bool) -> Tensor:
+    return _apply("scatter", x, keys, in_features, out_features, adjoint)
+
+
 def hadamard(x: Any, dim: int = -1, *, block: int | None = None) -> Tensor:
     """The orthonormal Walsh-Hadamard transform along `dim`, in natural order.
 
-    >>> hadamard(torch.tensor([1.0, 2.0, 3.0, 4.0]))
-    tensor([ 5., -1., -2.,  0.])
+    Examples:
+        >>> hadamard(torch.tensor([1.0, 2.0, 3.0, 4.0]))
+        tensor([ 5., -1., -2.,  0.])
 
-    It equals `x @ H / sqrt(n)`, and is its own inverse. Where the size `n` is a power of two,
-    `H[i, j] = (-1) ** popcount(i & j)`. It may also be 12, 20 or 28 times a power of two, and `H` is
-    then the Kronecker product of Paley's symmetric matrix of that order and the one above. With
-    `block`, each run of that many is transformed by itself. Sums are in float32 or better, and the
-    dtype is kept. An array or a list is converted to a tensor.
+    It equals `x @ H / sqrt(n)`, and is its own inverse. If the size `n` is a power of two, `H[i, j] =
+    (-1) ** popcount(i & j)`. The size may also be 12, 20 or 28 times a power of two. `H` is then the
+    Kronecker product of Paley's symmetric matrix of that order and the matrix above.
+
+    Args:
+        x: A floating-point tensor, an array or a list. Sums are made in float32 or better, and the
+            result keeps the dtype.
+        dim: The dimension to transform.
+        block: If given, each run of this many elements is transformed separately.
     """
     if isinstance(x, torch.fx.Proxy):
         return x.tracer.create_proxy("call_function", hadamard, (x, dim), {"block": block})  # type: ignore[return-value]

@@ -9,19 +9,20 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
-from fjlt_torch._tracing import is_exporting
+from fjlt_kernels import torch_compat
 
 _FACTOR_BITS = 6
 
 
 def is_wanted() -> bool:
-    if torch.compiler.is_dynamo_compiling() and not is_exporting():
+    if torch.compiler.is_dynamo_compiling() and not torch_compat.is_exporting():
         return False
     return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
@@ -110,9 +111,34 @@ def _dense(x: Tensor, matrix: Tensor, adjoint: bool) -> Tensor:
     return (rows @ (matrix if adjoint else matrix.T).to(rows.dtype)).to(x.dtype)
 
 
+def _targets(keys: Tensor, inputs: int, outputs: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def work() -> tuple[Tensor, Tensor]:
+        return kernels.targets(torch.arange(inputs, device=keys.device), keys, outputs, dtype)
+
+    if not torch.jit.is_tracing():
+        return work()
+    # The tracing exporter has no XOR of integers. It sees only its own thread, so these become constants.
+    with ThreadPoolExecutor(1) as other:
+        return other.submit(work).result()
+
+
+def _scatter(x: Tensor, keys: Tensor, in_features: int, out_features: int, adjoint: bool) -> Tensor:
+    rows = _sums(x).reshape(-1, out_features if adjoint else in_features)
+    places, signs = _targets(keys, in_features, out_features, rows.dtype)
+    places, blocks = places.flatten(), int(keys.shape[0]) - 1
+    if adjoint:
+        out = (rows.index_select(1, places).reshape(-1, blocks, in_features) * signs).sum(1)
+    else:
+        terms = (rows[:, None] * signs).reshape(-1, blocks * in_features)
+        zeros = pad(torch.zeros_like(rows[:, :1]), (0, out_features - 1))
+        out = zeros.scatter_add(1, places.expand_as(terms), terms)
+    return out.reshape(*x.shape[:-1], in_features if adjoint else out_features).to(x.dtype)
+
+
 STANDARD: dict[str, Callable[..., Tensor]] = {
     "hadamard": _hadamard,
     "project": _project,
     "rotate": _rotate,
     "dense": _dense,
+    "scatter": _scatter,
 }

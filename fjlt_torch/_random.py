@@ -70,6 +70,11 @@ class Draws:
         return torch.from_numpy(drawn[:count].copy())
 
 
+def sent(drawn: Tensor, device: torch.device) -> Tensor:
+    """A CPU tensor on the device. CUDA stages such a copy, so the host need not wait for earlier work."""
+    return drawn.to(device, non_blocking=device.type == "cuda")
+
+
 def rotation_signs(width: int, draws: Draws) -> Tensor:
     """The bits that fix a rotation of this width."""
     shape = rotation_shape(width)
@@ -79,4 +84,4 @@ def rotation_signs(width: int, draws: Draws) -> Tensor:
 @functools.lru_cache(64)
 def seeded_rotation(seed: int, width: int, device: torch.device) -> Tensor:
     """Those of `ft.Rotation(width, seed=seed)`, which must not be changed."""
-    return rotation_signs(width, Draws(seed)).to(device)
+    return rotation_signs(width, Draws(seed)).to(device)  # Any stream may read it at once.

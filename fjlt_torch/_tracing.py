@@ -7,46 +7,35 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import torch
-from torch._C import _functorch
-from torch.autograd import forward_ad
 
+from fjlt_kernels import torch_compat
 from fjlt_torch._memory import reports_out_of_memory
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 
-def is_exporting() -> bool:
-    """The compiler of torch 2.8 takes `torch.compiler.is_exporting()` for true in any graph."""
-    return torch.compiler._is_exporting_flag
-
-
 def is_watched() -> bool:
     """Whether anything sees the operators that are called, and so must see ours as one."""
     return bool(
         torch.compiler.is_compiling()
-        or torch._C._len_torch_dispatch_stack()
-        or torch._C._len_torch_function_stack()
-        or torch._C._get_tracing_state()
-        or _functorch.peek_interpreter_stack()
+        or torch_compat.dispatch_modes()
+        or torch_compat.function_modes()
+        or torch.jit.is_tracing()
+        or torch_compat.has_transforms()
     )
 
 
 def is_transformed() -> bool:
     """Whether a derivative may be asked of a tensor that does not say so: under `torch.func`, in
     forward mode, or in a trace that will be run on other input."""
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+    if torch_compat.has_transforms() or torch_compat.in_forward_mode():
         return True
     return not torch.compiler.is_compiling() and _is_recorded()
 
 
 def _is_recorded() -> bool:
-    if torch._C._get_tracing_state() or is_exporting():
-        return True
-    key = torch._C._TorchDispatchModeKey.PROXY
-    return (
-        torch._C._get_dispatch_mode(key) or torch._ops._get_dispatch_mode_pre_dispatch(key)
-    ) is not None
+    return torch.jit.is_tracing() or torch_compat.is_exporting() or torch_compat.is_making_fx()
 
 
 def untraceable(function: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -61,11 +50,10 @@ def untraceable(function: Callable[_P, _R]) -> Callable[_P, _R]:
         if (is_watched() and _is_recorded()) or torch.fx.Proxy in map(type, arguments):
             raise RuntimeError(
                 f"{function.__qualname__} cannot be traced or exported, since its steps depend on the "
-                "values; call it outside the traced code. Index.search and knn can be traced"
+                "values; call it outside the traced code. knn can be traced, and so can "
+                "Index.search without where or originals"
             )
         return function(*arguments, **named)
 
-    outside_the_graph = torch._disable_dynamo(
-        function
-    )  # This imports the compiler only when called.
+    outside_the_graph = torch_compat.outside_the_graph(function)
     return guarded

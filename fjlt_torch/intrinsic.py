@@ -50,10 +50,14 @@ def _extremes(points: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def gaussian_width(points: Any) -> float:
-    """E_X, the expected greatest |⟨x, g⟩| for a standard Gaussian g, from 512 draws.
+    """Estimates the expected maximum of |⟨x, g⟩| over the points, for a standard Gaussian vector g.
 
-    >>> round(gaussian_width([[0, 0], [6, 8]]))  # 10·√(2/π)
-    8
+    Examples:
+        >>> round(gaussian_width([[0, 0], [6, 8]]))  # 10·√(2/π)
+        8
+
+    Args:
+        points: A matrix with one point in each row.
     """
     low, high = _extremes(_arrays.matrix("points", points))
     return float(high.maximum(-low).mean())
@@ -73,27 +77,43 @@ def _diameter(points: Tensor) -> float:
 
 
 def gamma_dimension(points: Any) -> float:
-    """(γ₂ / diameter)². Talagrand's γ₂ is the Gaussian width up to a constant, and is taken as that
-    of the differences, which gives a round ball about its own dimension."""
+    """Estimates (γ₂ / diameter)², where γ₂ is Talagrand's functional.
+
+    γ₂ equals the Gaussian width up to a constant. It is taken to be the width of the points'
+    differences, so that a round ball gets about its own dimension.
+
+    Args:
+        points: A matrix with one point in each row.
+    """
     points = _arrays.matrix("points", points, least_rows=2)
     return (_difference_width(points) / _diameter(points)) ** 2
 
 
 def aspect_ratio(points: Any) -> float:
-    """The greatest distance over the least, between distinct rows.
+    """The greatest distance between two distinct points, divided by the least.
 
-    >>> aspect_ratio([[0], [1], [1], [10]])
-    10.0
+    Examples:
+        >>> aspect_ratio([[0], [1], [1], [10]])
+        10.0
+
+    Args:
+        points: A matrix with one point in each row.
     """
     points = _arrays.matrix("points", points, least_rows=2)
     return _diameter(points) / float(closest_pair(points.unique(dim=0))[0])
 
 
 def resolution_dim(points: Any, eps: float, resolution: float, *, delta: float = 0.05) -> int:
-    """A width that keeps every distance of at least `resolution` within `1 ± eps` (Theorem 3.3).
+    """A width to project to that preserves all the distances above a resolution.
 
-    That holds with chance `1 - delta` under a Gaussian projection. The constant is that of Gordon's
-    theorem, and the result is never above `jl_dim`.
+    This is Indyk and Naor's Theorem 3.3 for a Gaussian projection, with the constant of Gordon's
+    theorem. The result is never above `jl_dim`.
+
+    Args:
+        points: A matrix with one point in each row.
+        eps: Those distances stay within a factor `1 ± eps`.
+        resolution: The least distance that must be preserved.
+        delta: The probability that some such distance changes by more.
     """
     points = _arrays.matrix("points", points, least_rows=2)
     every_pair = jl_dim(len(points), eps, delta=delta)

@@ -7,14 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fjlt_kernels import batches, full_precision
-from fjlt_torch import _arrays, _checks, _least_squares
-from fjlt_torch._projections.structured import FJLT
+from fjlt_kernels import full_precision
+from fjlt_torch import _arrays, _checks, _least_squares, _low_rank
 from fjlt_torch._tracing import untraceable
 
 __all__ = ["lstsq", "svd_lowrank"]
-
-_SETTLED = 0.005  # the gain of a singular value in one power iteration
 
 
 def _matrix(name: str, data: Any) -> Tensor:
@@ -33,15 +30,17 @@ def lstsq(
 ) -> Tensor:
     """The X that minimises `‖A @ X - B‖`, fast when `A` has many more rows than columns.
 
-    >>> A = torch.randn(5000, 3, generator=torch.Generator().manual_seed(0))
-    >>> lstsq(A, A @ torch.tensor([1.0, 2.0, 3.0]), seed=0).round(decimals=4)
-    tensor([1., 2., 3.])
+    Examples:
+        >>> A = torch.randn(5000, 3, generator=torch.Generator().manual_seed(0))
+        >>> lstsq(A, A @ torch.tensor([1.0, 2.0, 3.0]), seed=0).round(decimals=4)
+        tensor([1., 2., 3.])
 
     X is float32 or float64, with no gradient. If `A` is rank-deficient to working precision, X is the
     solution of least norm. A system that is too small or narrow to gain from a sketch is solved by QR.
 
     Args:
-        A: A matrix of shape `(rows, columns)`.
+        A: A matrix of shape `(rows, columns)`. A sparse one is made dense, so for a large sparse system use
+            `scipy.sparse.linalg.lsqr`.
         B: Of shape `(rows,)` or `(rows, sides)`.
         eps: Allows each residual to be `1 + eps` times the least, except with probability about 1e-4.
             This is Sarlós's sketch and solve. Without it, the result has full precision.
@@ -70,69 +69,46 @@ def lstsq(
     return X.reshape(A.shape[1], *given.shape[1:])
 
 
-def _orthonormal(tall: Tensor, passes: int = 1) -> Tensor:
-    """A basis of the columns: by Cholesky's factor where that is safe, since it is much faster."""
-    for _ in range(passes):
-        factor, failed = torch.linalg.cholesky_ex(tall.T @ tall, upper=True)
-        eye = torch.eye(len(factor), dtype=tall.dtype, device=tall.device)
-        inverse = torch.linalg.solve_triangular(factor, eye, upper=True)
-        condition = (inverse * factor.norm(dim=0)[:, None]).norm()
-        if failed or not condition**2 * torch.finfo(tall.dtype).eps < 0.01:
-            return torch.linalg.qr(tall).Q
-        tall = tall @ inverse
-    return tall
-
-
 @untraceable
 def svd_lowrank(
     A: Any,
     rank: int,
     *,
+    center: bool = False,
     oversampling: int | None = None,
     power_iterations: int | None = None,
     seed: int | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """`U, S, Vh` of this rank, with `A ≈ U @ diag(S) @ Vh`.
+    """A truncated SVD: `U, S, Vh` of this rank, with `A ≈ U @ diag(S) @ Vh`.
 
-    >>> U, S, Vh = svd_lowrank(torch.ones(300, 200), 1, seed=0)
-    >>> U.shape, round(float(S), 1), Vh.shape
-    (torch.Size([300, 1]), 244.9, torch.Size([1, 200]))
+    Examples:
+        >>> U, S, Vh = svd_lowrank(torch.ones(300, 200), 1, seed=0)
+        >>> U.shape, round(float(S), 1), Vh.shape
+        (torch.Size([300, 1]), 244.9, torch.Size([1, 200]))
 
-    The FJLT sketches the rows to `rank + oversampling` columns, by default 10 more or a fifth more.
-    Each power iteration costs two passes over `A`, and sharpens a slowly decaying spectrum. By
-    default they go on until one raises no singular value by 0.5%, or 12 are done. The results are
-    float32 or float64, with no gradient.
+    The results are float32 or float64, and have no gradient.
+
+    Args:
+        A: A dense matrix, or a sparse one from torch or SciPy, which is not made dense.
+        rank: How many singular values to find.
+        center: Whether to subtract the mean of each column, without forming the centred matrix. That gives
+            PCA: the rows of `Vh` are the principal axes, and `U * S` holds the projected points.
+        oversampling: How many more columns than `rank` the sketch has. The default is 10, or a fifth of
+            `rank` if that is more.
+        power_iterations: Each costs two passes over `A`, and improves the result where the singular values
+            decay slowly. By default they go on until one raises no singular value by 0.5%, or 12 are done.
+        seed: Fixes the sketch.
     """
-    A = _matrix("A", A)
     rank = _checks.integer("rank", rank)
-    if rank > min(A.shape):
-        raise ValueError(
-            f"rank is {rank}, but A of shape {tuple(A.shape)} has at most {min(A.shape)}"
-        )
-    extra = (
-        max(10, rank // 5)
-        if oversampling is None
-        else _checks.integer("oversampling", oversampling, 0)
-    )
-    most = (
-        12 if power_iterations is None else _checks.integer("power_iterations", power_iterations, 0)
-    )
-    with full_precision(A.device):
-        if rank + extra >= min(A.shape):
-            U, S, Vh = torch.linalg.svd(A, full_matrices=False)
-            return U[:, :rank], S[:rank], Vh[:rank]
-        layer = FJLT(A.shape[1], rank + extra, seed=seed, device=A.device)
-        sample = torch.cat([layer(A[part]) for part in batches(*A.shape)])
-        before = None
-        for done in range(most + 1):
-            basis = _orthonormal(sample, 2)
-            short, triangle = torch.linalg.qr((basis.T @ A).T)
-            V, S, Uh = torch.linalg.svd(triangle)
-            # Each value is watched by itself: beside much noise, the error as a whole hardly moves.
-            slack = _SETTLED * S[:rank] + 100 * torch.finfo(A.dtype).eps * S[0]
-            settled = before is not None and bool((S[:rank] - before <= slack).all())
-            if done == most or (settled and power_iterations is None):
-                break
-            before = S[:rank]
-            sample = A @ short
-        return basis @ Uh[:rank].T, S[:rank], V[:, :rank].T @ short.T
+    _checks.choice("center", center, (False, True))
+    extra = max(10, rank // 5) if oversampling is None else oversampling
+    width = rank + _checks.integer("oversampling", extra, 0)
+    if power_iterations is not None:
+        power_iterations = _checks.integer("power_iterations", power_iterations, 0)
+    is_sparse = _low_rank.is_sparse(A)
+    matrix = _low_rank.Sparse(A, center, rank) if is_sparse else _low_rank.Dense(A, center)
+    if rank > min(matrix.shape):
+        shape = tuple(A.shape if is_sparse else matrix.shape)
+        raise ValueError(f"rank is {rank}, but A of shape {shape} has at most {min(shape)}")
+    with full_precision(matrix.device):
+        return _low_rank.svd(matrix, rank, width, power_iterations, seed)

@@ -22,7 +22,7 @@ try:
     from matplotlib.axes import Axes
     from matplotlib.ticker import MaxNLocator, PercentFormatter
 except ImportError as error:
-    raise ImportError("fjlt_torch.plot needs matplotlib; install it") from error
+    raise ImportError("fjlt_torch.plot needs matplotlib; run `pip install matplotlib`") from error
 
 __all__ = ["distortion", "recall_against_speed", "steps"]
 
@@ -45,7 +45,14 @@ def distortion(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A histogram of projected / true distance - 1, over about 200,000 pairs at most."""
+    """Draws a histogram of how much a projection changes distances, over at most about 200,000 pairs.
+
+    Args:
+        projection: A layer, or any linear map.
+        points: A matrix with one point in each row.
+        label: The name in the legend.
+        ax: The axes to draw on. By default a new figure is made.
+    """
     values = torch.cat(list(errors(projection, points, 200_000))).cpu().numpy()
     ax = _axes(ax)
     ax.hist(values, 80, density=True, histtype="step", label=label or type(projection).__name__)
@@ -64,9 +71,18 @@ def recall_against_speed(
     label: str = "Index",
     ax: Axes | None = None,
 ) -> Axes:
-    """Searches at each of `recalls`, and plots the speed against the recall that was delivered."""
+    """Measures searches at several recalls, and draws their speed against the recall that they reached.
+
+    Args:
+        index: The index to search.
+        queries: A batch of queries.
+        k: How many neighbours to search for.
+        recalls: The recalls to ask for.
+        label: The name in the legend.
+        ax: The axes to draw on. By default a new figure is made.
+    """
     queries = _arrays.tensor("queries", queries, index.device)
-    kth = index.search(queries, k, eps=0).distances[..., -1:]
+    kth = index.build().search(queries, k, eps=0).distances[..., -1:]
     searches = [partial(index.search, queries, k, recall=recall) for recall in recalls]
     delivered = [float((search().distances <= kth).float().mean()) for search in searches]
     times = in_turns([*searches, partial(index.search, queries, k, eps=0)], index.device, 3)
@@ -89,7 +105,12 @@ def recall_against_speed(
 
 
 def steps(explained: base.Steps, *, ax: Axes | None = None) -> Axes:
-    """The radius and the outcome of each step, from `explain` on one query."""
+    """Draws the radius and the outcome of each step of one search in one of the papers' indexes.
+
+    Args:
+        explained: What that index's `explain` returned for a single query.
+        ax: The axes to draw on. By default a new figure is made.
+    """
     if math.prod(explained.radius.shape[:-1]) != 1:
         raise ValueError(f"explained has shape {tuple(explained.radius.shape)}; explain one query")
     radii, handles, outcomes = (part.flatten().cpu() for part in explained)

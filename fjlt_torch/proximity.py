@@ -11,7 +11,7 @@ from torch import Tensor
 
 import fjlt_kernels as kernels
 from fjlt_kernels import batches, widest
-from fjlt_torch import _arrays, _checks, _clustering
+from fjlt_torch import _arrays, _checks, _clustering, _sources
 from fjlt_torch._index import inputs
 from fjlt_torch._index.index import exact_index
 from fjlt_torch._random import resolve_seed
@@ -24,13 +24,13 @@ _SHADOW = 32  # dimensions in which most pairs are ruled out
 _SHELL = 1024  # rows that `furthest` compares with the queries in one product
 
 
-def _as_float32(points: Tensor) -> tuple[Tensor, Tensor]:
-    """Rows for the kernels, and what was taken from them. float64 is centred before it is rounded."""
+def _as_float32(points: Tensor) -> Tensor:
+    """Rows for the kernels. float64 is centred before it is rounded."""
     offset = points.mean(0) if points.dtype == torch.float64 else points.new_zeros(())
     rows = (points - offset if offset.dim() else points).float().contiguous()
     if points.dtype == torch.float64:
         _checks.finite_rows("points", rows, " once it is float32; scale the points down")
-    return rows, offset
+    return rows
 
 
 def _gaps(a: Tensor, b: Tensor) -> Tensor:
@@ -89,14 +89,19 @@ def _closest_among(
 
 @untraceable
 def closest_pair(points: Any, *, eps: float = 0.0) -> tuple[Tensor, Tensor, Tensor]:
-    """`distance, i, j` with `i < j`: the two nearest rows, or two within `1 + eps` of as near.
+    """Finds the two nearest points, and returns `distance, i, j` with `i < j`.
 
-    >>> closest_pair([[0, 0], [5, 5], [9, 0], [5, 6]])
-    (tensor(1.), tensor(1), tensor(3))
+    Examples:
+        >>> closest_pair([[0, 0], [5, 5], [9, 0], [5, 6]])
+        (tensor(1.), tensor(1), tensor(3))
+
+    Args:
+        points: A matrix with one point in each row.
+        eps: Allows a pair whose distance is within a factor `1 + eps` of the least, which is faster.
     """
     points = _arrays.matrix("points", points, least_rows=2)
     eps = _checks.slack(eps)
-    rows = _as_float32(points)[0]
+    rows = _as_float32(points)
     everyone = torch.arange(len(rows), device=rows.device)
     distances = torch.full_like(rows[:, 0], math.inf)
     partners = everyone.clone()
@@ -142,13 +147,19 @@ def closest_pair(points: Any, *, eps: float = 0.0) -> tuple[Tensor, Tensor, Tens
 
 @untraceable
 def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Tensor]:
-    """`distances, ids` of the row that is furthest from each query, or within `1 + eps` of as far.
+    """Finds the furthest point from each query, and returns `distances, ids`.
 
-    >>> furthest([[0, 0], [3, 4], [1, 0]], [[0, 0], [3, 4]])
-    (tensor([5., 5.]), tensor([1, 0]))
+    Examples:
+        >>> furthest([[0, 0], [3, 4], [1, 0]], [[0, 0], [3, 4]])
+        (tensor([5., 5.]), tensor([1, 0]))
 
-    Queries of shape `(..., dim)` give results of shape `(...)`. Rows are compared in float32, so one
-    whose distance is within about a millionth of the greatest may be returned in its place.
+    Points are compared in float32, so one whose distance is within about a millionth of the greatest may
+    be returned in its place.
+
+    Args:
+        points: A matrix with one point in each row.
+        queries: Queries of shape `(..., dim)`. The results have shape `(...)`.
+        eps: Allows a point whose distance is within a factor `1 + eps` of the greatest, which is faster.
     """
     points = _arrays.matrix("points", points)
     eps = _checks.slack(eps)
@@ -191,23 +202,53 @@ def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Te
     return best.to(dtype).view(given.shape[:-1]), ids.view(given.shape[:-1])
 
 
-@untraceable
-def kmeans(points: Any, n_clusters: int, *, seed: int | None = None) -> tuple[Tensor, Tensor]:
-    """`centres, labels` by Lloyd's rounds on 8-bit codes: the clustering that `Index` uses.
+def _shares(weights: Any, count: int, clusters: int) -> Tensor:
+    given = _arrays.tensor("weights", weights).detach().cpu().double()
+    if given.shape != (count,):
+        raise ValueError(f"weights has shape {tuple(given.shape)}, but there are {count:,} points")
+    if not (given.isfinite() & (given >= 0)).all():
+        raise ValueError("weights must be finite and not negative")
+    shares = (given / given.max() / (given / given.max()).sum()).float()
+    if (positive := int((shares > 0).sum())) < clusters:
+        raise ValueError(
+            f"n_clusters is {clusters}, but only {positive} points have a positive weight"
+        )
+    return shares
 
-    >>> centres, labels = kmeans([[0, 0], [0, 2], [9, 9]], 2, seed=0)
-    >>> centres[labels].tolist()
-    [[0.0, 1.0], [0.0, 1.0], [9.0, 9.0]]
+
+@untraceable
+def kmeans(
+    points: Any,
+    n_clusters: int,
+    *,
+    metric: str = "l2",
+    weights: Any = None,
+    seed: int | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Clusters the points by k-means, and returns `centres, labels`.
+
+    Examples:
+        >>> centres, labels = kmeans([[0, 0], [0, 2], [9, 9]], 2, seed=0)
+        >>> centres[labels].tolist()
+        [[0.0, 1.0], [0.0, 1.0], [9.0, 9.0]]
 
     The centres are fitted to a sample of 256 points each, or 2,560 in all. If that leaves some points
     far from every centre, they are fitted again to a sample that favours those points, so that a rare
     cluster is not lost. A label is the number of the point's nearest centre.
+
+    Args:
+        points: A matrix. A large array, or the result of `read_vectors`, is read a piece at a time.
+        n_clusters: How many centres to find.
+        metric: `"l2"`, or `"cosine"` for spherical k-means, whose centres have length 1.
+        weights: How many times each point counts. They must not be negative.
+        seed: Fixes the sample and the starting centres.
     """
-    points = _arrays.matrix("points", points)
+    given = _sources.if_large("points", points) or _arrays.matrix("points", points)
     count = _checks.integer("n_clusters", n_clusters)
-    if count > len(points):
-        raise ValueError(f"n_clusters is {count}, but there are only {len(points)} points")
-    rows, offset = _as_float32(points)
-    with kernels.full_precision(rows.device):
-        centres, labels = _clustering.cluster(rows, count, resolve_seed(seed))
-    return centres + offset, labels
+    _checks.choice("metric", metric, ("l2", "cosine"))
+    if count > len(given):
+        raise ValueError(f"n_clusters is {count}, but there are only {len(given)} points")
+    shares = None if weights is None else _shares(weights, len(given), count)
+    with kernels.full_precision(given.device):
+        rows = _clustering.Points(given, is_spherical=metric == "cosine")
+        return _clustering.cluster(rows, count, shares, resolve_seed(seed))

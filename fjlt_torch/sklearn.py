@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 
 from fjlt_kernels import batches, distance, nearest_by_id
-from fjlt_torch import _arrays, _checks
+from fjlt_torch import _arrays, _checks, _sources
+from fjlt_torch._index.common.progress import Progress
 from fjlt_torch._index.index import Index
 from fjlt_torch._index.knn import knn
 from fjlt_torch._projections.sizing import chance_per_pair
@@ -42,15 +44,24 @@ def _seed_from(random_state: Any) -> int:
 
 
 class FJLTProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
-    """Stands in for `GaussianRandomProjection`, on dense or SciPy sparse input.
+    """A faster replacement for `GaussianRandomProjection`, on dense or SciPy sparse input.
 
-    >>> FJLTProjection(eps=0.3, random_state=0).fit_transform(np.eye(100, 5000)).shape
-    (100, 152)
+    Examples:
+        >>> FJLTProjection(eps=0.3, random_state=0).fit_transform(np.eye(100, 5000)).shape
+        (100, 152)
 
-    With `n_components="auto"`, the width keeps all distances among the fitted rows within
-    `1 ± eps`, with chance 0.99. Note that scikit-learn's `eps` bounds their squares. Where that
-    width would reduce nothing, it warns and passes the input through. With
-    `compute_inverse_components`, `fit` keeps the pseudo-inverse as `inverse_components_`.
+    Args:
+        n_components: The width of the result. `"auto"` chooses one that preserves all the distances
+            among the fitted rows, with probability 0.99. If that would reduce nothing, it warns and
+            passes the input through.
+        eps: With `"auto"`, distances stay within a factor `1 ± eps`. Note that scikit-learn's `eps`
+            bounds their squares.
+        compute_inverse_components: Whether `fit` keeps the pseudo-inverse, as `inverse_components_`.
+        random_state: Fixes the map, as in scikit-learn.
+
+    Attributes:
+        n_components_: The width that `fit` chose.
+        inverse_components_: The pseudo-inverse of `components_`, if it was asked for.
     """
 
     def __init__(
@@ -70,10 +81,22 @@ class FJLTProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """Released pickles lack these two."""
         super().__setstate__({"compute_inverse_components": False, "_dtype": np.float64, **state})
 
+    def _in_pieces(self, X: Any, reset: bool) -> tuple[int, Iterator[Any]]:
+        """The number of rows, and the checked rows. A large dense input comes a piece at a time."""
+        source = None if scipy.sparse.issparse(X) else _sources.if_large("X", X)
+        if source is None:
+            X = validate_data(self, X, reset=reset, **_ACCEPTED)
+            return X.shape[0], iter([X])
+        named = X if hasattr(X, "columns") else source.piece(slice(0, 1)).numpy()
+        validate_data(self, named, reset=reset, skip_check_array=True)
+        pieces = (source.piece(some).numpy() for some in source.slices())
+        return len(source), (check_array(each, input_name="X", **_ACCEPTED) for each in pieces)
+
     def fit(self, X: Any, y: Any = None) -> FJLTProjection:
-        """Draws the map. Only the shape and the dtype of `X` are used."""
-        X = validate_data(self, X, **_ACCEPTED)
-        rows, features = X.shape
+        """Draws the map. Only the shape and the dtype of `X` are used, and `y` is ignored."""
+        rows, pieces = self._in_pieces(X, reset=True)
+        X = next(pieces)
+        features = self.n_features_in_ = X.shape[1]
         _checks.choice("compute_inverse_components", self.compute_inverse_components, (False, True))
         automatic = self.n_components == "auto"
         options: dict[str, Any] = {}
@@ -101,13 +124,21 @@ class FJLTProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         return self
 
     def transform(self, X: Any) -> Any:
-        """A dense array of shape `(rows, n_components_)`. Sparse rows are made dense a few at a time."""
+        """Projects `X` to a dense array. Large or sparse input is read in pieces."""
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, **_ACCEPTED)
-        out = np.empty((X.shape[0], self.n_components_), X.dtype.type)
-        for part in batches(X.shape[0], 4 * X.shape[1]):
-            rows = _arrays.tensor("X", X[part])
-            out[part] = (rows if self._layer is None else self._layer(rows)).numpy()
+        count, pieces = self._in_pieces(X, reset=False)
+        out, done = None, 0
+        with Progress("projecting rows", count) as progress:
+            for piece in pieces:
+                out = (
+                    np.empty((count, self.n_components_), piece.dtype.type) if out is None else out
+                )
+                for part in batches(piece.shape[0], 4 * piece.shape[1]):
+                    rows = _arrays.tensor("X", piece[part])
+                    rows = rows if self._layer is None else self._layer(rows)
+                    out[done : done + len(rows)] = rows.numpy()
+                    done += len(rows)
+                    progress.advance(len(rows))
         return out
 
     def _matrix(self) -> Any:
@@ -141,16 +172,23 @@ class FJLTProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
 
 class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
-    """Stands in for scikit-learn's class of this name, at a stated recall.
+    """A faster replacement for scikit-learn's class of this name, at a stated recall.
 
-    >>> KNeighborsTransformer(1).fit_transform([[0], [1], [5]]).toarray()
-    array([[0., 1., 0.],
-           [1., 0., 0.],
-           [0., 4., 0.]])
+    Examples:
+        >>> KNeighborsTransformer(1).fit_transform([[0], [1], [5]]).toarray()
+        array([[0., 1., 0.],
+               [1., 0., 0.],
+               [0., 4., 0.]])
 
-    The result is a sparse graph for estimators that take `metric="precomputed"`. As in scikit-learn,
-    `mode="distance"` gives one more neighbour, since a fitted row is its own nearest. `metric` is
-    `"euclidean"`, `"sqeuclidean"` or `"cosine"`, and `recall=1` is exact.
+    The result is a sparse graph, for estimators that take `metric="precomputed"`.
+
+    Args:
+        n_neighbors: How many neighbours each row gets. As in scikit-learn, `mode="distance"` gives one
+            more, since a fitted row is its own nearest.
+        mode: `"distance"` stores the distances, and `"connectivity"` stores ones.
+        metric: `"euclidean"`, `"sqeuclidean"` or `"cosine"`.
+        recall: The fraction of the true neighbours to find. 1 gives an exact search.
+        random_state: Fixes the index, as in scikit-learn.
     """
 
     def __init__(
@@ -169,7 +207,7 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> KNeighborsTransformer:
-        """Indexes the rows of `X`."""
+        """Indexes the rows of `X`. `y` is ignored."""
         _checks.integer("n_neighbors", self.n_neighbors)
         _checks.choice("mode", self.mode, ("distance", "connectivity"))
         _checks.choice("metric", self.metric, _METRICS)
@@ -208,7 +246,7 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         return nearest_by_id(true, found.ids, k)
 
     def transform(self, X: Any) -> Any:
-        """A CSR matrix of shape `(rows, n_samples_fit_)`, each row's entries from the nearest on."""
+        """The neighbours of the rows of `X`, nearest first, as a CSR matrix."""
         check_is_fitted(self)
         queries = _arrays.tensor("X", validate_data(self, X, reset=False, **_ACCEPTED))
         k = self.n_neighbors + (self.mode == "distance")

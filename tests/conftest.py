@@ -10,10 +10,9 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from fjlt_kernels import cpu
-from fjlt_torch._index.ivf import segments
+from fjlt_torch._index import costs, upkeep
 from selection import uses_real_gpu
-from support import Place, python
+from support import INSTRUCTION_SETS, Place, instruction_set, python
 
 
 def pytest_collection_finish():
@@ -61,7 +60,7 @@ def _placed(request):
         if instructions:
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(3)
-            stack.enter_context(cpu.use_instruction_set(instructions))
+            stack.enter_context(instruction_set(instructions))
         stack.enter_context(ft.use_backend(backend))
         yield Place(backend, torch.device("cpu"), [], False)
 
@@ -79,7 +78,7 @@ def fast_place(request):
         yield found
 
 
-@pytest.fixture(params=[*(f"cpu-{name}" for name in cpu.INSTRUCTION_SETS), "reference", "triton"])
+@pytest.fixture(params=[*(f"cpu-{name}" for name in INSTRUCTION_SETS), "reference", "triton"])
 def version(request):
     """Every version of the kernels. Fresh outputs are poisoned, so that one left unwritten shows."""
 
@@ -101,13 +100,27 @@ def version(request):
 @pytest.fixture(params=["flat", "lists"])
 def tables(request, monkeypatch):
     """Gives an index of a few rows each kind of table, for exact searches."""
-    monkeypatch.setattr(segments, "FEWEST_ROWS", 10**9 if request.param == "flat" else 50)
+    monkeypatch.setattr(costs, "FEWEST_ROWS", 10**9 if request.param == "flat" else 50)
+    monkeypatch.setattr(costs, "GPU_DIRECT_NUMBERS", 0)
 
     def build(index):
         index._calibrates = False
         return index.build()
 
     return build
+
+
+@pytest.fixture(autouse=True)
+def _lists_from_the_first_search(request, monkeypatch):
+    """A test seldom searches enough to pay for a build, and would then never reach the lists."""
+    before_search = upkeep.before_search
+
+    def eagerly(store, segments, *rest):
+        is_due = segments.main is None and store.live >= costs.FEWEST_ROWS
+        return upkeep.built if is_due else before_search(store, segments, *rest)
+
+    if not request.node.get_closest_marker("pays_for_builds"):
+        monkeypatch.setattr(upkeep, "before_search", eagerly)
 
 
 @pytest.fixture(autouse=True)

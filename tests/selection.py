@@ -3,7 +3,8 @@
 | suite | cases |
 |---|---|
 | `all` | every case; this is the default |
-| `usual` | all that need no emulator, and a sample of those that do |
+| `usual` | all that need no emulator and are not marked `slow`, and a sample of those that need one |
+| `slow` | those that are marked `slow` |
 | `fast` | the quick ones among those that need no emulator, by their recorded durations |
 | `emulated` | every case that needs a GPU, in the emulator even if there is a real one |
 """
@@ -21,7 +22,7 @@ FAST_BUDGET = 20.0  # seconds, for the recorded cases in the fast suite
 
 
 def pytest_addoption(parser):
-    parser.addoption("--suite", choices=("all", "usual", "fast", "emulated"), default="all")
+    parser.addoption("--suite", choices=("all", "usual", "slow", "fast", "emulated"), default="all")
     parser.addoption(
         "--capability",
         type=int,
@@ -78,6 +79,11 @@ def fast_cases(names, durations):
 
 def _chosen(config, items):
     suite = config.getoption("suite")
+    slow = {item for item in items if item.get_closest_marker("slow")}
+    if suite == "slow":
+        return slow
+    if suite in ("usual", "fast"):
+        items = [item for item in items if item not in slow]
     on_gpu = [item for item in items if _needs_gpu(item)]
     others = set(items) - set(on_gpu)
     if suite == "emulated":

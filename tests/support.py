@@ -5,18 +5,36 @@ import functools
 import hashlib
 import math
 import os
+import platform
 import subprocess
 import sys
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import torch
 
 import fjlt_torch as ft
+from fjlt_kernels import cpu
 
 ROOT = Path(__file__).parent.parent
 FLOATS = [torch.float32, torch.float64, torch.float16, torch.bfloat16]
+
+
+# A processor without AVX-512 runs that path in plain C++. The variable asks for that on any processor.
+_IMITATES = "vnni" not in cpu.INSTRUCTION_SETS or "FJLT_TEST_PLAIN_AVX512" in os.environ
+INSTRUCTION_SETS = cpu.INSTRUCTION_SETS + ["plain_avx512"] * (
+    _IMITATES and platform.machine() == "x86_64"
+)
+
+
+def instruction_set(name):
+    if name != "plain_avx512":
+        return cpu.use_instruction_set(name)
+    from tests.native.plain_avx512 import extension
+
+    return mock.patch.object(cpu, "_native", extension())
 
 
 class Place(NamedTuple):

@@ -55,6 +55,6 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: make test
+      - run: make test test-slow
       - run: .venv/bin/python -m fjlt_torch check --device cuda | tee -a "$GITHUB_STEP_SUMMARY"
         shell: bash

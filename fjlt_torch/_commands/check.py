@@ -13,14 +13,14 @@ from torch import Tensor
 
 import fjlt_kernels as kernels
 import fjlt_torch as ft
-from fjlt_kernels import BLOCK, KERNELS, ZERO, SearchParams
-from fjlt_torch._index.ivf.build import Settings, build_ivf
-from fjlt_torch._index.ivf.preconditioner import in_panels
-from fjlt_torch._index.storage.store import Store
-from fjlt_torch._index.trees import map_tensors
+from fjlt_kernels import BLOCK, KERNELS, ZERO, Bounded, Estimated, Radius, map_tensors
+from fjlt_torch._commands import searches
+from fjlt_torch._index.metrics import L2
+from fjlt_torch._index.rows.store import Store
+from fjlt_torch._index.segments.codecs.int8 import Int8Codec
+from fjlt_torch._index.segments.preconditioner import in_panels
+from fjlt_torch._index.segments.segment import Settings
 from fjlt_torch._timing import in_turns
-
-_SEARCHED = (100_000, 128)  # on a GPU; a CPU takes a fifth of the rows
 
 
 class _Case(NamedTuple):
@@ -32,14 +32,9 @@ class _Case(NamedTuple):
     tolerance: float = 1e-4  # as a share of the largest value
 
 
-def _normal(device: torch.device) -> Callable[..., Tensor]:
-    generator = torch.Generator().manual_seed(0)
-    return lambda *shape: torch.randn(shape, generator=generator).to(device)
-
-
 def _cases(device: torch.device) -> dict[str, _Case]:
     scale = 1 if device.type == "cpu" else 8
-    normal = _normal(device)
+    normal = searches.normal_on(device)
     wide = normal(1000 * scale, 4096)
     dense = normal(4096, 512)
     drawn = tuple(ft.FJLT(4096, 512, seed=0, device=device).buffers())[:3]
@@ -47,15 +42,15 @@ def _cases(device: torch.device) -> dict[str, _Case]:
     queries, vectors = (normal(8500 * scale, 16) @ normal(16, 128)).tensor_split([500 * scale])
     # Built by the reference on the CPU, so that no kernel under test has a part in its own input.
     with ft.use_backend("reference"):
-        store = Store.of(vectors.cpu(), torch.arange(len(vectors)), len(vectors))
-        built = build_ivf(store, Settings(metric="l2", sketch_dim=128, seed=0))
-        rows, table = map_tensors((store.as_rows("l2"), built.table), lambda t: t.to(device))
+        store = Store.of(vectors.cpu(), torch.arange(len(vectors)), len(vectors), L2)
+        built = Int8Codec.fit(store, Settings(seed=0, sketch_dim=128))
+        rows, table = map_tensors((store.as_rows(), built.table), lambda t: t.to(device))
         turned = kernels.precondition(vectors, table.for_rows)
     centres = table.lists.centres
     projection = table.for_rows._replace(
         signs=None, basis=in_panels(normal(128, 64) / 16), width=64
     )
-    exact = SearchParams(rank=10, first_rows=72)
+    exact = Bounded(rank=10, first_rows=72)
     slots = (normal(len(queries), 32).abs() * 1e6).int() % len(vectors)
     packed = (normal(len(vectors), 32) * 1e4).long().to(torch.uint8)
     steps = torch.ones_like(turned[:, 0])
@@ -69,6 +64,8 @@ def _cases(device: torch.device) -> dict[str, _Case]:
         picks=picks, entries=(keys | rows.ids).sort().values, slot_bits=kernels.KEY_SHIFT
     )
     prefixes = torch.full_like(rows.ids[: len(queries)], 10)
+    entries = torch.arange(vectors.numel() + 1, device=device)
+    hashes = next(ft.SparseProjection(len(entries), 256, seed=0, device=device).buffers())
     pairs = f"{len(queries)} x {len(vectors)}"
 
     def brute_force() -> Any:
@@ -126,18 +123,18 @@ def _cases(device: torch.device) -> dict[str, _Case]:
         ),
         "range_search": _Case(
             f"{pairs} x 128",
-            partial(kernels.range_search, queries, rows, table, radius),
+            partial(kernels.range_search, queries, rows, table, Radius(radius)),
             "cdist + nonzero",
             lambda: (torch.cdist(queries, vectors) <= radius).nonzero(),
             lambda ball: ball.offsets,
         ),
         "probe_features": _Case(
             f"{len(queries)} x {len(centres.points)} x 128",
-            partial(kernels.probe_features, queries, rows, table, exact._replace(margin=0.01)),
+            partial(kernels.probe_features, queries, rows, table, Estimated(10, 72, sigmas=0.2)),
             "cdist",
             lambda: torch.cdist(queries, centres.points),
             lambda features: features.mean(0),
-            0.02,  # The reference has true keys, and the others estimates.
+            0.02,  # Each backend rounds the queries in its own way.
         ),
         "rescore": _Case(
             f"{len(queries)} x 32 x 128",
@@ -162,6 +159,19 @@ def _cases(device: torch.device) -> dict[str, _Case]:
             lambda found: found.slots,
             0.0,
         ),
+        "scatter": _Case(
+            f"{len(vectors)} x 128 entries to 256",
+            partial(
+                kernels.scatter,
+                vectors.flatten(),
+                entries[::128].contiguous(),
+                entries[:-1],
+                hashes,
+                256,
+            ),
+            "dense product",
+            lambda: vectors @ dense[:128, :256],
+        ),
     }
 
 
@@ -184,65 +194,13 @@ def _row(case: _Case, device: torch.device) -> tuple[bool, str]:
     return agrees, f"{verdict} | {gap:.0e} | {1e3 * ours:.3f} | {case.peer} | {peer / ours:.2f}x"
 
 
-def _searches(device: torch.device) -> bool:
-    """Prints whole searches beside `matmul` and `topk`, and returns whether each kept its promise."""
-    on_cpu = device.type == "cpu"
-    count, dim = _SEARCHED
-    normal = _normal(device)
-    queries, rows = (
-        normal(10_000 + count // (5 if on_cpu else 1), 16) @ normal(16, dim)
-    ).tensor_split([10_000])
-    index = ft.Index(dim, seed=0, device=device)
-    index.add(rows)
-    rival = rows.to(
-        torch.float32 if on_cpu else torch.float16
-    )  # A CPU has no fast product in float16.
-    bias = -rival.square().sum(1) / 2
-
-    def brute_force(asked: Tensor, k: int) -> None:
-        for some in asked.to(rival.dtype).split(2048):
-            torch.addmm(bias, some, rival.T).topk(k)
-
-    print(
-        f"\n| search of {len(rows):,} x {dim} | queries | k | recall | ms "
-        f"| against {str(rival.dtype)[6:]} matmul + topk |"
-    )
-    print("|---|---|---|---|---|---|")
-    kept = True
-    for size, k, recall in [
-        (1, 10, 0.99),
-        (1000, 10, 0.99),
-        (1000, 10, 1.0),
-        (1000 if on_cpu else 10_000, 100, 0.99),
-    ]:
-        asked = queries[:size]
-        with ft.use_backend("reference"):
-            truth = ft.knn(queries[:1000], rows, k).distances[:, -1:]
-        got = float(
-            (index.search(queries[:1000], k, recall=recall).distances <= truth * (1 + 1e-6))
-            .float()
-            .mean()
-        )
-        ours, peer = in_turns(
-            [partial(index.search, asked, k, recall=recall), partial(brute_force, asked, k)],
-            device,
-            3,
-        )
-        holds = 1 - got <= 1.25 * (1 - recall)
-        kept &= holds
-        promise = "eps=0" if recall == 1 else f"recall={recall}"
-        print(
-            f"| {promise} | {size:,} | {k} | {got:.4f}{'' if holds else ' MISSED'} "
-            f"| {1e3 * ours:.3f} | {peer / ours:.2f}x |",
-            flush=True,
-        )
-    return kept
-
-
 def _hardware(device: torch.device) -> str:
     if device.type == "cuda":
         major, minor = torch.cuda.get_device_capability(device)
-        return f"{torch.cuda.get_device_name(device)}, capability {major}.{minor}"
+        gigabytes = torch.cuda.get_device_properties(device).total_memory / 2**30
+        runtime = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
+        name = torch.cuda.get_device_name(device)
+        return f"{name}, capability {major}.{minor}, {gigabytes:.0f} GiB, {runtime}"
     if ft.backend(device) == "cpu":
         return (
             f"{platform.machine()}, {kernels.instruction_set()}, {torch.get_num_threads()} threads"
@@ -267,4 +225,4 @@ def check(device: torch.device) -> bool:
         agrees, text = _row(cases[kernel], device)
         print(f"| {kernel} | {cases[kernel].work} | {text} |", flush=True)
         passed &= agrees
-    return passed and _searches(device)
+    return passed and searches.report(device)

@@ -93,7 +93,9 @@ def demo(device: torch.device) -> None:
     def search() -> tuple[Tensor, Tensor]:
         return index.search(queries, _K, recall=_RECALL)
 
-    print(f"Indexed {len(rows):,} of them in {seconds(search, device):.2f} s, with calibration")
+    print(
+        f"Indexed {len(rows):,} of them in {seconds(index.build, device):.2f} s, with calibration"
+    )
     distances, ids = search()
     for query in distances[:, 2].argsort()[asked // 20 :: asked // 20][:3].tolist():
         print("\n  query:", textwrap.shorten(texts[query], 88))

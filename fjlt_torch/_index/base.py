@@ -12,23 +12,28 @@ from collections.abc import Callable, Iterator, Mapping
 from multiprocessing.context import get_spawning_popen
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fjlt_kernels import Neighbours
-from fjlt_torch import _arrays, _checks
-from fjlt_torch._index import inputs
-from fjlt_torch._index.storage import files
-from fjlt_torch._index.storage import store as storing
-from fjlt_torch._index.storage.contents import Contents, with_header
-from fjlt_torch._index.storage.lookup import ascends
-from fjlt_torch._index.storage.safetensors import Checked
-from fjlt_torch._index.storage.state_dict import StatefulModule
-from fjlt_torch._index.storage.store import Extent, Store
-from fjlt_torch._index.streams import Handover
-from fjlt_torch._index.trees import bytes_held, map_tensors
+from fjlt_kernels import Download, Handover, Neighbours, bytes_held
+from fjlt_torch import _arrays, _checks, _sources
+from fjlt_torch._index import inputs, regrowing, writing
+from fjlt_torch._index.common.contents import Contents, with_header
+from fjlt_torch._index.common.extent import Extent
+from fjlt_torch._index.common.progress import Progress
+from fjlt_torch._index.metrics import Metric
+from fjlt_torch._index.rows import store as storing
+from fjlt_torch._index.rows.attributes import Attributes
+from fjlt_torch._index.rows.lookup import ascends
+from fjlt_torch._index.rows.store import Store
+from fjlt_torch._index.rows.strings import Strings
+from fjlt_torch._index.saving import files
+from fjlt_torch._index.saving.safetensors import Checked
+from fjlt_torch._index.saving.state_dict import StatefulModule
 from fjlt_torch._memory import reports_out_of_memory
-from fjlt_torch._random import resolve_seed
+from fjlt_torch._random import resolve_seed, sent
+from fjlt_torch._sources import Source
 from fjlt_torch._tracing import untraceable
 
 MOST_K = 2**16
@@ -43,8 +48,13 @@ class State(NamedTuple):
     tables: Any = None  # whatever the subclass derives from the store
     handover: Handover | None = None
 
+    @property
+    def is_away(self) -> bool:
+        """Whether `regrowing` has the vectors on the host."""
+        return self.store.vectors.shape[0] < self.store.used
 
-def _check_room(store: Store, shape: tuple[int, ...]) -> None:
+
+def check_room(store: Store, shape: tuple[int, ...]) -> None:
     total = store.used + math.prod(shape[:-1])
     if total > storing.MOST_ROWS:
         raise ValueError(
@@ -73,6 +83,7 @@ class BaseIndex(StatefulModule, abc.ABC):
     _unpickled: ClassVar[tuple[str, ...]] = ("_lock", "_state", "_mapped", "_changing", "_rounding")
     _mapped: Checked | None = None  # the file that the tensors were mapped from
     _changing = 0
+    _takes_pieces = False  # whether the rows of one `add` may be stored a piece at a time
     _rounding: inputs.RoundingWatch | None = None
     dim: int
 
@@ -82,12 +93,17 @@ class BaseIndex(StatefulModule, abc.ABC):
             BaseIndex._kinds[kind] = cls
 
     def __init__(
-        self, width: int, dtype: torch.dtype, seed: int | None, device: _checks.Device
+        self,
+        width: int,
+        dtype: torch.dtype,
+        metric: Metric,
+        seed: int | None,
+        device: _checks.Device,
     ) -> None:
         super().__init__()
         self.seed = resolve_seed(seed)
         vectors = torch.empty((0, width), dtype=dtype, device=device)
-        self._state = State(Store.of(vectors, vectors.new_empty(0, dtype=torch.int64), 0))
+        self._state = State(Store.of(vectors, vectors.new_empty(0, dtype=torch.int64), 0, metric))
         self._begin_life()
 
     def _begin_life(self) -> None:
@@ -121,16 +137,15 @@ class BaseIndex(StatefulModule, abc.ABC):
         """The state, made safe to read on this stream."""
         state = self._state
         if state.handover is not None:
+            if state.is_away:
+                with self._lock:
+                    return self._current()
             state.handover.before_reading(state)
         return state
 
     @abc.abstractmethod
     def _rows(self, vectors: Tensor) -> tuple[Tensor, Extent]:
         """Checked vectors as they are stored."""
-
-    @abc.abstractmethod
-    def _ready(self) -> State:
-        """The current state, with its tables built."""
 
     def _with_rows(
         self, store: Store, rows: Tensor, ids: Tensor, largest_id: int, extent: Extent
@@ -141,7 +156,8 @@ class BaseIndex(StatefulModule, abc.ABC):
         """A short cut for streams, which returns None to leave everything to `add`."""
         return None
 
-    def _commit(self, store: Store) -> None:
+    def _commit(self, store: Store, added: Extent | None = None) -> None:
+        """`added` is the extent of the rows that the write brought, if there were any."""
         self._publish(store, self._state.tables)
 
     @property
@@ -156,6 +172,9 @@ class BaseIndex(StatefulModule, abc.ABC):
         return True  # torch tests modules for truth, and an empty index is still one.
 
     def __contains__(self, id: object) -> bool:
+        if isinstance(id, str):
+            store = self._current().store
+            return store.keys is not None and bool(store.find_keys(np.array(id, object)) >= 0)
         try:
             wanted = _checks.integer("id", id, 0)
         except (TypeError, ValueError):
@@ -164,10 +183,10 @@ class BaseIndex(StatefulModule, abc.ABC):
 
     def _checked(self, vectors: Any, store: Store) -> tuple[Tensor, Extent]:
         # First by the shape alone, since converting a broadcast or sparse array makes all of it.
-        _check_room(store, getattr(vectors, "shape", ()))
+        check_room(store, getattr(vectors, "shape", ()))
         given = _arrays.tensor("vectors", vectors, store.device)
         given = given.detach() if given.requires_grad else given
-        _check_room(store, given.shape)
+        check_room(store, given.shape)
         checked = self._rows(given)
         if given.dtype is torch.float64 and checked[0].dtype is torch.float32:
             self._rounding = self._rounding or inputs.RoundingWatch()
@@ -176,40 +195,64 @@ class BaseIndex(StatefulModule, abc.ABC):
 
     @untraceable
     def add(self, vectors: Any, ids: Any = None) -> Tensor:
-        """Stores copies of `vectors` and returns their ids. On any error, nothing is added.
+        """Stores copies of `vectors`, and returns their ids. On any error, nothing is added.
 
-        `vectors` has shape `(..., dim)`. It is a tensor on the index's device, a list, or an array or
-        column of NumPy, SciPy, pandas, polars or Arrow. `ids` are distinct non-negative integers that
-        the index does not hold. By default they count up from one past the largest that it has ever held.
+        Args:
+            vectors: Rows of shape `(..., dim)`: a tensor on the index's device, a list, or an array or
+                column of NumPy, SciPy, pandas, polars or Arrow.
+            ids: Distinct non-negative integers that the index does not hold yet. By default they count
+                up from one past the largest id that it has ever held.
         """
         with self._writing():
-            store = self._current().store
-            if (added := self._add_one(store, vectors, ids)) is not None:
+            if (added := self._add_one(self._current().store, vectors, ids)) is not None:
                 return added
-            rows, extent = self._checked(vectors, store)
-            count = rows.shape[0]
-            if ids is None:
-                largest = store.next_id + count - 1
-                if largest >= 2**63:
-                    raise ValueError("automatic ids would pass 2**63 - 1; give ids of your own")
-                ids = inputs.id_tensor("ids", range(store.next_id, largest + 1), store.device)
-            else:
-                ids, largest = inputs.new_ids(ids, count, store.device)
-                if count == 1:
-                    taken = [largest] if store.find_one(largest) >= 0 else []
-                else:
-                    taken = ids[store.find(ids) >= 0][:1].tolist()
-                if taken:
-                    raise ValueError(f"id {taken[0]} is already in the index; nothing was added")
-            self._commit(self._with_rows(store, rows, ids, largest, extent))
-        return ids
+            return self._write(vectors, ids, replaces=False)
+
+    def _write(
+        self, vectors: Any, ids: Any, replaces: bool, attributes: Any = None, numbers: Any = None
+    ) -> Tensor:
+        """`add`, or `upsert`. The ids are checked on the host, so a GPU is waited for only once."""
+        arriving = Download(ids) if isinstance(ids, Tensor) and ids.is_cuda else None
+        check_room(self._state.store, getattr(vectors, "shape", ()))
+        source = _sources.if_large("vectors", vectors) if self._takes_pieces else None
+        whole = None if source else self._checked(vectors, self._current().store)
+        count = whole[0].shape[0] if whole else len(source or ())
+        regrowing.make_room(self, count)
+        store = self._current().store
+        check_room(store, (count, 1))
+        ids = arriving.result() if arriving else ids
+        write = writing.planned(store, ids, count, replaces, attributes, numbers)
+        store = write.started(store)
+        if whole:
+            store, extent = (
+                self._with_rows(store, whole[0], write.ids, write.largest, whole[1]),
+                whole[1],
+            )
+        elif source:
+            store, extent = self._with_pieces(store, source, write)
+        self._commit(write.finished(store), extent if count else None)
+        return sent(write.ids, store.device)
+
+    def _with_pieces(
+        self, store: Store, source: Source, write: writing.Write
+    ) -> tuple[Store, Extent]:
+        total = Extent()
+        with Progress("adding rows", len(source)) as progress:
+            for some in source.slices():
+                piece = source.piece(some).to(store.device)
+                with _sources.numbered_from(some.start):
+                    rows, extent = self._checked(piece, store)
+                store = self._with_rows(store, rows, write.ids[some], write.largest, extent)
+                store, total = store.with_room(len(source) - some.stop), total.joined(extent)
+                progress.advance(len(rows))
+        return store, total
 
     def forward(self, *args: Any, **options: Any) -> Neighbours:
-        """The same as `search`."""
+        """Calling the index is the same as calling `search`."""
         return self.search(*args, **options)  # type: ignore[operator]
 
     def _moved(self, state: State, move: Callable[[Tensor], Tensor]) -> tuple[Store, Any]:
-        return map_tensors(state.store, move), None
+        return state.store.moved(move), None
 
     @reports_out_of_memory
     def _apply(self: _B, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _B:
@@ -265,6 +308,13 @@ class BaseIndex(StatefulModule, abc.ABC):
             more_tensors, more_facts = state.store.packing.export()
             tensors |= more_tensors
             facts |= more_facts
+        keys, attributes = state.store.live_labels()
+        if keys is not None:
+            tensors |= keys.export("keys")
+        if attributes is not None:
+            more_tensors, more_facts = attributes.export()
+            tensors |= more_tensors
+            facts |= more_facts
         facts |= {"kind": self._kind, "settings": self._settings(), "seed": self.seed}
         facts |= {"next_id": state.store.next_id, **state.store.extent._asdict()}
         return with_header({"vectors": vectors, "ids": ids, **tensors}, facts)
@@ -300,9 +350,14 @@ class BaseIndex(StatefulModule, abc.ABC):
             vectors,
             ids,
             saved.count("next_id"),
+            self._state.store.metric,
             extent,
             packing and packing.restored(saved, vectors, seed),
         )
+        if saved.has("keys.ends"):
+            store = store._replace(keys=Strings.restored(saved, "keys", len(ids)))
+        if "attributes" in saved.facts:
+            store = store._replace(attributes=Attributes.restored(saved, len(ids)))
         for run in store.runs:
             ordered = ids if isinstance(run.slots, range) else ids[run.slots]
             saved.require(
@@ -330,9 +385,11 @@ class BaseIndex(StatefulModule, abc.ABC):
 
     @untraceable
     def save(self, path: files.File) -> None:
-        """Writes one file for `fjlt_torch.load`, to a path or a binary file object.
+        """Writes the index to one file, which `fjlt_torch.load` opens.
 
-        If it fails, any file at the path is left as it was.
+        Args:
+            path: A path or a binary file object. If saving fails, any file at the path is left as it
+                was.
         """
         if not files.is_file_object(path, "write"):
             files.as_path(path)

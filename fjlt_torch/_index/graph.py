@@ -9,24 +9,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
-from fjlt_kernels import FEATURES, Filter, Neighbours
-from fjlt_torch._index.compact.table import build_packed
-from fjlt_torch._index.ivf import flat, probing
-from fjlt_torch._index.ivf.build import IVF, Settings, build_ivf
-from fjlt_torch._index.ivf.segments import Segments
-from fjlt_torch._index.planner import Planner, Promise
-from fjlt_torch._index.progress import Progress
-from fjlt_torch._index.recall.model import MOST_RECALL, rounding_sigmas
-from fjlt_torch._index.storage.store import Store
+from fjlt_kernels import FEATURES, Filter, Neighbours, Probes
+from fjlt_torch._index import costs, originals, upkeep
+from fjlt_torch._index.asking import Asked
+from fjlt_torch._index.common.progress import Progress
+from fjlt_torch._index.recall.model import rounding_sigmas
+from fjlt_torch._index.rows.attributes import column_named
+from fjlt_torch._index.rows.store import Store
+from fjlt_torch._index.search import budgets
+from fjlt_torch._index.search.batch import serve
+from fjlt_torch._index.search.conditions import Conditions
+from fjlt_torch._index.search.filters import Selection
+from fjlt_torch._index.search.snapshot import Goal, Promise, Request, Snapshot
+from fjlt_torch._index.segments.codecs import codec_for
+from fjlt_torch._index.segments.segment import Segment, Settings
 from fjlt_torch._random import Draws
+from fjlt_torch._sources import Source
 
-_MOST_ROWS = 2**17  # Past this, a full build saves the searches more than it costs.
 _MOST_SAMPLE = 4096
 
 
@@ -35,18 +41,16 @@ def _sample_size(recall: float) -> int:
     return max(512, math.ceil(16 / (1 - recall)))
 
 
-def wants_own_table(store: Store, segments: Segments, recall: float) -> bool:
-    return (
-        segments.is_stale(store)
-        and store.live <= _MOST_ROWS
-        and kernels.backend(store.device) != "reference"
-        and (_is_exact(store, recall) or _sample_size(recall) <= _MOST_SAMPLE)
-    )
-
-
-def _is_exact(store: Store, recall: float) -> bool:
+def _is_exact(store: Store, promise: Promise) -> bool:
     """Whether the exact answers of a sample would be much of an exact graph."""
-    return recall > MOST_RECALL or 4 * _sample_size(recall) > store.live
+    return promise.is_proved or 4 * _sample_size(promise.recall) > store.live
+
+
+def wants_own_table(store: Store, segments: upkeep.Segments, promise: Promise) -> bool:
+    is_unlisted = store.live >= costs.FEWEST_ROWS and 2 * segments.covered < store.used
+    if not is_unlisted or store.live > costs.MOST_GRAPH_ROWS:
+        return False
+    return _is_exact(store, promise) or _sample_size(promise.recall) <= _MOST_SAMPLE
 
 
 def _rule(device: torch.device) -> Tensor:
@@ -59,47 +63,32 @@ def _rule(device: torch.device) -> Tensor:
     return rule.to(device)
 
 
-class _Searcher:
-    """Searches a table for its own rows, each of which excludes itself."""
-
-    def __init__(self, store: Store, ivf: IVF, metric: str, k: int, promise: Promise) -> None:
-        self.store = store
-        self.ivf = ivf
-        self.rows = store.as_rows(metric)
-        self.k = k
-        self.promise = promise
-        self.rule = _rule(store.device)
-
-    def __call__(self, slots: Tensor, offset: float | None = None) -> Neighbours:
-        """`offset` is added to the rule's log of n_probe. With none, the search is a bounded one."""
-        store = self.store
-        recall, eps, delta = self.promise
-        queries = store.take(slots)
-        queries = queries if self.rows.metric == "hamming" else queries.float()
-        filter = Filter(excluded=store.ids[slots][:, None])
-        if offset is None:
-            return probing.bounded(queries, store, self.rows, self.ivf, self.k, eps, delta, filter)
-        params = probing.noisy_params(self.ivf, self.k, rounding_sigmas(1 - recall), 0.0)
-        # With no margin for crowds, a row's answer does not depend on its batch.
-        params = params._replace(rule=self.rule, log_n_probe=offset, crowding=0.0)
-        ivf = probing.estimating(self.ivf)
-        return probing.probe(queries, store, self.rows, ivf, params, self.k, filter)
+def _of_rows(snapshot: Snapshot, slots: Tensor, k: int, goal: Goal) -> Neighbours:
+    """Searches for the rows in these slots, each of which excludes itself."""
+    store = snapshot.store
+    selection = Selection(each=Filter(excluded=store.ids[slots][:, None]))
+    request = Request(len(slots), max(1, min(k, store.live)), goal, selection)
+    return serve(snapshot, request, store.metric.as_queries(store.take(slots)))
 
 
-def _least_offset(search: _Searcher, sample: Tensor) -> float | None:
-    """One with which the sample keeps the recall by two standard errors and a row, or None if not even
-    all the lists will do."""
-    assert search.ivf.table.lists is not None
+def _least_offset(
+    search: Callable[[Tensor, float | None], Neighbours],
+    sample: Tensor,
+    main: Segment,
+    recall: float,
+) -> float | None:
+    """The least that must be added to the rule's log of n_probe, for the sample to keep the recall by two
+    standard errors and a row. It is None if not even all the lists will do."""
     count = len(sample)
-    limits = search(sample).distances[:, -1:]
-    most = math.log(len(search.ivf.table.lists.sizes))
+    limits = search(sample, None).distances[:, -1:]
+    most = math.log(len(main.lists.sizes))
     low = -2.0
     high = math.inf
     while high - low > 0.05:
         offset = max(0.0, low + 0.8) if high == math.inf else (low + high) / 2
         missed = (search(sample, offset).distances > limits).float().mean(1)
         shares = pad(missed, (0, count - len(missed)))
-        if shares.mean() + 2 * shares.std() / count**0.5 + 1 / count <= 1 - search.promise.recall:
+        if shares.mean() + 2 * shares.std() / count**0.5 + 1 / count <= 1 - recall:
             high = offset
         elif offset > most:
             return None
@@ -132,25 +121,100 @@ def _collected(
 
 
 def by_own_table(store: Store, settings: Settings, k: int, promise: Promise) -> Neighbours:
-    ivf = build_packed(store, settings) if store.packing else build_ivf(store, settings, quick=True)
-    search = _Searcher(store, ivf, settings.metric, min(k, store.live), promise)
-    slots = ivf.table.slots[ivf.table.slots >= 0]  # It has no copies.
+    snapshot = Snapshot(store, range(store.used), settings.seed)
+    exact = promise._replace(recall=1.0)
+    is_exact = _is_exact(store, promise)
+    if is_exact and not upkeep.uses_lists(store, exact):
+        return by_index(snapshot, k, exact)
+    main = codec_for(store).fit(store, settings, quick=True)
+    snapshot, rule = snapshot._replace(main=main), _rule(store.device)
+
+    def search(some: Tensor, offset: float | None) -> Neighbours:
+        if offset is None:
+            return _of_rows(snapshot, some, k, exact)
+        budget = budgets.estimated(
+            main, min(k, store.live), rounding_sigmas(1 - promise.recall), 0.0
+        )
+        # With no margin for crowds, a row's answer does not depend on its batch.
+        return _of_rows(
+            snapshot, some, k, budget._replace(probes=Probes(offset, rule, crowd_margin=0.0))
+        )
+
+    slots = main.table.slots[main.table.slots >= 0]  # It has no copies.
     offset = None
-    if not _is_exact(store, promise.recall):
+    if not is_exact:
         picks = Draws(settings.seed, store.live, 2).sample(store.live, _sample_size(promise.recall))
-        offset = _least_offset(search, slots[picks.to(store.device)].contiguous())
+        offset = _least_offset(search, slots[picks.to(store.device)], main, promise.recall)
     # Rows of one list want the same codes and rows. That suits a cache, but would idle most of a GPU.
-    return _collected(store, k, slots, lambda some: search(some, offset), flat.on_gpu(slots))
+    interleaved = kernels.traits(store.device).is_asynchronous
+    return _collected(store, k, slots, lambda some: search(some, offset), interleaved)
 
 
-def by_planner(planner: Planner, k: int, promise: Promise) -> Neighbours:
-    store = planner.store
-    most = max(1, min(k, store.live))
+def _vectors(store: Store, slots: Tensor, source: Source | None) -> Tensor:
+    if source is None:
+        return store.metric.as_queries(store.originals(slots))  # as from `get`
+    ids, places = store.ids[slots].unique(return_inverse=True)
+    return originals.read(source, store, ids)[places]
 
-    def search(slots: Tensor) -> Neighbours:
-        rows = store.originals(slots)
-        queries = rows if planner.settings.metric == "hamming" else rows.float()
-        return planner.search(queries, most, promise, None, store.ids[slots][:, None])
 
-    # Neighbours in id would crowd on few lists, which the rule for n_probe answers with more.
-    return _collected(store, k, store.live_slots(), search, True)
+def _by_id(store: Store) -> Tensor:
+    slots = store.live_slots()
+    return slots[store.ids[slots].argsort()]
+
+
+def conditions_of(store: Store, where: Any, same: Any, different: Any) -> Conditions | None:
+    """`same` and `different` may name columns, whose values are then each row's own."""
+
+    def own(given: Any) -> Any:
+        if not isinstance(given, str | list | tuple | set):
+            return given
+        named = (
+            column_named(store.attributes, name)
+            for name in ([given] if isinstance(given, str) else given)
+        )
+        slots, attributes = _by_id(store), store.attributes
+        return {
+            own.name: own.values(attributes.codes[slots, place])
+            for place, own in named
+            if attributes
+        }
+
+    return Conditions.read(where, own(same), own(different), store.live)
+
+
+def by_index(
+    snapshot: Snapshot,
+    k: int,
+    promise: Promise,
+    conditions: Conditions | None = None,
+    source: Source | None = None,
+) -> Neighbours:
+    store, slots = snapshot.store, _by_id(snapshot.store)
+    ordered, most = store.ids[slots], max(1, min(k, store.live))
+
+    def search(some: Tensor) -> Neighbours:
+        ids = store.ids[some]
+        own = conditions and conditions.of(torch.searchsorted(ordered, ids))
+        asked = Asked(
+            snapshot, _vectors(store, some, source if len(some) else None), None, ids[:, None], own
+        )
+        return (
+            asked.search(most, promise)
+            if source is None
+            else asked.nearest_originals(most, promise, source)
+        )
+
+    # Neighbours in id would crowd on few lists, which the stopping rule answers with more.
+    return _collected(store, k, slots, search, True)
+
+
+def with_selves(store: Store, graph: Neighbours, k: int, source: Source | None) -> Neighbours:
+    """Each row first, at distance 0, or by inner product at minus its squared length."""
+    slots = _by_id(store)
+    own = graph.distances.new_zeros(len(slots))
+    if store.metric.is_inner_product and len(slots):
+        for some in kernels.batches(len(slots), 8 * store.dim):
+            rows = _vectors(store, slots[some], source)
+            own[some] = kernels.distance(rows, rows, store.metric.name).float()
+    pairs = zip((own, store.ids[slots]), graph, strict=True)
+    return Neighbours(*(torch.cat([first[:, None], rest[:, : k - 1]], 1) for first, rest in pairs))

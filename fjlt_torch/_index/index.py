@@ -1,4 +1,4 @@
-"""The general-purpose index: it checks its arguments, and leaves the rest to the planner."""
+"""The general-purpose index: it checks its arguments, and leaves the rest to the layers below."""
 
 from __future__ import annotations
 
@@ -7,65 +7,67 @@ import math
 import secrets
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
-from torch.nn.functional import pad
 
-import fjlt_kernels as kernels
-from fjlt_kernels import Ball, Codebook, Neighbours
+from fjlt_kernels import (
+    Ball,
+    Codebook,
+    Neighbours,
+    Radius,
+    batches,
+    is_capturing,
+    map_tensors,
+    torch_compat,
+)
 from fjlt_torch import _arrays, _checks, _tracing
-from fjlt_torch._index import filter_forms, graph, inputs, operators
-from fjlt_torch._index.base import MOST_K, BaseIndex, State
-from fjlt_torch._index.compact.encoder import encode
-from fjlt_torch._index.filter_forms import Given
-from fjlt_torch._index.ivf.build import Settings
-from fjlt_torch._index.ivf.segments import Segments
-from fjlt_torch._index.planner import Planner, Promise
-from fjlt_torch._index.recall.calibration import calibrate
-from fjlt_torch._index.storage import peak, tables
-from fjlt_torch._index.storage.contents import Contents
-from fjlt_torch._index.storage.packing import Errors, Packing
-from fjlt_torch._index.storage.state_dict import pack
-from fjlt_torch._index.storage.store import Extent, Store
-from fjlt_torch._index.trees import bytes_held, map_tensors
+from fjlt_torch._index import (
+    columns,
+    duplicates,
+    graph,
+    inputs,
+    operators,
+    regrowing,
+    upkeep,
+    writing,
+)
+from fjlt_torch._index.asking import NO_FILTERS, Asked, Filters
+from fjlt_torch._index.base import MOST_K, BaseIndex, State, check_room
+from fjlt_torch._index.common.contents import Contents
+from fjlt_torch._index.common.extent import Extent
+from fjlt_torch._index.metrics import DTYPES, INDEXED, METRICS
+from fjlt_torch._index.originals import source_of
+from fjlt_torch._index.rows import peak
+from fjlt_torch._index.rows.packing import Packing
+from fjlt_torch._index.rows.store import Store
+from fjlt_torch._index.rows.subset import passing
+from fjlt_torch._index.saving import segments as saved_segments
+from fjlt_torch._index.saving.state_dict import pack
+from fjlt_torch._index.search import filter_forms, prepared, results
+from fjlt_torch._index.search.batch import Explanation, Report
+from fjlt_torch._index.search.conditions import Conditions
+from fjlt_torch._index.search.filter_forms import Given
+from fjlt_torch._index.search.snapshot import Goal, Promise, Snapshot
+from fjlt_torch._index.segments.packing.encoder import encode
+from fjlt_torch._index.segments.segment import Settings
+from fjlt_torch._index.stats import Stats, stats_of
+from fjlt_torch._index.upkeep import Segments
 from fjlt_torch._memory import reports_out_of_memory
 from fjlt_torch._random import Draws
 from fjlt_torch._tracing import untraceable
 
-MOST_DIM = 2**16
-MOST_BITS = 2**15
-_MOST_SAMPLE = 2**13
-_DTYPES = (torch.float32, torch.float16, torch.bfloat16, torch.uint8, torch.int8)
-
-
-class Stats(NamedTuple):
-    """What an index holds."""
-
-    rows: int
-    cells: int  # inverted lists; 0 before a build, and for an index that is small enough to scan
-    code_width: (
-        int  # bytes of a row in the lists; 0 with `bits`, where they have no codes of their own
-    )
-    new_rows: int  # added since the build, and so scanned by every search
-    removed_rows: int  # whose memory is yet to be given back
-    vector_bytes: int
-    id_bytes: int
-    table_bytes: int
-    total_bytes: int
-    # With `bits`: the root mean square and the largest of the distances from the rows that have been
-    # added to their decoded values. Cosine rows count at length 1.
-    error: float = 0.0
-    largest_error: float = 0.0
+_MOST_SAMPLE = 2**13  # queries that `calibrate` keeps
+_USUAL_RECALL = 0.99
 
 
 def _checked_bits(bits: Any, metric: str, sketch_dim: int | None, dtype: torch.dtype) -> int:
     bits = _checks.integer("bits", bits)
-    _checks.choice("bits", bits, (8, 4, 2))
-    if metric == "hamming":
+    _checks.choice("bits", bits, (8, 4, 2, 1))
+    if METRICS[metric].is_binary:
         raise ValueError("a Hamming index has one bit a coordinate already, so it takes no bits")
     if sketch_dim is not None:
         raise ValueError(
@@ -81,30 +83,32 @@ def _checked_bits(bits: Any, metric: str, sketch_dim: int | None, dtype: torch.d
 class Index(BaseIndex, kind="Index"):
     """Batched nearest-neighbour search at a stated recall, or within a stated factor.
 
-    >>> index = Index(2)
-    >>> index.add([[0, 0], [3, 4], [1, 0]])
-    tensor([0, 1, 2])
-    >>> index.search([3, 0], k=2)
-    Neighbours(distances=tensor([2., 3.]), ids=tensor([2, 0]))
+    Examples:
+        >>> index = Index(2)
+        >>> index.add([[0, 0], [3, 4], [1, 0]])
+        tensor([0, 1, 2])
+        >>> index.search([3, 0], k=2)
+        Neighbours(distances=tensor([2., 3.]), ids=tensor([2, 0]))
 
-    There is no training step: the first search builds the tables, and writes keep them up to date.
+    There is no training step: the index builds its lists once searches would gain from them, and
+    writes keep them up to date.
 
     Args:
-        dim: The width of the vectors; for `"hamming"`, their bits.
-        metric: `"l2"`, `"cosine"` (1 - cos), `"ip"` (minus the dot product) or `"hamming"`.
-        bits: 8, 4 or 2 keeps only codes of so many bits a coordinate. Distances, `recall` and `eps`
-            then refer to the decoded rows, which `get` returns.
-        sketch_dim: Builds the tables on a random projection to this width, to make them smaller.
+        dim: The width of the vectors. For `"hamming"` it is their number of bits.
+        metric: `"l2"` (Euclidean), `"cosine"` (1 - cos), `"ip"` (minus the dot product) or `"hamming"`.
+        bits: With 8, 4, 2 or 1, the index keeps only codes of that many bits per coordinate. Distances,
+            `recall` and `eps` then refer to the decoded rows, unless a search is given `originals`.
+        sketch_dim: Makes the search tables smaller, by building them on a random projection to this width.
             By default the index chooses a width from the data. `"ip"` always keeps the full width.
-        dtype: That of the stored vectors: float32 (the default), float16, bfloat16, uint8 or int8.
+        dtype: The dtype of the stored vectors: float32 (the default), float16, bfloat16, uint8 or int8.
         seed: Fixes the rotation and the lists. `None` takes one from torch's global generator.
         device: Where the index lives.
     """
 
     _arguments = ("dim", "metric", "sketch_dim", "dtype", "bits")
     _unpickled = (*BaseIndex._unpickled, "_name", "_short_masks")
+    _takes_pieces = True
     _calibrates = True  # False for the library's own indexes, which are only searched exactly.
-    _large_row = 0  # the slot where one was last found
 
     def __init__(
         self,
@@ -117,10 +121,11 @@ class Index(BaseIndex, kind="Index"):
         seed: int | None = None,
         device: _checks.Device = None,
     ) -> None:
-        _checks.choice("metric", metric, ("l2", "cosine", "ip", "hamming"))
-        binary = metric == "hamming"
-        dim = _checks.integer("dim", dim, most=MOST_BITS if binary else MOST_DIM)
-        allowed = (torch.uint8,) if binary else _DTYPES
+        _checks.choice("metric", metric, INDEXED)
+        kind = METRICS[metric]
+        binary = kind.is_binary
+        dim = _checks.integer("dim", dim, most=kind.most_dim)
+        allowed = (torch.uint8,) if binary else DTYPES
         dtype = allowed[0] if dtype is None or (binary and dtype is torch.int8) else dtype
         _checks.choice("dtype", dtype, allowed)
         if sketch_dim is not None:
@@ -129,7 +134,7 @@ class Index(BaseIndex, kind="Index"):
                 raise ValueError("a Hamming index counts every bit, so it takes no sketch_dim")
         if bits is not None:
             bits = _checked_bits(bits, metric, sketch_dim, dtype)
-        super().__init__(-(-dim // 8) if binary else dim, dtype, seed, device)
+        super().__init__(-(-dim // 8) if binary else dim, dtype, kind, seed, device)
         self.dim = dim
         self.metric = metric
         self.bits = bits
@@ -137,9 +142,7 @@ class Index(BaseIndex, kind="Index"):
         self.dtype = dtype
         store = self._state.store
         if bits is not None:
-            packing = Packing(
-                Codebook(store.vectors, bits), self.seed, has_lengths=metric == "cosine"
-            )
+            packing = Packing(Codebook(store.vectors, bits), self.seed, has_lengths=kind.normalises)
             store = store._replace(
                 vectors=store.expiry.new_empty((0, packing.words)), packing=packing
             )
@@ -152,7 +155,7 @@ class Index(BaseIndex, kind="Index"):
         self._short_masks = filter_forms.ShortMaskWatch()
 
     def _table_settings(self) -> Settings:
-        return Settings(metric=self.metric, sketch_dim=self.sketch_dim, seed=self.seed)
+        return Settings(self.seed, self.sketch_dim, self._calibrates)
 
     def _stored_dtypes(self) -> tuple[torch.dtype, ...]:
         if self.bits:
@@ -160,12 +163,12 @@ class Index(BaseIndex, kind="Index"):
         return (self.dtype, torch.uint8) if self.dtype is torch.float32 else (self.dtype,)
 
     def _rows(self, vectors: Tensor) -> tuple[Tensor, Extent]:
-        if self.metric == "hamming":
+        store = self._state.store
+        if store.metric.is_binary:
             return inputs.bit_rows("vectors", vectors, self.dim), Extent()
-        if self.bits and vectors.dtype in _DTYPES:  # They are widened a few at a time.
+        if self.bits and vectors.dtype in DTYPES:  # They are widened a few at a time.
             return inputs.storable(vectors, self.dim, vectors.dtype)
         rows, extent = inputs.storable(vectors, self.dim, self.dtype)
-        store = self._state.store
         # While all rows are whole numbers that fit a byte, bytes are kept. Rescoring then reads a quarter.
         if (
             self.dtype is torch.float32
@@ -180,12 +183,14 @@ class Index(BaseIndex, kind="Index"):
         self, store: Store, rows: Tensor, ids: Tensor, largest_id: int, extent: Extent
     ) -> Store:
         if self.bits and len(rows):
-            rows, packing = encode(store, rows, ids, extent, self.metric)
+            rows, packing = encode(store, rows, ids, extent)
             store = store._replace(packing=packing)
         return store.with_rows(rows, ids, largest_id, extent)
 
     def _add_one(self, store: Store, vectors: Any, ids: Any) -> Tensor | None:
         if self.dtype is not torch.float32 or self.bits or not store.ids.is_cpu:
+            return None
+        if store.keys is not None or store.attributes is not None:
             return None
         row = inputs.only_row(vectors, self.dim)
         id = store.next_id if ids is None else inputs.only_id(ids)
@@ -194,74 +199,51 @@ class Index(BaseIndex, kind="Index"):
         grown = store.with_row(row, id)
         if grown is None:
             return None
-        self._commit(grown)
+        self._commit(grown, Extent())
         return torch.from_numpy(np.array([id], np.int64))
 
     def _queries(self, queries: Tensor) -> Tensor:
-        if self.metric == "hamming":
-            return inputs.bit_rows("queries", queries, self.dim).contiguous()
-        rows = inputs.shaped(
-            "queries", queries.detach() if queries.requires_grad else queries, self.dim
-        )
-        return (rows if rows.dtype is torch.float32 else rows.float()).contiguous()
+        return self._state.store.metric.checked_queries(queries, self.dim)
 
-    def _slots_of(self, ids: Tensor, store: Store) -> Tensor:
-        slots = store.find(ids)
-        if (slots < 0).any():
-            raise inputs.unknown_id(int(ids[slots < 0][0]))
-        return slots
-
-    def _built(self, store: Store, sample: Tensor | None) -> Segments:
-        if (
-            kernels.backend(store.device) == "reference"
-        ):  # It measures every row, and needs no table.
-            return Segments(sample=sample)
-        with torch.no_grad():
-            return Segments.built(store, self._table_settings(), sample, self._calibrates)
-
-    def _has_lost_its_peak(self, store: Store) -> bool:
-        """The tables of cosine and Hamming rows do not depend on the peak."""
-        if self.metric not in ("l2", "ip") or not store.extent.peak or store.ids.is_meta:
-            return False
-        slot = peak.large_row(store, self._large_row)
-        vars(self)["_large_row"] = slot or 0
-        return slot is None
+    def _slots_of(self, ids: Any, store: Store, takes_padding: bool = False) -> Tensor:
+        """The slots of ids of either kind, on the store's device. Padding, if it is taken, gets -1."""
+        keys = columns.as_keys("ids", ids)
+        if keys is None:
+            given = inputs.id_tensor("ids", ids, store.device)
+            slots = store.find(given)
+            unknown = given[(slots < 0) & ((given != -1) | (not takes_padding))][:1].tolist()
+        else:
+            slots = store.find_keys(keys)
+            unknown = [
+                key for key in keys[slots.numpy() < 0] if key is not None or not takes_padding
+            ]
+        if unknown:
+            raise inputs.unknown_id(unknown[0])
+        return slots.to(store.device)
 
     def _restore(self, saved: Contents) -> None:
         super()._restore(saved)
         store, segments, _ = self._state
         # Earlier releases saved the peak of rows that had been removed.
-        if not self.bits and self._has_lost_its_peak(store):
-            self._publish(peak.remeasured(store), Segments(sample=segments.sample))
+        if not self.bits and upkeep.has_lost_its_peak(store, segments.memo):
+            self._publish(peak.remeasured(store), segments.forgotten())
 
-    def _commit(self, store: Store) -> None:
-        """If the index is being searched, the writer refits it, and readers keep the old tables till then."""
-        segments = self._state.tables
-        searched = segments.memo.searched
-        if store.version != self._state.store.version and self._has_lost_its_peak(store):
-            store = peak.remeasured(store.compacted())
-            segments = Segments(sample=segments.sample)
-        elif 4 * store.live < 3 * store.used and store.used - store.live >= min(64, store.used):
-            store = store.compacted()
-            segments = Segments(sample=segments.sample)
-        if searched and segments.is_stale(store):
-            old = self._state.tables.memo
-            old.searched = False
-            try:
-                segments = self._built(store, segments.sample)
-                segments.memo.searched = old.searched
-            finally:
-                old.searched = True
-        self._publish(store, segments)
+    def _commit(self, store: Store, added: Extent | None = None) -> None:
+        before, segments, _ = self._state
+        self._publish(*upkeep.after_write(before, store, segments, self._table_settings(), added))
 
     @untraceable
     def remove(self, ids: Any) -> None:
-        """Removes rows. An id that is not there raises `KeyError`, and nothing is removed."""
+        """Removes rows. If an id is not in the index, it raises `KeyError` and removes nothing.
+
+        Args:
+            ids: One id or a collection of ids, as integers or strings.
+        """
         with self._writing():
             store = self._current().store
             one = inputs.only_id(ids)
             if one is None:
-                slots = self._slots_of(inputs.id_tensor("ids", ids, store.device), store)
+                slots = self._slots_of(ids, store.on_host._replace(keys=store.keys))
                 self._commit(store.without(slots.unique()))
             elif (slot := store.find_one(one)) >= 0:
                 self._commit(store.without(slot))
@@ -269,28 +251,107 @@ class Index(BaseIndex, kind="Index"):
                 raise inputs.unknown_id(one)
 
     @untraceable
-    def upsert(self, vectors: Any, ids: Any) -> Tensor:
-        """Adds `vectors` under `ids`, in place of any rows that have them, and returns the ids."""
+    def add(self, vectors: Any, ids: Any = None, *, attributes: Any = None) -> Tensor:
+        """Stores copies of `vectors`, and returns their integer ids. On any error, nothing is added.
+
+        Args:
+            vectors: Rows of shape `(..., dim)`: a tensor on the index's device, a list, the result of
+                `read_vectors`, or an array or column of NumPy, SciPy, pandas, polars, Arrow, HDF5 or
+                Hugging Face datasets. A large one is read a piece at a time.
+            ids: One id for each row, which the index must not hold yet. They are either non-negative
+                integers or strings, and one index uses only one kind. By default they count up from one
+                past the largest integer id that the index has ever held.
+            attributes: Columns to store with the rows, as a mapping from names to values, or as a pandas,
+                polars or Arrow table. Each column has one value for each row, or a single value for all.
+                Values are integers, floats, bools, strings or datetimes, and may be missing.
+        """
         with self._writing():
-            store = self._current().store
-            rows, extent = self._checked(vectors, store)
-            ids, largest = inputs.new_ids(ids, len(rows), store.device)
-            if len(rows) != 1:
-                slots = store.find(ids)
-                store = store.without(slots[slots >= 0])
-            elif (slot := store.find_one(largest)) >= 0:
-                store = store.without(slot)
-            self._commit(self._with_rows(store, rows, ids, largest, extent))
-        return ids
+            added = (
+                self._add_one(self._current().store, vectors, ids) if attributes is None else None
+            )
+            return self._write(vectors, ids, False, attributes) if added is None else added
+
+    @untraceable
+    def upsert(self, vectors: Any, ids: Any, *, attributes: Any = None) -> Tensor:
+        """Stores rows in place of any that have the same ids, and returns their integer ids.
+
+        A row that is replaced keeps its integer id, and its values in any column that `attributes`
+        leaves out.
+
+        Args:
+            vectors: The rows, as in `add`.
+            ids: One id for each row.
+            attributes: Columns to store with the rows, as in `add`.
+        """
+        with self._writing():
+            return self._write(vectors, ids, True, attributes)
+
+    @untraceable
+    def merge(self, other: Index) -> Tensor:
+        """Copies the rows of another index into this one, with their ids and attributes.
+
+        If the two have the same `bits` and `seed`, the rows are not coded again, and decode as they did.
+        Otherwise this index stores what `other.get` returns. Rows with string ids get new integer ids.
+
+        Args:
+            other: An index with the same `dim` and `metric`, and no id in common with this one.
+
+        Returns:
+            The integer ids of the copied rows.
+        """
+        if not isinstance(other, Index):
+            raise TypeError(f"other must be an Index, not {type(other).__name__}")
+        if (other.dim, other.metric) != (self.dim, self.metric):
+            raise ValueError(
+                f"other has dim={other.dim} and metric={other.metric!r}, but this index has "
+                f"dim={self.dim} and metric={self.metric!r}"
+            )
+        if other._mapped is not None:
+            other._mapped.verify()
+        theirs = other._current().store
+        slots = theirs.live_slots()
+        return self._take_over(theirs, slots[theirs.ids[slots].argsort()])
+
+    def _take_over(self, theirs: Store, slots: Tensor, keeps_numbers: bool = False) -> Tensor:
+        """Adds these rows of another store. Packed ones bring their centres along if they can."""
+        with self._writing():
+            regrowing.make_room(self, len(slots))
+            store, given, numbers = self._current().store, theirs.ids[slots].cpu(), None
+            check_room(store, (len(slots), self.dim))
+            keys = theirs.keys and np.array(theirs.keys.take(slots.long().cpu().numpy()), object)
+            if keys is not None and len(slots):
+                given, numbers = keys, given if keeps_numbers else None  # type: ignore[assignment]
+            attributes = theirs.attributes and theirs.attributes.values(slots)
+            write = writing.planned(store, given, len(slots), False, attributes, numbers)
+            ids, largest = write.ids, write.largest
+            own, other, device = store.packing, theirs.packing, store.device
+            if (
+                len(ids)
+                and own
+                and other
+                and (own.seed, self.bits) == (other.seed, other.codebook.bits)
+            ):
+                rows = theirs.vectors.index_select(0, slots).to(device)
+                packing = own.joined(map_tensors(other, lambda tensor: tensor.to(device)), rows)
+                store = store._replace(packing=packing).with_rows(rows, ids, largest, theirs.extent)
+            else:
+                for some in batches(len(ids), theirs.dim) if len(ids) else ():
+                    rows, extent = self._checked(theirs.originals(slots[some]).to(device), store)
+                    store = self._with_rows(store, rows, ids[some], largest, extent)
+            self._commit(write.finished(store), theirs.extent if len(ids) else None)
+        return ids.to(device)
 
     @untraceable
     def get(self, ids: Any) -> Tensor:
-        """Copies of the stored vectors, or with `bits` their decoded values, of shape `(*ids.shape, dim)`.
+        """Copies of the stored vectors, of shape `(*ids.shape, dim)`.
 
-        Hamming rows come packed.
+        With `bits` they are the decoded values. Hamming rows come packed into bytes.
+
+        Args:
+            ids: Integer or string ids, in any shape. An unknown id raises `KeyError`.
         """
         store = self._current().store
-        slots = self._slots_of(inputs.id_tensor("ids", ids, store.device), store)
+        slots = self._slots_of(ids, store)
         rows = store.originals(slots.flatten()).to(self.dtype)
         return rows.view(*slots.shape, store.dim)
 
@@ -300,35 +361,84 @@ class Index(BaseIndex, kind="Index"):
         store = self._current().store
         return store.ids[store.live_slots()].sort().values
 
+    @untraceable
+    def keys(self, ids: Any) -> Any:
+        """Turns the integer ids of a result into string ids, as a NumPy array of the same shape.
+
+        Examples:
+            >>> index = Index(1)
+            >>> _ = index.add([[0], [5]], ["near", "far"])
+            >>> index.keys(index.search([1], 3).ids).tolist()
+            ['near', 'far', None]
+
+        Args:
+            ids: Integer ids. The padding -1 gives `None`, and a single id gives a single string.
+        """
+        store = self._current().store
+        if store.keys is None and store.used:
+            raise TypeError("this index has integer ids, so there are no strings to return")
+        slots = self._slots_of(ids, store, takes_padding=True).long().cpu().numpy()
+        keys = np.full(slots.shape, None, object)
+        if store.keys is not None:
+            keys[slots >= 0] = store.keys.take(slots[slots >= 0])
+        return keys[()]
+
+    @untraceable
+    def attributes(self, ids: Any) -> dict[str, np.ndarray]:
+        """The attributes of some rows, as a dict with one NumPy array for each column.
+
+        Examples:
+            >>> index = Index(1)
+            >>> _ = index.add([[0], [5]], attributes={"year": [1999, 2024]})
+            >>> index.attributes([1, 0])
+            {'year': array([2024, 1999])}
+
+        A missing value is NaN in a column of floats, and NaT in a column of datetimes. In other columns
+        it is `None`, in an array of objects.
+
+        Args:
+            ids: Integer or string ids, in any shape. The padding -1 has every value missing.
+        """
+        store = self._current().store
+        slots = self._slots_of(ids, store, takes_padding=True)
+        values = store.attributes.values(slots.flatten()) if store.attributes else {}
+        return {name: own.as_numpy().reshape(slots.shape) for name, own in values.items()}
+
+    @untraceable
+    def select(self, where: Any) -> Tensor:
+        """The integer ids of the rows that match some conditions, in ascending order.
+
+        Examples:
+            >>> index = Index(1)
+            >>> _ = index.add([[0], [5], [9]], attributes={"year": [1999, 2024, 2025]})
+            >>> index.select({"year": slice(2000, None)})
+            tensor([1, 2])
+
+        Args:
+            where: Conditions on the attributes, as in `search`.
+        """
+        store, conditions = (
+            self._current().store,
+            Conditions.read(columns.named("where", where), None, None, 0),
+        )
+        assert conditions is not None
+        return store.ids[passing(store, None, None, conditions.tests(store)).slots].sort().values
+
     def stats(self) -> Stats:
         """Counts of rows and lists, the bytes of each part, and with `bits` the error of the codes."""
-        store, segments, _ = self._state
-        table = segments.main.table if segments.main else None
-        sizes = {
-            "vector_bytes": bytes_held(store.vectors),
-            "id_bytes": bytes_held((store.ids, store.expiry, store.runs)),
-            "table_bytes": bytes_held((segments, store.packing)),
-        }
-        errors = store.packing.errors if store.packing else Errors()
-        return Stats(
-            rows=store.live,
-            cells=len(table.lists.sizes) if table else 0,
-            code_width=table.codes.numel() // len(table.slots) if table else 0,
-            new_rows=store.used - segments.covered,
-            removed_rows=store.used - store.live,
-            total_bytes=sum(sizes.values()),
-            error=math.sqrt(errors.squares / max(1, errors.rows)),
-            largest_error=errors.largest,
-            **sizes,
-        )
+        return stats_of(*self._state[:2])
 
     @untraceable
     def calibrate(self, queries: Any) -> None:
-        """Fits the search to queries like these, so that they go faster. Give a few thousand.
+        """Fits the search to a sample of your own queries, so that similar ones are answered faster.
 
-        `recall=` holds for any queries, with this call or without it. `None` forgets the sample.
+        This is optional. It helps when the queries are unlike the rows, and it makes `recall` more
+        reliable for them.
+
+        Args:
+            queries: A few thousand typical queries. `None` forgets an earlier sample.
         """
-        with self._writing(), torch.no_grad():
+        with self._writing():
             store, segments, _ = self._current()
             sample = None
             if queries is not None:
@@ -337,173 +447,124 @@ class Index(BaseIndex, kind="Index"):
                 if len(sample) == 0:
                     raise ValueError("calibrate needs at least one query")
                 sample = sample[Draws(self.seed).sample(len(sample), _MOST_SAMPLE).to(self.device)]
-            if (
-                segments.main is None
-                or segments.is_stale(store)
-                or kernels.backend(store.device) == "reference"
-            ):
-                self._publish(store, Segments(sample=sample))
-                return
-            model = calibrate(store, segments.main, self._table_settings(), sample)
-            memo = replace(segments.memo, plans={})
-            self._publish(store, replace(segments, model=model, sample=sample, memo=memo))
+            segments = replace(segments, sample=sample)
+            self._publish(store, upkeep.recalibrated(store, segments, self._table_settings()))
 
-    def _ready(self) -> State:
-        state = self._current()
-        # While another thread builds, old tables still serve, if there are any.
-        if state.tables.is_stale(state.store) and self._lock.acquire(
-            blocking=state.tables.main is None
-        ):
-            try:
-                with self._writing():
-                    store, segments, _ = self._current()
-                    if segments.is_stale(store) and kernels.backend(store.device) != "reference":
-                        self._publish(store, self._built(store, segments.sample))
-                    state = self._state
-            finally:
-                self._lock.release()
-        state.tables.memo.searched = True
-        return state
+    def _cured(self, cure: upkeep.Cure) -> State:
+        with self._writing():
+            store, segments, _ = self._current()
+            if (better := cure(store, segments, self._table_settings())) is not segments:
+                self._publish(store, better)
+            return self._state
 
-    @reports_out_of_memory
-    def _planner(self) -> Planner:
-        store, segments, _ = self._ready()
-        return Planner(store=store, segments=segments, settings=self._table_settings())
+    def _snapshot(self, goal: Goal, queries: int) -> Snapshot:
+        """What a search of so many queries may use, after any upkeep that searches have paid for."""
+        store, segments, _ = state = self._current()
+        if (segments.changed or segments.pending(store)) and upkeep.uses_lists(store, goal):
+            cure = upkeep.before_search(store, segments, self._table_settings(), queries)
+            # While another thread writes or builds, the old tables serve.
+            if cure and not is_capturing(store.device) and self._lock.acquire(blocking=False):
+                try:
+                    if self._state is state:
+                        store, segments, _ = self._cured(cure)
+                finally:
+                    self._lock.release()
+        return segments.snapshot(store, self.seed)
 
     @untraceable
     def build(self) -> Index:
-        """Does now what the first search would: builds the tables and calibrates. Returns the index.
+        """Fits the lists to the rows and calibrates them, unless nothing has changed. Returns the index.
 
-        A build that takes over two seconds shows its progress, on a terminal or in Jupyter.
+        Searches do this by themselves once it would have saved them as much time as it takes. Call it to
+        pay that cost now. A build that takes over two seconds shows its progress, on a terminal or in
+        Jupyter.
         """
-        store, segments, _ = self._state_to_save()
-        if kernels.backend(store.device) != "reference":
-            segments.fresh(store, self._table_settings(), None)
+        store, segments, _ = (
+            self._cured(upkeep.at_its_best) if self._wants_lists() else self._current()
+        )
+        upkeep.encode_recent(segments.snapshot(store, self.seed))
         return self
 
-    def _promise(self, recall: Any, eps: Any, delta: Any, default: float = 0.99) -> Promise:
+    def _wants_lists(self) -> bool:
+        promise = Promise(_USUAL_RECALL if self._calibrates else 1.0)
+        return upkeep.uses_lists(self._state.store, promise)
+
+    def _promise(self, recall: Any, eps: Any, delta: Any, is_exact: bool = False) -> Promise:
+        """With neither a recall nor an eps, the promise is the usual recall, unless it `is_exact`."""
         delta = _checks.real("delta", delta, 0, 1)
+        if eps is None and recall is None:
+            return Promise(1.0 if is_exact else _USUAL_RECALL, 0.0, delta)
         if eps is None:
-            return Promise(
-                default if recall is None else _checks.real("recall", recall, 0, 1, "(]"),
-                0.0,
-                delta,
-            )
+            return Promise(_checks.real("recall", recall, 0, 1, "(]"), 0.0, delta)
         if recall is not None:
             raise ValueError("recall and eps are different promises; pass one of them")
-        if _checks.slack(eps) and self.metric == "ip":
+        if _checks.slack(eps) and METRICS[self.metric].is_inner_product:
             raise ValueError(
                 "inner products change sign, so a factor means nothing: 'ip' takes only eps=0"
             )
         return Promise(1.0, float(eps), delta)
 
-    def _filter(self, name: str, data: Any) -> Given | None:
+    def _filter(
+        self, name: str, data: Any, resolve: filter_forms.Resolve | None = None
+    ) -> Given | None:
         if data is None:
             return None
         store = self._current().store
-        given = filter_forms.read(name, data, store)
+        given = filter_forms.read(name, data, store, resolve)
         self._short_masks.see(name, given, store)
         return given
 
     def _filters(self, allow: Any, exclude: Any) -> tuple[Given | None, Given | None]:
         return self._filter("allow", allow), self._filter("exclude", exclude)
 
+    def _asked(
+        self, queries: Tensor, goal: Goal, filters: Filters, report: Report | None = None
+    ) -> Asked:
+        allow, exclude, *named = filters
+        conditions = Conditions.read(*named, queries=queries.shape[0])  # type: ignore[call-arg,misc]
+        snapshot = self._snapshot(goal, queries.shape[0])
+        return Asked(snapshot, queries, *self._filters(allow, exclude), conditions, report)
+
     @reports_out_of_memory
-    def _find(
-        self, planner: Planner, given: Tensor, k: int, promise: Promise, allow: Any, exclude: Any
-    ) -> Neighbours:
-        most = max(1, min(k, planner.store.live))
-        if allow is not None or exclude is not None:
-            allow, exclude = self._filters(allow, exclude)
-        found = planner.search(self._queries(given), most, promise, allow, exclude)
-        if most < k:
-            found = Neighbours(
-                pad(found.distances, (0, k - most), value=math.inf),
-                pad(found.ids, (0, k - most), value=-1),
-            )
-        if given.dim() == 2 or given.shape == (0,):
-            return found
-        return Neighbours(
-            found.distances.view(*given.shape[:-1], k), found.ids.view(*given.shape[:-1], k)
-        )
-
-    @staticmethod
-    def _vectors_of(store: Store, ids: Tensor) -> Tensor:
-        if not store.live:
-            return store.vectors.new_zeros((*ids.shape, store.dim), dtype=torch.float32)
-        slots = store.find(ids).clamp(min=0)
-        return store.originals(slots.flatten()).float().view(*ids.shape, store.dim)
-
-    def _answer(
+    def _search(
         self,
-        queries: Tensor,
-        allow: Any,
-        exclude: Any,
+        given: Tensor,
         k: int,
-        recall: float,
-        eps: float,
-        delta: float,
-        with_vectors: bool,
-    ) -> operators.Results:
-        """What the registered operators run."""
-        given = _arrays.tensor("queries", queries, self.device)
-        planner = self._planner()
-        distances, ids = self._find(planner, given, k, Promise(recall, eps, delta), allow, exclude)
-        return (
-            distances,
-            ids,
-            self._vectors_of(planner.store, ids)
-            if with_vectors
-            else distances.new_empty((*ids.shape, 0)),
+        promise: Promise,
+        filters: Filters,
+        originals: Any = None,
+        report: Report | None = None,
+    ) -> tuple[Neighbours, Store]:
+        """The results in the shape of the queries, and the version of the rows that they come from."""
+        queries = self._queries(given)
+        store, segments, _ = self._state
+        is_plain = (
+            filters is NO_FILTERS and originals is None and report is None and k <= store.live
         )
+        found = prepared.again(store, segments.memo, queries, k, promise) if is_plain else None
+        if found is None:
+            source = None if originals is None else source_of(originals, store)
+            asked = self._asked(queries, promise, filters, report)
+            store, most = asked.snapshot.store, max(1, min(k, asked.snapshot.store.live))
+            if is_plain:
+                found = prepared.prepare(asked.snapshot, queries, most, promise)
+            elif source is not None:
+                found = asked.nearest_originals(most, promise, source)
+            found = results.widened(found or asked.search(most, promise), k)
+        if given.dim() != 2 and given.shape != (0,):
+            found = Neighbours(*(part.view(*given.shape[:-1], k) for part in found))
+        return found, store
 
+    @torch_compat.constant_for_compilers
     def _frozen(self) -> tuple[Tensor, Tensor, str]:
-        """The rows and the settings, for an exported program. Packed rows go as a saved index."""
-        with torch.utils._python_dispatch._disable_current_modes(), torch._C.DisableTorchFunction():
+        """The rows and the settings, for an exported program. Packed rows, and rows with attributes,
+        go as a saved index."""
+        with torch_compat.without_modes(), torch_compat.without_torch_function():
             vectors, ids = self._current().store.live_rows()
-            if self.bits:
+            if self.bits or self._state.store.attributes:
                 vectors = pack(self._export()).as_subclass(Tensor).to(self.device)
                 ids = ids[:0]
             return vectors.clone(), ids.clone(), json.dumps(self._settings() | {"seed": self.seed})
-
-    _frozen._dynamo_marked_constant = True  # type: ignore[attr-defined]  # A compiler calls it, and keeps the result.
-
-    def _search_by_operator(
-        self, queries: Any, k: int, promise: Promise, allow: Any, exclude: Any
-    ) -> Neighbours:
-        symbolic = isinstance(queries, torch.fx.Proxy)
-        if not isinstance(queries, Tensor) and not symbolic:
-            queries = _arrays.tensor("queries", queries, self.device)
-        if not symbolic and queries.dim() == 1 and queries.shape[0] == 0:
-            queries = queries.reshape(0, self.dim)
-        needs = symbolic or queries.requires_grad or _tracing.is_transformed()
-        needs = needs and self.metric != "hamming"
-        plain = queries.detach() if needs else queries
-        if not symbolic and not _tracing.is_watched():  # Only a derivative is wanted.
-            found = self._answer(plain, allow, exclude, k, *promise, needs)
-        else:
-            allow, exclude = (
-                part
-                if part is None or isinstance(part, (Tensor, torch.fx.Proxy))
-                else filter_forms.as_tensor(filter_forms.read(name, part, self._state.store))
-                for name, part in (("allow", allow), ("exclude", exclude))
-            )
-            arguments = (plain, allow, exclude, k, *promise, needs)
-            if _tracing.is_exporting():
-                found = torch.ops.fjlt_torch.search_rows(*arguments, *self._frozen(), self.metric)
-            else:
-                found = torch.ops.fjlt_torch.search(*arguments, self._name, self.metric)
-        distances = found[0]
-        ids = found[1]
-        vectors = found[2]
-        parts = (queries, vectors, distances, ids, self.metric)
-        if needs and symbolic:
-            distances = queries.tracer.create_proxy(
-                "call_function", operators.with_gradients, parts, {}
-            )
-        elif needs:
-            distances = operators.with_gradients(*parts)
-        return Neighbours(distances, ids)
 
     def search(
         self,
@@ -515,99 +576,221 @@ class Index(BaseIndex, kind="Index"):
         delta: float = 1e-3,
         allow: Any = None,
         exclude: Any = None,
+        where: Any = None,
+        same: Any = None,
+        different: Any = None,
+        originals: Any = None,
     ) -> Neighbours:
         """The `k` nearest rows to each query, with true distances, smallest first and ties by id.
 
-        Queries of shape `(..., dim)` give distances and ids of shape `(..., k)`. They are padded with
-        `inf` and `-1` only where fewer than `k` rows are eligible, or the query is not finite. If
-        the queries require gradients, the distances carry them.
+        Queries of shape `(..., dim)` give distances and integer ids of shape `(..., k)`. They are padded
+        with `inf` and `-1` only where fewer than `k` rows are eligible, or the query is not finite. If
+        the queries require gradients, the distances carry them. A row must pass all the filters, and
+        `recall` and `eps` hold among the rows that do.
 
         Args:
-            queries: In any form that `add` takes.
-            k: How many neighbours.
-            recall: The mean recall@k to deliver, for any kind of queries. The default is 0.99, or
-                with `allow` an exact search.
-            eps: In place of `recall`: every query's j-th result is within `1 + eps` of its true
-                j-th distance. 0 is exact.
-            delta: The chance a query of breaking `eps`, where `sketch_dim < dim` and `eps > 0`.
-            allow: The only ids to return: one collection of ids or one bool mask indexed by id, or
-                one such for each query. Unknown ids are ignored. A pandas mask is read by its labels
+            queries: The queries, in any form that `add` takes.
+            k: How many neighbours to return.
+            recall: The fraction of the true k nearest neighbours to find, on average over a large batch. The
+                default is 0.99. With `allow`, the default is an exact search.
+            eps: A guarantee to use in place of `recall`. For every query, the j-th result is within a
+                factor `1 + eps` of the true j-th distance. 0 gives an exact search.
+            delta: The probability that a query breaks `eps`. It matters only if the index has a
+                `sketch_dim` and `eps > 0`. Otherwise `eps` always holds.
+            allow: The only ids to return. Give one collection of ids, or one bool mask indexed by id, or
+                one of those for each query. Unknown ids are ignored. A pandas mask is read by its labels
                 or by position, whichever covers the ids in the index.
             exclude: Ids not to return, in the same forms.
+            where: Conditions on the attributes, for the whole batch. It maps a column's name to a value,
+                to a collection of values of which any will do, or to a half-open `slice(low, high)`.
+            same: Maps a column's name to one value for each query, or to a single value. A query finds
+                only rows that have its value.
+            different: Like `same`, but a query finds only rows that have another value. A missing value
+                passes none of these three filters.
+            originals: An array whose row i is the full vector of id i, such as a memory map or the result
+                of `read_vectors`. The distances, `recall` and `eps` then refer to those vectors, and not
+                to the stored codes. Only the rows that may be neighbours are read.
         """
         k = _checks.integer("k", k, most=MOST_K)
-        promise = self._promise(recall, eps, delta, 0.99 if allow is None else 1.0)
+        promise = self._promise(recall, eps, delta, is_exact=allow is not None)
+        filters = Filters.of(allow, exclude, where, same, different)
         if _tracing.is_watched() or isinstance(queries, torch.fx.Proxy):
-            return self._search_by_operator(queries, k, promise, allow, exclude)
+            return operators.search(self, queries, k, promise, filters, originals)
         given = _arrays.tensor("queries", queries, self.device)
-        if (given.requires_grad and torch.is_grad_enabled()) or forward_ad._current_level >= 0:
-            return self._search_by_operator(given, k, promise, allow, exclude)
-        memo = self._state.tables.memo
-        memo.streaming = memo.searched and given.numel() <= 4 * self.dim
-        return self._find(self._planner(), given, k, promise, allow, exclude)
+        if (given.requires_grad and torch.is_grad_enabled()) or torch_compat.in_forward_mode():
+            return operators.search(self, given, k, promise, filters, originals)
+        return self._search(given, k, promise, filters, originals)[0]
+
+    @untraceable
+    def explain(
+        self,
+        queries: Any,
+        k: int,
+        *,
+        recall: float | None = None,
+        eps: float | None = None,
+        delta: float = 1e-3,
+        allow: Any = None,
+        exclude: Any = None,
+        where: Any = None,
+        same: Any = None,
+        different: Any = None,
+        originals: Any = None,
+    ) -> Explanation:
+        """Runs a search, and reports what it did in place of its results.
+
+        Examples:
+            >>> index = Index(2)
+            >>> _ = index.add([[0, 0], [3, 4], [1, 0]])
+            >>> index.explain([3, 0], k=2)
+            Explanation(route='measure 3 rows', lists=tensor(0), scanned=tensor(0), rescored=tensor(3))
+
+        The arguments are those of `Index.search`, and `Explanation` describes the result.
+        """
+        k = _checks.integer("k", k, most=MOST_K)
+        promise = self._promise(recall, eps, delta, is_exact=allow is not None)
+        given = _arrays.tensor("queries", queries, self.device)
+        report = Report.of(self._queries(given))
+        filters = Filters.of(allow, exclude, where, same, different)
+        found = self._search(given, k, promise, filters, originals, report)[0]
+        return report.explanation(found.ids.shape[:-1])
+
+    def _radius(self, radius: Any) -> float:
+        least = -math.inf if METRICS[self.metric].is_inner_product else 0
+        with np.errstate(over="ignore"):
+            return float(np.float32(_checks.real("radius", radius, least, math.inf, "[]")))
 
     @untraceable
     def search_radius(
-        self, queries: Any, radius: float, *, allow: Any = None, exclude: Any = None
+        self,
+        queries: Any,
+        radius: float,
+        *,
+        recall: float | None = None,
+        allow: Any = None,
+        exclude: Any = None,
+        where: Any = None,
+        same: Any = None,
+        different: Any = None,
+        originals: Any = None,
     ) -> Ball:
-        """Every row at distance `radius` or less from each query, exactly, laid out as CSR.
+        """Finds every row within a given distance of each query.
 
-        >>> index = Index(1)
-        >>> _ = index.add([[0], [1], [5]])
-        >>> index.search_radius([[0], [3], [9]], 2)
-        Ball(offsets=tensor([0, 2, 4, 4]), distances=tensor([0., 1., 2., 2.]), ids=tensor([0, 1, 1, 2]))
+        Examples:
+            >>> index = Index(1)
+            >>> _ = index.add([[0], [1], [5]])
+            >>> index.search_radius([[0], [3], [9]], 2)
+            Ball(offsets=tensor([0, 2, 4, 4]), distances=tensor([0., 1., 2., 2.]), ids=tensor([0, 1, 1, 2]))
 
-        `allow` and `exclude` are as in `search`.
+        The other arguments are those of `Index.search`.
+
+        Args:
+            queries: The queries, in any form that `add` takes.
+            radius: The largest distance to return. With `"ip"` a distance is minus the dot product, so
+                use `radius=-t` for products of at least `t`.
+            recall: The fraction of the true pairs to find. The default finds all of them, which is
+                slower.
         """
-        radius = _checks.real(
-            "radius", radius, -math.inf if self.metric == "ip" else 0, math.inf, "[]"
-        )
-        with np.errstate(over="ignore"):
-            radius = float(np.float32(radius))
+        radius, promise = self._radius(radius), self._promise(recall, None, 1e-3, is_exact=True)
         given = _arrays.tensor("queries", queries, self.device)
         rows = self._queries(given)
-        planner = self._planner()
-        offsets, distances, ids = planner.within(rows, radius, *self._filters(allow, exclude))
+        source = None if originals is None else source_of(originals, self._state.store)
+        goal = Radius(radius) if promise.is_proved else promise
+        asked = self._asked(rows, goal, Filters.of(allow, exclude, where, same, different))
+        offsets, distances, ids = asked.within(radius, promise, source)
         if given.requires_grad and torch.is_grad_enabled() and len(ids):
             owners = given.reshape(rows.shape).repeat_interleave(offsets.diff(), 0)
-            vectors = self._vectors_of(planner.store, ids[:, None])
+            vectors = operators.vectors_of(asked.snapshot.store, ids[:, None], originals)
             distances = operators.with_gradients(
                 owners, vectors, distances[:, None], ids[:, None], self.metric
             )[:, 0]
         return Ball(offsets, distances, ids)
 
     @untraceable
-    def knn_graph(
-        self, k: int, *, recall: float | None = None, eps: float | None = None
-    ) -> Neighbours:
-        """Each row's `k` nearest other rows, in the order of `ids`. The promises are those of `search`.
+    def duplicates(
+        self, radius: float, *, recall: float | None = None, originals: Any = None
+    ) -> Tensor:
+        """For each of `index.ids`, the least id in its group of near-duplicates.
 
-        >>> index = Index(1)
-        >>> _ = index.add([[0], [1], [5]])
-        >>> index.knn_graph(1).ids.tolist()
-        [[1], [0], [1]]
+        Examples:
+            >>> index = Index(1)
+            >>> _ = index.add([[0], [9], [1], [2]])
+            >>> index.duplicates(1)
+            tensor([0, 1, 0, 0])
+
+        Two rows are in one group if a chain of rows links them, each within `radius` of the next. To keep
+        one row of each group, keep the ids that equal their entry.
+
+        Args:
+            radius: The largest distance at which two rows count as duplicates.
+            recall: The fraction of such pairs to find. The default finds all of them, which is much slower.
+            originals: The full vectors, as in `search`.
+        """
+        radius, promise = self._radius(radius), self._promise(recall, None, 1e-3, is_exact=True)
+        source = None if originals is None else source_of(originals, self._state.store)
+        with torch.no_grad():
+            return duplicates.duplicates(partial(self._snapshot, promise), radius, promise, source)
+
+    @untraceable
+    def knn_graph(
+        self,
+        k: int,
+        *,
+        recall: float | None = None,
+        eps: float | None = None,
+        include_self: bool = False,
+        where: Any = None,
+        same: Any = None,
+        different: Any = None,
+        originals: Any = None,
+    ) -> Neighbours:
+        """Each row's `k` nearest other rows, in the order of `ids`.
+
+        Examples:
+            >>> index = Index(1)
+            >>> _ = index.add([[0], [1], [5]])
+            >>> index.knn_graph(1).ids.tolist()
+            [[1], [0], [1]]
+
+        Args:
+            k: How many neighbours each row gets.
+            recall: The fraction of the true neighbours to find. The default is 0.99.
+            eps: A guarantee to use in place of `recall`, as in `search`.
+            include_self: Whether each row is its own first neighbour, and counts as one of the `k`. UMAP
+                and scanpy expect that.
+            where: Conditions that the neighbours must meet, as in `search`. Every row still gets a result.
+            same: A column's name, or a list of names. Each row finds only rows that share its values
+                there. A mapping as in `search` works too, with the rows as the queries.
+            different: Like `same`, for rows that have other values.
+            originals: The full vectors, as in `search`.
         """
         k = _checks.integer("k", k, most=MOST_K)
         promise = self._promise(recall, eps, 1e-3)
         store, segments, _ = self._current()
-        if graph.wants_own_table(store, segments, promise.recall):
+        source = None if originals is None else source_of(originals, store)
+        is_plain = Filters.of(None, None, where, same, different) is NO_FILTERS and source is None
+        others = max(1, k - bool(include_self))
+        if is_plain and graph.wants_own_table(store, segments, promise):
             with torch.no_grad():
-                return graph.by_own_table(store, self._table_settings(), k, promise)
-        return graph.by_planner(self._planner(), k, promise)
+                found = graph.by_own_table(store, self._table_settings(), others, promise)
+        else:
+            snapshot = self._snapshot(promise, store.live)
+            store = snapshot.store
+            conditions = graph.conditions_of(store, where, same, different)
+            found = graph.by_index(snapshot, others, promise, conditions, source)
+        return graph.with_selves(store, found, k, source) if include_self else found
 
     def _moved(self, state: State, move: Callable[[Tensor], Tensor]) -> tuple[Store, Any]:
-        segments = replace(state.tables, memo=type(state.tables.memo)())
-        return map_tensors((state.store, segments), move)
+        return state.store.moved(move), upkeep.moved(state.tables, move, state.store.metric)
 
     def _state_to_save(self) -> State:
-        self._state.tables.memo.streaming = False
-        return self._ready()
+        return self._cured(upkeep.for_saving) if self._wants_lists() else self._current()
 
     def _export_tables(self, state: State) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        return tables.export(state.tables.compacted(state.store))
+        return saved_segments.export(upkeep.renumbered(state.store, state.tables))
 
     def _restore_tables(self, saved: Contents, store: Store, seed: int) -> Segments:
-        return tables.restore(saved, store, self._table_settings()._replace(seed=seed))
+        return saved_segments.restore(saved, store, self._table_settings()._replace(seed=seed))
 
 
 def exact_index(

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from fjlt_kernels import batches
 from fjlt_torch import _arrays, _checks
-from fjlt_torch._index.storage.buffers import allocate, copy_rows
-from fjlt_torch._index.storage.store import Extent
+from fjlt_torch._index.common.buffers import allocate, copy_rows
+from fjlt_torch._index.common.extent import Extent
 
 
 def shaped(name: str, data: Tensor, width: int, unit: str = "vectors of width") -> Tensor:
@@ -191,8 +191,8 @@ def new_ids(data: Any, count: int, device: torch.device) -> tuple[Tensor, int]:
     return ids, int(ordered[-1])
 
 
-def unknown_id(id: int) -> KeyError:
+def unknown_id(id: int | str) -> KeyError:
     remedy = "; it is the padding of a search that found too few rows, so keep only ids >= 0" * (
         id == -1
     )
-    return KeyError(f"id {id} is not in the index{remedy}")
+    return KeyError(f"id {id!r} is not in the index{remedy}")

@@ -7,6 +7,7 @@ it holds `search_rows` and a copy of the rows, from which the tables are built w
 from __future__ import annotations
 
 import json
+import math
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,15 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from fjlt_kernels import distance
+from fjlt_kernels import Neighbours, distance, torch_compat
+from fjlt_torch import _arrays, _tracing
+from fjlt_torch._index.asking import Filters
+from fjlt_torch._index.base import BaseIndex
+from fjlt_torch._index.metrics import METRICS
+from fjlt_torch._index.originals import read, source_of
+from fjlt_torch._index.rows.store import Store
+from fjlt_torch._index.search import filter_forms
+from fjlt_torch._index.search.snapshot import Promise
 
 Results = tuple[Tensor, Tensor, Tensor]  # distances, ids, and the neighbours' vectors if asked for
 
@@ -25,46 +34,169 @@ _rebuilt = WeakTensorKeyDictionary()
 _ARGUMENTS = (
     "Tensor? allow, Tensor? exclude, int k, float recall, float eps, float delta, bool with_vectors"
 )
+_SHARED = _ARGUMENTS.count(",") + 1
+_CONDITIONS = 'Tensor? values=None, str names=""'
+_BETWEEN = "\x1f"  # the names
+_INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 _library = torch.library.Library("fjlt_torch", "FRAGMENT")
 _TAGS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 _library.define(
-    f"search(Tensor queries, {_ARGUMENTS}, str index, str metric) -> (Tensor, Tensor, Tensor)",
+    f"search(Tensor queries, {_ARGUMENTS}, str index, str metric, {_CONDITIONS}) -> (Tensor, Tensor, Tensor)",
     tags=_TAGS,
 )
 _library.define(
-    f"search_rows(Tensor queries, {_ARGUMENTS}, Tensor vectors, Tensor ids, str settings, str metric)"
-    " -> (Tensor, Tensor, Tensor)",
+    f"search_rows(Tensor queries, {_ARGUMENTS}, Tensor vectors, Tensor ids, str settings, str metric, "
+    f"{_CONDITIONS}) -> (Tensor, Tensor, Tensor)",
     tags=_TAGS,
 )
 
 
+def vectors_of(store: Store, ids: Tensor, originals: Any = None) -> Tensor:
+    if not store.live or not (originals is None or (ids >= 0).any()):
+        return store.vectors.new_zeros((*ids.shape, store.dim), dtype=torch.float32)
+    if originals is not None:
+        distinct, places = ids.where(ids >= 0, ids.max()).unique(return_inverse=True)
+        return read(source_of(originals, store), store, distinct)[places]
+    slots = store.find(ids).clamp(min=0)
+    return store.originals(slots.flatten()).float().view(*ids.shape, store.dim)
+
+
+def _answer(
+    index: Any,
+    queries: Tensor,
+    filters: Filters,
+    k: int,
+    promise: Promise,
+    with_vectors: bool,
+    originals: Any = None,
+) -> Results:
+    given = _arrays.tensor("queries", queries, index.device)
+    (distances, ids), store = index._search(given, k, promise, filters, originals)
+    vectors = (
+        vectors_of(store, ids, originals) if with_vectors else distances.new_empty((*ids.shape, 0))
+    )
+    return distances, ids, vectors
+
+
+def _fit_a_graph(filters: Filters) -> bool:
+    """Whether the conditions on attributes are all tensors of integers, which an operator can take."""
+    tables = [each for each in (filters.same, filters.different) if each is not None]
+    return filters.where is None and all(
+        isinstance(table, dict)
+        and all(isinstance(own, Tensor) and own.dtype in _INTEGERS for own in table.values())
+        for table in tables
+    )
+
+
+def _as_arguments(filters: Filters, queries: Tensor) -> tuple[Any, ...]:
+    """The values as one tensor, with a last dimension for the conditions; and their names, each after a
+    sign that says whether it is `same` or `different`."""
+    signed = [("=", filters.same or {}), ("!", filters.different or {})]
+    names = [sign + name for sign, table in signed for name in table]
+    if not names:
+        return ()
+    shape = queries.shape[:-1]
+    for name, own in (pair for _, table in signed for pair in table.items()):
+        if own.dim() and own.numel() != math.prod(shape):
+            raise ValueError(
+                f"column {name!r} has {own.numel()} values for {math.prod(shape)} queries"
+            )
+    values = [
+        own.reshape(shape) if own.dim() else own.expand(shape)
+        for _, table in signed
+        for own in table.values()
+    ]
+    return torch.stack([own.to(queries.device, torch.int64) for own in values], -1), _BETWEEN.join(
+        names
+    )
+
+
+def _from_arguments(
+    index: Any,
+    queries: Tensor,
+    rest: tuple[Any, ...],
+    values: Tensor | None = None,
+    names: str = "",
+) -> Results:
+    allow, exclude, k, recall, eps, delta, with_vectors = rest
+    tables: dict[str, Any] = {"=": None, "!": None}
+    for name, own in (
+        zip(names.split(_BETWEEN), values.unbind(-1), strict=True) if values is not None else ()
+    ):
+        tables[name[0]] = (tables[name[0]] or {}) | {name[1:]: own}
+    filters = Filters.of(allow, exclude, None, tables["="], tables["!"])
+    return _answer(index, queries, filters, k, Promise(recall, eps, delta), with_vectors)
+
+
+@_tracing.untraceable
+def search_with_where_or_originals(*arguments: Any) -> Results:
+    return _answer(*arguments)
+
+
+def search(
+    index: Any, queries: Any, k: int, promise: Promise, filters: Filters, originals: Any
+) -> Neighbours:
+    """`Index.search`, when it is traced or a derivative may be asked of it."""
+    symbolic = isinstance(queries, torch.fx.Proxy)
+    if not isinstance(queries, Tensor) and not symbolic:
+        queries = _arrays.tensor("queries", queries, index.device)
+    if not symbolic and queries.dim() == 1 and queries.shape[0] == 0:
+        queries = queries.reshape(0, index.dim)
+    needs = symbolic or queries.requires_grad or _tracing.is_transformed()
+    needs = needs and not METRICS[index.metric].is_binary
+    plain = queries.detach() if needs else queries
+    if not symbolic and not _tracing.is_watched():  # Only a derivative is wanted.
+        found = _answer(index, plain, filters, k, promise, needs, originals)
+    elif originals is not None or not _fit_a_graph(filters):
+        found = search_with_where_or_originals(index, plain, filters, k, promise, needs, originals)
+    else:
+        allow, exclude = (
+            part
+            if part is None or isinstance(part, (Tensor, torch.fx.Proxy))
+            else filter_forms.as_tensor(filter_forms.read(name, part, index._state.store))
+            for name, part in (("allow", filters.allow), ("exclude", filters.exclude))
+        )
+        arguments, last = (plain, allow, exclude, k, *promise, needs), _as_arguments(filters, plain)
+        if torch_compat.is_exporting():
+            found = torch.ops.fjlt_torch.search_rows(
+                *arguments, *index._frozen(), index.metric, *last
+            )
+        else:
+            found = torch.ops.fjlt_torch.search(*arguments, index._name, index.metric, *last)
+    distances, ids, vectors = found[0], found[1], found[2]  # A proxy cannot be unpacked.
+    parts = (queries, vectors, distances, ids, index.metric)
+    if needs and symbolic:
+        distances = queries.tracer.create_proxy("call_function", with_gradients, parts, {})
+    elif needs:
+        distances = with_gradients(*parts)
+    return Neighbours(distances, ids)
+
+
 def _search(queries: Tensor, *rest: Any) -> Results:
-    *arguments, name, _ = rest
+    name, _, *conditions = rest[_SHARED:]
     index = live_indexes.get(name)
     if index is None:
         raise RuntimeError(
             "this graph searches an Index that is gone, or is in another process; use torch.export, "
             "whose programs hold the rows"
         )
-    return index._answer(queries, *arguments)
+    return _from_arguments(index, queries, rest[:_SHARED], *conditions)
 
 
 def _search_rows(queries: Tensor, *rest: Any) -> Results:
-    from fjlt_torch._index.index import Index
-
-    *arguments, vectors, ids, settings, _ = rest
-    version = (0 if vectors.is_inference() else vectors._version, ids.data_ptr(), settings)
+    vectors, ids, settings, _, *conditions = rest[_SHARED:]
+    version = (torch_compat.version_of(vectors), ids.data_ptr(), settings)
     known = _rebuilt.get(vectors)
     if known is None or known[0] != version:
         options = json.loads(settings)
         options["dtype"] = getattr(torch, options["dtype"])
-        index = Index(**options, device=vectors.device)
-        if index.bits:
+        index: Any = BaseIndex._kinds["Index"](**options, device=vectors.device)
+        if vectors.dim() == 1:
             index.set_extra_state(vectors)
         else:
             index.add(vectors, ids)
         known = _rebuilt[vectors] = version, index
-    return known[1]._answer(queries, *arguments)
+    return _from_arguments(known[1], queries, rest[:_SHARED], *conditions)
 
 
 def _fake(queries: Tensor, allow: Any, exclude: Any, k: int, *rest: Any) -> Results:
@@ -83,6 +215,7 @@ def _batched(operator: Any) -> Callable[..., Any]:
     ) -> tuple[Results, tuple[int, ...]]:
         queries, allow, exclude = arguments[:3]
         shared = all(part is None or part.dim() <= 1 for part in (allow, exclude))
+        shared &= not isinstance(arguments[-2], Tensor)  # the values of any conditions
         if shared and dims[0] is not None and all(dim is None for dim in dims[1:]):
             return operator(queries.movedim(dims[0], 0), *arguments[1:]), (0, 0, 0)
         members = (
@@ -112,7 +245,7 @@ def with_gradients(
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Results) -> None:
     ctx.count = len(inputs)
-    ctx.metric = inputs[-1]
+    ctx.metric = inputs[-3]
     ctx.save_for_backward(inputs[0], *output)
     ctx.mark_non_differentiable(*output[1:])
 

@@ -1,1 +1,1 @@
-"""The search structures of the papers. docs/papers.md maps each section to its code."""
+"""The search structures of the papers. docs/contributing/papers.md maps them to the code."""

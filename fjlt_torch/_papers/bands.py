@@ -3,7 +3,7 @@
 A *structure* gives each row a sketch of 256 independent bits, each of which tells two rows apart at a
 rate that grows with their distance. A *band* is five of the sketch's bytes, chosen at random, and keeps
 the rows sorted by them. So the rows that share a prefix of a query's key lie together, and are found by
-bisection. The smaller the radius, the longer the prefix. docs/papers.md derives the promise.
+bisection. The smaller the radius, the longer the prefix. docs/contributing/papers.md has the proof.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from torch import Tensor
 
 import fjlt_kernels as kernels
 from fjlt_kernels import KEY_BYTES, BandTable, Candidates, band_keys, batches
-from fjlt_torch._index.storage.buffers import allocate
+from fjlt_torch._index.common.buffers import allocate
 from fjlt_torch._random import Draws
 
 SKETCH_BYTES = 32

@@ -14,14 +14,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
-from fjlt_kernels import Neighbours, Rows, Table, batches
+from fjlt_kernels import Neighbours, batches
 from fjlt_torch import _arrays, _checks
 from fjlt_torch._index import inputs
 from fjlt_torch._index.base import MOST_K, BaseIndex, State
-from fjlt_torch._index.index import MOST_BITS, MOST_DIM
-from fjlt_torch._index.ivf import flat
-from fjlt_torch._index.ivf.quantiser import flat_table
-from fjlt_torch._index.storage.store import Extent, Store
+from fjlt_torch._index.common.extent import Extent
+from fjlt_torch._index.metrics import MOST_DIM
+from fjlt_torch._index.rows.store import Store
+from fjlt_torch._index.search.batch import serve
+from fjlt_torch._index.search.snapshot import EXACT, Memo, Request, Snapshot
 from fjlt_torch._papers import bands, walk
 from fjlt_torch._papers.bands import SKETCH_BITS, Bands
 from fjlt_torch._papers.tables import FEWEST_BANDS, USUAL_LEVELS, Plan, Tables, memory_for_tables
@@ -56,23 +57,11 @@ class Start(NamedTuple):
 
 
 def scan(
-    queries: Tensor, store: Store, rows: Rows, slots: range, k: int, tables: Tables
+    queries: Tensor, store: Store, slots: range, k: int, tables: Tables | None = None
 ) -> Neighbours:
-    """The k nearest among these slots, exactly. A flat table of them is kept for the next time."""
-    has_table = rows.metric == "l2" or (rows.metric == "hamming" and 8 * store.dim <= MOST_BITS)
-    if (
-        not has_table
-        or kernels.backend(store.device) == "reference"
-        or flat.is_direct(queries, len(slots), k)
-    ):
-        return kernels.rescore(queries, rows, None, k, pending=slots)
-
-    def make(_: Table | None) -> Table:
-        coordinates = flat.flat_coordinates(store, slots, rows.metric, 0, None)
-        return flat_table(store, slots, rows.metric, coordinates)
-
-    table = tables.grown("flat", slots, make)
-    return flat.in_parts(queries, rows, table, flat.flat_params(table, k, True), k)[0]
+    """The k nearest among these slots, exactly. The `tables` keep a flat table of them."""
+    memo = None if tables is None else tables.grown("flat", 0, lambda _: Memo())
+    return serve(Snapshot(store, slots, memo=memo), Request(len(queries), k, EXACT), queries)
 
 
 def in_shape(found: Neighbours, fit: Tensor, shape: tuple[int, ...], k: int) -> Neighbours:
@@ -239,7 +228,8 @@ class PaperIndex(PromisingIndex):
             store, tables, _ = self._ready()
             plan = self._plan(store.used)
             slots = tables.grown("slots", store.used, lambda _: store.live_slots().long())
-            rows = Rows(vectors=store.vectors[: store.used], ids=slots, metric=self._measure)
+            by_slot = store._replace(vectors=store.vectors[: store.used], ids=slots)
+            rows = by_slot.as_rows()
             start = self._start(queries, plan)
             newest = range(plan.covered, store.used)
             first = kernels.rescore(
@@ -259,36 +249,41 @@ class PaperIndex(PromisingIndex):
             )
             steps += search.steps(
                 start.lower_bounds,
-                lambda some: scan(some, store, rows, range(store.used), 1, tables),
+                lambda some: scan(some, by_slot, range(store.used), 1, tables),
             )
             self._publish(store, tables)  # Other streams must wait for any new tables.
         return steps
 
     @untraceable
     def search(self, queries: Any, k: int = 1) -> Neighbours:
-        """With chance `1 - delta` a query, the first result is within `1 + eps` of the nearest.
+        """Finds a near neighbour of each query. The results have the form of `Index.search`'s.
 
-        Shapes and padding are those of `Index.search`, and distances are true. The tables serve only
-        `k=1`: a larger `k` scans all the rows.
+        Args:
+            queries: Queries of shape `(..., dim)`.
+            k: How many rows to return. The tables serve only `k=1`, so a larger `k` scans all the rows.
         """
         k = _checks.integer("k", k, most=MOST_K)
         asked, fit, shape = self._asked(queries)
         with self._writing():
             store, tables, _ = self._ready()
-            rows = store.as_rows(self._measure)
+            rows = store.as_rows()
             if k == 1 and len(asked):
                 found = kernels.rescore(asked, rows, self._walk(asked)[-1].handle.int()[:, None], 1)
             else:
-                found = scan(
-                    asked, store, rows, range(store.used), max(1, min(k, store.used)), tables
-                )
+                found = scan(asked, store, range(store.used), max(1, min(k, store.used)), tables)
             self._publish(store, tables)
         return in_shape(found, fit, shape, k)
 
     @untraceable
     def explain(self, queries: Any) -> Steps:
-        """The radius, handle and outcome of each step of `search`, of shape `(..., steps)`, and in the
-        attribute `examined` the rows that each step looked at."""
+        """Runs a search for the `queries`, and reports each of its steps.
+
+        Returns:
+            A named tuple of `radius`, `handle` and `outcome`, each of shape `(..., steps)`. A handle is
+            the id of the best row known after the step. An outcome is 0 for failure, 1 for success, 2
+            for an exception, 3 for an early exit, and -1 past the last step. The attribute `examined`
+            counts the rows that each step looked at.
+        """
         asked, fit, shape = self._asked(queries)
         steps = self._walk(asked) if len(asked) else []
         radius = torch.full(

@@ -14,6 +14,7 @@ from torch import Tensor
 from fjlt_kernels import full_precision, widest
 from fjlt_torch import _checks
 from fjlt_torch._index.inputs import pack_bits
+from fjlt_torch._index.metrics import METRICS
 from fjlt_torch._papers.bands import SKETCH_BITS, greatest
 from fjlt_torch._papers.base import PaperIndex
 from fjlt_torch._random import Draws
@@ -66,14 +67,21 @@ def _spacings_at(rate: float) -> float:
 
 
 class CubeIndex(PaperIndex, kind="CubeIndex"):
-    """Kushilevitz, Ostrovsky and Rabani's (1 + eps) search, which shrinks a ball around the query.
+    """Kushilevitz, Ostrovsky and Rabani's approximate search, which shrinks a ball around the query.
 
-    >>> index = CubeIndex(2, eps=0.5, metric="l1", seed=0)
-    >>> _ = index.add([[0, 0], [10, 0], [0, 30]])
-    >>> index.search([9, 1])
-    Neighbours(distances=tensor([2.]), ids=tensor([1]))
+    Examples:
+        >>> index = CubeIndex(2, eps=0.5, metric="l1", seed=0)
+        >>> _ = index.add([[0, 0], [10, 0], [0, 30]])
+        >>> index.search([9, 1])
+        Neighbours(distances=tensor([2.]), ids=tensor([1]))
 
-    `metric` is `"l2"` or `"l1"`, and `delta` is the chance that an answer is not within `1 + eps`.
+    Args:
+        dim: The width of the vectors.
+        eps: The first result is within a factor `1 + eps` of the nearest distance.
+        metric: `"l2"` or `"l1"`.
+        delta: The probability that a query's result is further than that.
+        seed: Fixes the random choices. `None` takes a seed from torch's global generator.
+        device: Where the index lives.
     """
 
     _arguments = ("dim", "eps", "metric", "delta")
@@ -90,7 +98,7 @@ class CubeIndex(PaperIndex, kind="CubeIndex"):
         device: _checks.Device = None,
     ) -> None:
         _checks.choice("metric", metric, ("l2", "l1"))
-        super().__init__(_checks.integer("dim", dim), torch.float32, seed, device)
+        super().__init__(_checks.integer("dim", dim), torch.float32, METRICS[metric], seed, device)
         self.metric = self._measure = metric
         self._configure(dim, eps, delta)
 

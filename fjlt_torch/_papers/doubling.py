@@ -20,7 +20,9 @@ _BALLS = 8
 _SMALL_BALLS = (128, 16)
 _CENTRES = 32
 _UNRESOLVED = 0.1  # A cover by nearly all of a ball's points shows only the size of the sample.
-_THEOREM_CONSTANT = 0.2  # Fitted by `make bench SUITES=intrinsic`; docs/applications.md has how.
+# `make bench SUITES=intrinsic` fits this on Gaussian clouds, for eps from 0.1 to 1 and delta from 0.01 to
+# 0.3, and it is rounded up. The theorem has a further factor log(2/eps), which measured widths do not show.
+_THEOREM_CONSTANT = 0.2
 
 
 def _covers(near: Tensor) -> Tensor:
@@ -73,13 +75,17 @@ def _dimensions(points: Tensor) -> dict[int, float]:
 
 
 def doubling_dimension(points: Any) -> float:
-    """log₂ of the doubling constant: how many balls of half the radius it takes to cover a ball.
+    """Estimates log₂ of the number of balls of half the radius that it takes to cover a ball.
 
-    >>> doubling_dimension(torch.eye(64))
-    6.0
+    Examples:
+        >>> doubling_dimension(torch.eye(64))
+        6.0
 
-    It covers sampled balls of up to 1,024 points greedily, at scales from 16 points to the whole set.
-    So it reads about 1.6 on a line and 3.3 on a plane, and never more than 10.
+    It greedily covers sampled balls of up to 1,024 points, at scales from 16 points to the whole set.
+    The result is about 1.6 on a line and 3.3 on a plane, and never more than 10.
+
+    Args:
+        points: A matrix with one point in each row.
     """
     return max(_dimensions(_arrays.matrix("points", points, least_rows=2)).values())
 
@@ -89,13 +95,17 @@ def theorem_width(doubling: float, eps: float, delta: float) -> float:
 
 
 def nn_preserving_dim(points: Any, eps: float, *, delta: float = 0.05) -> int:
-    """A width in which a query's nearest row is within `1 + eps` of its true nearest.
+    """A width to project to that preserves approximate nearest neighbours.
 
-    That holds with chance `1 - delta` a query, under a Gaussian projection or the `FJLT`. It is
-    Theorem 4.1 in the form C·(1 + 1/eps)²·log(2/delta)·`doubling_dimension`, which does not grow with
-    the number of rows. C is fitted to data, not proved; rows placed by an adversary can need more.
-    Where a ball's doubling dimension is too high for its points to show, the width also meets a union
-    bound over the rows of a larger ball, or over all the rows.
+    This is Indyk and Naor's Theorem 4.1, in the form C·(1 + 1/eps)²·log(2/delta)·`doubling_dimension`,
+    for a Gaussian projection or the `FJLT`. C is fitted to data and not proved, so rows that an
+    adversary placed can need more. Where the doubling dimension is too high to estimate, the width also
+    meets a union bound over the rows.
+
+    Args:
+        points: A matrix with one point in each row.
+        eps: A query's nearest row after projection is within a factor `1 + eps` of its true nearest.
+        delta: The probability that this fails for a query.
     """
     eps = _checks.real("eps", eps, 0, 1, "(]")
     delta = _checks.real("delta", delta, 0, 0.5)

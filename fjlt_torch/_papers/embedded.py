@@ -12,10 +12,10 @@ from fjlt_kernels import Neighbours
 from fjlt_torch import _checks
 from fjlt_torch._index.base import MOST_K, State
 from fjlt_torch._index.index import Index, exact_index
-from fjlt_torch._index.storage.store import Store
+from fjlt_torch._index.metrics import METRICS
+from fjlt_torch._index.rows.store import Store
 from fjlt_torch._papers.base import PromisingIndex, in_shape, scan
 from fjlt_torch._papers.doubling import nn_preserving_dim
-from fjlt_torch._papers.tables import Tables
 from fjlt_torch._projections.structured import FJLT
 from fjlt_torch._random import Draws
 from fjlt_torch._tracing import untraceable
@@ -45,15 +45,23 @@ class _Embedding(NamedTuple):
 
 
 class EmbeddedIndex(PromisingIndex, kind="EmbeddedIndex"):
-    """Indyk and Naor's (1 + eps) search in l2: an exact search among the rows' projections.
+    """Indyk and Naor's approximate search in l2, by an exact search among the projected rows.
 
-    >>> index = EmbeddedIndex(1000, eps=0.5, seed=0)
-    >>> _ = index.add(torch.arange(500.0)[:, None] * torch.ones(1000))  # on a line
-    >>> index.search(torch.full((1000,), 7.1)).ids, index.width < 30
-    (tensor([7]), True)
+    Examples:
+        >>> index = EmbeddedIndex(1000, eps=0.5, seed=0)
+        >>> _ = index.add(torch.arange(500.0)[:, None] * torch.ones(1000))  # on a line
+        >>> index.search(torch.full((1000,), 7.1)).ids, index.width < 30
+        (tensor([7]), True)
 
-    The width is that of `nn_preserving_dim`, so it follows the rows' doubling dimension, and not their
-    number. `delta` is the chance that an answer is not within `1 + eps`.
+    The rows are projected to the width of `nn_preserving_dim`, which depends on their doubling dimension
+    and not on their number.
+
+    Args:
+        dim: The width of the vectors.
+        eps: The first result is within a factor `1 + eps` of the nearest distance.
+        delta: The probability that a query's result is further than that.
+        seed: Fixes the random choices. `None` takes a seed from torch's global generator.
+        device: Where the index lives.
     """
 
     _arguments = ("dim", "eps", "delta")
@@ -67,7 +75,7 @@ class EmbeddedIndex(PromisingIndex, kind="EmbeddedIndex"):
         seed: int | None = None,
         device: _checks.Device = None,
     ) -> None:
-        super().__init__(_checks.integer("dim", dim), torch.float32, seed, device)
+        super().__init__(_checks.integer("dim", dim), torch.float32, METRICS["l2"], seed, device)
         self._configure(dim, eps, delta)
 
     def _embedded(self, store: Store) -> _Embedding:
@@ -96,24 +104,25 @@ class EmbeddedIndex(PromisingIndex, kind="EmbeddedIndex"):
 
     @property
     def width(self) -> int:
-        """That of the space which is searched. It is chosen again as the rows grow."""
+        """The width of the projected rows. It is chosen again as the index grows."""
         embedding = self._ready().tables
         return embedding.index.dim if embedding else self.dim
 
     @untraceable
     def search(self, queries: Any, k: int = 1) -> Neighbours:
-        """With chance `1 - delta` a query, the first result is within `1 + eps` of the nearest.
+        """Finds a near neighbour of each query. The results have the form of `Index.search`'s.
 
-        Shapes and padding are those of `Index.search`. Distances are true. Results after the first
-        are near in the embedding, and carry no promise.
+        Args:
+            queries: Queries of shape `(..., dim)`.
+            k: How many rows to return. The guarantee covers only the first.
         """
         k = _checks.integer("k", k, most=MOST_K)
         asked, fit, shape = self._asked(queries)
         store, embedding, _ = self._ready()
-        rows = store.as_rows("l2")
+        rows = store.as_rows()
         most = max(1, min(k, store.used))
         newest = range(len(embedding.index) if embedding else 0, store.used)
-        found = scan(asked, store, rows, newest, most, Tables())
+        found = scan(asked, store, newest, most)
         if embedding:
             slots = embedding.index.search(embedding(asked), min(most + _SPARE, MOST_K), eps=0).ids
             found = kernels.rescore(asked, rows, slots.int(), most, known=found)

@@ -14,6 +14,7 @@ from torch import Tensor
 from fjlt_kernels import batches, padded_width, widest
 from fjlt_torch import _checks
 from fjlt_torch._index.inputs import pack_bits
+from fjlt_torch._index.metrics import METRICS
 from fjlt_torch._papers.bands import SKETCH_BITS, greatest
 from fjlt_torch._papers.base import PaperIndex, Start
 from fjlt_torch._papers.tables import Plan
@@ -72,14 +73,22 @@ def _events_at(rate: float) -> float:
 
 
 class PoissonIndex(PaperIndex, kind="PoissonIndex"):
-    """Ailon and Chazelle's (1 + eps) search in l2: a binary search on the radius, with handles.
+    """Ailon and Chazelle's approximate search in l2, by a binary search on the radius.
 
-    >>> index = PoissonIndex(2, eps=0.5, seed=0)
-    >>> _ = index.add([[0, 0], [10, 0], [0, 30]])
-    >>> index.search([9, 0])
-    Neighbours(distances=tensor([1.]), ids=tensor([1]))
+    Examples:
+        >>> index = PoissonIndex(2, eps=0.5, seed=0)
+        >>> _ = index.add([[0, 0], [10, 0], [0, 30]])
+        >>> index.search([9, 0])
+        Neighbours(distances=tensor([1.]), ids=tensor([1]))
 
-    `delta` is the chance that a query's answer is not within `1 + eps`. For speed, use `Index`.
+    It is here for study. `Index.search(eps=...)` gives a stronger guarantee, and is faster.
+
+    Args:
+        dim: The width of the vectors.
+        eps: The first result is within a factor `1 + eps` of the nearest distance.
+        delta: The probability that a query's result is further than that.
+        seed: Fixes the random choices. `None` takes a seed from torch's global generator.
+        device: Where the index lives.
     """
 
     _arguments = ("dim", "eps", "delta")
@@ -94,7 +103,7 @@ class PoissonIndex(PaperIndex, kind="PoissonIndex"):
         seed: int | None = None,
         device: _checks.Device = None,
     ) -> None:
-        super().__init__(_checks.integer("dim", dim), torch.float32, seed, device)
+        super().__init__(_checks.integer("dim", dim), torch.float32, METRICS["l2"], seed, device)
         self._configure(dim, eps, delta)
 
     def _sketcher(self, structure: int, level: int) -> Callable[[Tensor], Tensor]:

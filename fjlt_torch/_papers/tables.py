@@ -9,8 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 
-from fjlt_kernels import MOST_BANDS
-from fjlt_torch._index.trees import bytes_held
+from fjlt_kernels import MOST_BANDS, bytes_held
 from fjlt_torch._papers.bands import MISS, SKETCH_BYTES, key_bits
 
 # A row can be missed at the level that suits its distance, and at the next. All the others together

@@ -8,10 +8,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from fjlt_kernels import map_tensors
 from fjlt_torch import _checks
 from fjlt_torch._index import inputs
-from fjlt_torch._index.storage.store import Extent
-from fjlt_torch._index.trees import map_tensors
+from fjlt_torch._index.common.extent import Extent
+from fjlt_torch._index.metrics import METRICS
 from fjlt_torch._papers.bands import SKETCH_BITS, SKETCH_BYTES, Bands
 from fjlt_torch._papers.base import PaperIndex
 from fjlt_torch._papers.field_tests import BitTests, FieldTests, field_for
@@ -20,17 +21,24 @@ from fjlt_torch._random import Draws
 
 
 class TraceIndex(PaperIndex, kind="TraceIndex"):
-    """Kushilevitz, Ostrovsky and Rabani's (1 + eps) search among strings of symbols.
+    """Kushilevitz, Ostrovsky and Rabani's approximate search among strings of symbols.
 
-    >>> index = TraceIndex(4, eps=0.5, alphabet=10, metric="l1", seed=0)
-    >>> _ = index.add([[0, 0, 0, 0], [9, 9, 9, 9], [1, 2, 3, 4]])
-    >>> index.search([1, 2, 3, 6])
-    Neighbours(distances=tensor([2.]), ids=tensor([2]))
+    Examples:
+        >>> index = TraceIndex(4, eps=0.5, alphabet=10, metric="l1", seed=0)
+        >>> _ = index.add([[0, 0, 0, 0], [9, 9, 9, 9], [1, 2, 3, 4]])
+        >>> index.search([1, 2, 3, 6])
+        Neighbours(distances=tensor([2.]), ids=tensor([2]))
 
-    Rows are bool, or whole numbers below `alphabet`, one a coordinate. `metric` is `"hamming"`, the
-    coordinates that differ, or `"l1"`. `delta` is the chance that an answer is not within `1 + eps`.
-    With `all_queries` it is the chance that any possible query's is not, which takes about
-    `dim`·ln(`alphabet`) structures a level in place of 4.
+    Args:
+        dim: The number of symbols in a row.
+        eps: The first result is within a factor `1 + eps` of the nearest distance.
+        alphabet: The number of different symbols. Rows are bool, or whole numbers below this.
+        metric: `"hamming"`, which counts the coordinates that differ, or `"l1"`.
+        delta: The probability that a query's result is further than that.
+        all_queries: Makes `delta` the probability that any possible query gets a wrong result. That
+            takes about `dim`·ln(`alphabet`) tables for each radius, in place of 4.
+        seed: Fixes the random choices. `None` takes a seed from torch's global generator.
+        device: Where the index lives.
     """
 
     _arguments = ("dim", "eps", "alphabet", "metric", "delta", "all_queries")
@@ -53,11 +61,13 @@ class TraceIndex(PaperIndex, kind="TraceIndex"):
         _checks.choice("metric", metric, ("hamming", "l1"))
         _checks.choice("all_queries", all_queries, (False, True))
         width = -(-dim // 8) if alphabet == 2 else dim
-        super().__init__(width, torch.uint8 if alphabet <= 256 else torch.float32, seed, device)
+        measure = "hamming" if alphabet == 2 else "l1" if metric == "l1" else "unequal"
+        dtype = torch.uint8 if alphabet <= 256 else torch.float32
+        super().__init__(width, dtype, METRICS[measure], seed, device)
         self.alphabet = alphabet
         self.metric = metric
         self.all_queries = bool(all_queries)
-        self._measure = "hamming" if alphabet == 2 else "l1" if metric == "l1" else "unequal"
+        self._measure = measure
         self._prime = field_for(alphabet) if self._measure == "unequal" else 2
         self._configure(dim, eps, delta)
 

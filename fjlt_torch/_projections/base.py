@@ -25,6 +25,13 @@ MOST_DRAWN = 2**28  # numbers in one of a layer's tensors
 _P = TypeVar("_P", bound="Projection")
 
 
+def check_sparse(x: Tensor) -> None:
+    if x.dim() != 2:
+        raise ValueError(f"sparse input must be a matrix, not of shape {tuple(x.shape)}")
+    if x.dense_dim():
+        raise ValueError("sparse input must be sparse in both dimensions; call to_dense() first")
+
+
 class Projection(FrozenDraw):
     """A fixed random linear map, scaled so that `‖layer(x)‖_p ≈ ‖x‖₂`.
 
@@ -32,6 +39,7 @@ class Projection(FrozenDraw):
     `.half()` and the like, so that the map stays the same; the output has the input's dtype.
     """
 
+    _widest = WIDEST
     _shown: tuple[str, ...] = ()  # what the repr adds
     _keys: tuple[Any, ...] = ()  # of the last dict of parts, in the order in which they first came
 
@@ -39,7 +47,7 @@ class Projection(FrozenDraw):
         self, in_features: int, out_features: int, p: int, dtype: torch.dtype | None
     ) -> None:
         super().__init__()
-        self.in_features = _checks.integer("in_features", in_features, most=WIDEST)
+        self.in_features = _checks.integer("in_features", in_features, most=self._widest)
         self.out_features = _checks.integer("out_features", out_features, most=2**24)
         _checks.choice("p", p, (1, 2))
         self.p = int(p)
@@ -52,7 +60,8 @@ class Projection(FrozenDraw):
 
     def _map_parts(self, matrices: list[Tensor], drawn: Drawn) -> Tensor:
         """The map of the joined matrices. Only a layer whose own work is as large joins them."""
-        return self._map(torch.cat(matrices, 1), drawn, False)
+        dtype = parts.common_dtype(matrices)
+        return self._map(torch.cat([part.to(dtype) for part in matrices], 1), drawn, False)
 
     def _allocate(self, layout: Layout, seed: int | None, device: _checks.Device) -> None:
         for name, (shape, _) in layout.items():
@@ -105,11 +114,10 @@ class Projection(FrozenDraw):
     @reports_out_of_memory
     def _sparse(self, x: Tensor, drawn: Drawn, adjoint: bool) -> Tensor:
         """Makes a few rows dense at a time."""
-        if x.dim() != 2:
-            raise ValueError(f"sparse input must be a matrix, not of shape {tuple(x.shape)}")
-        if x.dense_dim():
+        check_sparse(x)
+        if x.shape[1] > WIDEST:
             raise ValueError(
-                "sparse input must be sparse in both dimensions; call to_dense() first"
+                f"x is sparse and {x.shape[1]:,} wide, which is too wide to make dense; use SparseProjection"
             )
         x = x.to_sparse_coo().coalesce()
         rows, columns = x.indices()
@@ -125,11 +133,13 @@ class Projection(FrozenDraw):
         return torch.cat(results)
 
     def forward(self, x: Tensor | Sequence[Tensor] | Mapping[str, Tensor]) -> Tensor:
-        """`x @ to_dense().T`, for `x` of shape `(..., in_features)` or a sparse matrix.
+        """Projects `x`. The result equals `x @ to_dense().T`.
 
-        A list or a dict of tensors of shapes `(batch, ...)` stands for them flattened and joined in
-        order. `FJLT`, `SRHT` and `DenseProjection` do not make that copy. A dict whose keys come in
-        another order than before gives an unrelated result, and a warning.
+        Args:
+            x: A tensor of shape `(..., in_features)`, or a sparse matrix. It may also be a list or a
+                dict of tensors of shapes `(batch, ...)`, which are treated as if they were flattened and
+                concatenated in order. Only `KacProjection` and `Rotation` make that copy. A dict whose
+                keys come in another order than before gives an unrelated result, and a warning.
         """
         if isinstance(x, Tensor) or not isinstance(x, (list, tuple, Mapping)):
             return self._checked("x", x, False)  # type: ignore[arg-type]
@@ -155,7 +165,11 @@ class Projection(FrozenDraw):
             )
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """`y @ to_dense()`, for `y` of shape `(..., out_features)`."""
+        """Applies the transposed map. The result equals `y @ to_dense()`.
+
+        Args:
+            y: A tensor of shape `(..., out_features)`.
+        """
         return self._checked("y", y, True)
 
     @reports_out_of_memory
@@ -194,16 +208,26 @@ class Projection(FrozenDraw):
         delta: float = 0.01,
         **options: Any,
     ) -> _P:
-        """A layer that keeps all distances among `n_points` within `1 ± eps`, with chance `1 - delta`.
+        """Makes a layer that is wide enough to preserve all the distances among `n_points` points.
 
-        >>> import fjlt_torch as ft
-        >>> ft.FJLT.for_points(4096, n_points=10_000, eps=0.2).out_features
-        554
+        Examples:
+            >>> import fjlt_torch as ft
+            >>> ft.FJLT.for_points(4096, n_points=10_000, eps=0.2).out_features
+            554
 
-        `options` go to the constructor. Where the promise needs `in_features` dimensions or more,
-        `p=2` raises, and `p=1`, which is still of use as an embedding into l1, warns.
+        If that needs `in_features` outputs or more, `p=2` raises `ValueError`. With `p=1` it only warns,
+        since the layer is still useful as an embedding into l1.
+
+        Args:
+            in_features: The width of the input.
+            n_points: The number of points whose distances must be preserved.
+            eps: Every distance stays within a factor `1 ± eps`. This bounds distances, and not their
+                squares.
+            p: The norm in which the result is measured, 2 or 1.
+            delta: The probability that some distance changes by more.
+            **options: Other arguments for the constructor, such as `seed`.
         """
-        in_features = _checks.integer("in_features", in_features, most=WIDEST)
+        in_features = _checks.integer("in_features", in_features, most=cls._widest)
         chance = chance_per_pair(n_points, eps, p, delta)
         k = cls._size(in_features, n_points, float(eps), p, chance, options)
         if k >= in_features:
@@ -214,7 +238,7 @@ class Projection(FrozenDraw):
             if p == 2:
                 raise ValueError(message)
             warnings.warn(message, stacklevel=2)
-        return cls(in_features, k, p=p, **options)
+        return cls(in_features, k, **(options if p == 2 else options | {"p": p}))
 
     @classmethod
     def verified_on(
@@ -227,16 +251,26 @@ class Projection(FrozenDraw):
         seed: int | None = None,
         **options: Any,
     ) -> _P:
-        """A layer that was redrawn until every pair of `points` stayed within `1 ± eps`.
+        """Draws layers until one preserves every distance among `points`, and returns that one.
 
-        >>> import fjlt_torch as ft
-        >>> points = torch.eye(1000)[:50]
-        >>> found = ft.distortion(ft.FJLT.verified_on(points, 0.2, seed=0), points)
-        >>> max(found.max, -found.min) <= 0.2
-        True
+        Examples:
+            >>> import fjlt_torch as ft
+            >>> points = torch.eye(1000)[:50]
+            >>> found = ft.distortion(ft.FJLT.verified_on(points, 0.2, seed=0), points)
+            >>> max(found.max, -found.min) <= 0.2
+            True
 
-        This is the remark after Ailon and Chazelle's Lemma 1. A draw need only pass half the time,
-        so the default width is less than that of `for_points`. Each attempt measures every pair.
+        A draw need only succeed half of the time, so the default width is less than that of
+        `for_points`. Each attempt measures every pair. The idea is the remark after Ailon and Chazelle's
+        Lemma 1.
+
+        Args:
+            points: A matrix with one point in each row.
+            eps: Every distance must stay within a factor `1 ± eps`.
+            out_features: The width of the result, if you want to choose it.
+            attempts: How many layers to try before raising `RuntimeError`.
+            seed: Fixes the sequence of layers.
+            **options: Other arguments for the constructor.
         """
         points = _arrays.matrix("points", points, least_rows=2)
         eps = _checks.real("eps", eps, 0, 1)

@@ -17,14 +17,21 @@ from fjlt_torch._random import Draws
 
 
 class DenseProjection(Projection):
-    """A stored random matrix.
+    """A projection by a stored random matrix, for use as a baseline.
 
-    >>> DenseProjection(100, 20, entries="achlioptas", seed=0).to_dense().shape
-    torch.Size([20, 100])
+    Examples:
+        >>> DenseProjection(100, 20, entries="achlioptas", seed=0).to_dense().shape
+        torch.Size([20, 100])
 
-    `entries` is `"gaussian"` (Indyk and Motwani), `"orthogonal"` (Johnson and Lindenstrauss's own),
-    `"sign"`, or `"achlioptas"` (two thirds zeros). The last two need `p=2`. The other arguments are
-    those of `FJLT`.
+    Args:
+        in_features: The width of the input.
+        out_features: The width of the result.
+        p: The norm in which the result is measured, 2 or 1.
+        entries: `"gaussian"` (Indyk and Motwani), `"orthogonal"` (Johnson and Lindenstrauss), `"sign"`,
+            or `"achlioptas"`, of which two thirds are zero. The last two need `p=2`.
+        seed: Fixes the map on every device. `None` takes a seed from torch's global generator.
+        device: Where the layer lives.
+        dtype: The dtype of `to_dense()`. The output always has the dtype of the input.
     """
 
     _matrix: Tensor

@@ -79,16 +79,23 @@ def errors(
 def distortion(
     projection: Callable[[Tensor], Tensor], points: Any, *, max_pairs: int | None = MOST_PAIRS
 ) -> Distortion:
-    """The least, greatest and root-mean-square of projected / true distance - 1.
+    """Measures how much a projection changes the distances among some points.
 
-    >>> import fjlt_torch as ft
-    >>> found = distortion(ft.FJLT(1000, 400, seed=0), torch.eye(1000)[:100])
-    >>> -0.2 < found.min < 0 < found.rms < found.max < 0.2
-    True
+    Examples:
+        >>> import fjlt_torch as ft
+        >>> found = distortion(ft.FJLT(1000, 400, seed=0), torch.eye(1000)[:100])
+        >>> -0.2 < found.min < 0 < found.rms < found.max < 0.2
+        True
 
-    `projection` is a linear map, whose output is measured in its own `p`-norm, and `points` is a
-    dense or sparse matrix. Equal points are skipped. Past `max_pairs` pairs, about that many are
-    sampled; `None` measures all. Memory does not grow with the number of pairs.
+    Pairs of equal points are skipped. The memory needed does not grow with the number of pairs.
+
+    Args:
+        projection: A linear map. Its output is measured in its own `p`-norm, or else in l2.
+        points: A dense or sparse matrix with one point in each row.
+        max_pairs: If there are more pairs than this, about this many are sampled. `None` measures all.
+
+    Returns:
+        The `min`, `max` and `rms` of (projected distance / true distance - 1).
     """
     if max_pairs is not None:
         max_pairs = _checks.integer("max_pairs", max_pairs)

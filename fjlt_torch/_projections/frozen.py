@@ -15,13 +15,12 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch._C import _functorch
 
 import fjlt_kernels as kernels
+from fjlt_kernels import torch_compat
 from fjlt_torch import _checks
 from fjlt_torch._memory import reports_out_of_memory
 from fjlt_torch._random import Draws, resolve_seed
-from fjlt_torch._tracing import is_exporting
 
 Drawn = dict[str, Tensor]
 Layout = dict[str, tuple[tuple[int, ...], torch.dtype]]
@@ -32,10 +31,8 @@ _by_address: weakref.WeakValueDictionary[int, FrozenDraw] = weakref.WeakValueDic
 
 
 def _is_real(tensor: Any) -> bool:
-    plain = type(tensor) in (Tensor, nn.Parameter) and not _functorch.is_functorch_wrapped_tensor(
-        tensor
-    )
-    return plain and not torch._is_functional_tensor(tensor)
+    plain = type(tensor) in (Tensor, nn.Parameter) and not torch_compat.is_wrapped(tensor)
+    return plain and not torch_compat.is_functional(tensor)
 
 
 def _agree(given: Drawn, drawn: Drawn, tolerance: float) -> bool:
@@ -58,7 +55,8 @@ class FrozenDraw(nn.Module, abc.ABC):
     _layout: Layout
     _own_seed: int
     _own: Drawn  # empty on the meta device
-    _seen: tuple[tuple[str, Tensor, int], ...]  # each buffer when it was last known to be whole
+    # Each buffer and its version, when it was last known to be whole.
+    _seen: tuple[tuple[str, Tensor, int | None], ...]
 
     @abc.abstractmethod
     def _draw(self, draws: Draws) -> Drawn:
@@ -127,8 +125,7 @@ class FrozenDraw(nn.Module, abc.ABC):
     def _note_buffers(self) -> None:
         given = self._given().items()
         self._seen = tuple(
-            (name, tensor, -1 if tensor.is_inference() else tensor._version)
-            for name, tensor in given
+            (name, tensor, torch_compat.version_of(tensor)) for name, tensor in given
         )
 
     def _whole_draw(self) -> tuple[int, Drawn] | None:
@@ -146,7 +143,7 @@ class FrozenDraw(nn.Module, abc.ABC):
         given = self._given()
         if not all(_is_real(tensor) and not tensor.is_meta for tensor in given.values()):
             return
-        with torch.utils._python_dispatch._disable_current_modes(), torch._C._DisableFuncTorch():
+        with torch_compat.without_modes(), torch_compat.without_transforms():
             own = self._own
             alike = bool(own) and all(
                 (t.dtype, t.device, t.shape, t.is_inference())
@@ -160,27 +157,30 @@ class FrozenDraw(nn.Module, abc.ABC):
     def _has_changed(self) -> bool:
         buffers = self._buffers
         for name, tensor, version in self._seen:
-            if buffers[name] is not tensor or version < 0 or tensor._version != version:
+            if (
+                buffers[name] is not tensor
+                or version is None
+                or torch_compat.version_of(tensor) != version
+            ):
                 return True
         return False
 
     def _drawn(self) -> Drawn:
         """The tensors to compute with."""
-        if torch.compiler.is_dynamo_compiling() and not is_exporting():
+        if torch.compiler.is_dynamo_compiling() and not torch_compat.is_exporting():
             given = self._given()
             return dict(
                 zip(given, torch.ops.fjlt_torch.whole_draw(list(given.values())), strict=True)
             )
-        if is_exporting():
+        if torch_compat.is_exporting():
             self._settle_for_export()
         if torch.compiler.is_compiling():
             return self._given()
         if self._has_changed():
             self._settle()
-        # A trace keeps the buffers, and `torch.func` may have put others in their place.
-        if not self._own or torch._C._get_tracing_state() or self._has_changed():
-            return self._given()
-        return self._own
+            if self._has_changed():  # `torch.func` has put other tensors in the buffers' place.
+                return self._given()
+        return self._own if self._own and not torch.jit.is_tracing() else self._given()
 
     def named_modules(self, *arguments: Any, **named: Any) -> Iterator[tuple[str, nn.Module]]:
         """An exporter lists the modules before it puts fakes in the buffers' place."""
@@ -190,6 +190,7 @@ class FrozenDraw(nn.Module, abc.ABC):
                 vars(self)["_listed"] = {name: weakref.ref(t) for name, t in given.items()}
         return super().named_modules(*arguments, **named)
 
+    @torch_compat.constant_for_compilers
     def _settle_for_export(self) -> None:
         """Mends in place the real buffers, which the exported program will hold."""
         stand_ins = self._given()
@@ -200,7 +201,7 @@ class FrozenDraw(nn.Module, abc.ABC):
         self._buffers.update(real)
         try:
             before = self._given()
-            with torch._C.DisableTorchFunction():
+            with torch_compat.without_torch_function():
                 self._settle()
             if any(self._buffers[name] is not tensor for name, tensor in before.items()):
                 self._buffers.update(before)
@@ -211,8 +212,6 @@ class FrozenDraw(nn.Module, abc.ABC):
         finally:
             self._buffers.update(stand_ins)
             vars(self).update(attributes)
-
-    _settle_for_export._dynamo_marked_constant = True  # type: ignore[attr-defined]  # A compiler just calls it.
 
     def _apply(self: _F, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _F:
         def keep_dtype(tensor: Tensor) -> Tensor:

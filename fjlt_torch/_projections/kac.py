@@ -16,14 +16,24 @@ from fjlt_torch._random import Draws
 
 
 class KacProjection(Projection):
-    """Random plane rotations, then the first `out_features` coordinates.
+    """Applies random plane rotations, and keeps the first `out_features` coordinates.
 
-    >>> KacProjection(64, 16, seed=0)(torch.ones(2, 64)).shape
-    torch.Size([2, 16])
+    Examples:
+        >>> KacProjection(64, 16, seed=0)(torch.ones(2, 64)).shape
+        torch.Size([2, 16])
 
-    The rotations come in rounds: each pairs off the coordinates at random and turns all the pairs
-    at once. `steps` counts rotations. The default, about 2·d·log₂(d) + 4d, is past where one-hot
-    vectors were measured to mix. The other arguments are those of `FJLT`.
+    The rotations come in rounds. Each round pairs the coordinates at random and rotates all the pairs at
+    once.
+
+    Args:
+        in_features: The width of the input, d.
+        out_features: The width of the result, at most `in_features`.
+        p: The norm in which the result is measured, 2 or 1.
+        steps: The number of rotations. The default, about 2·d·log₂(d) + 4d, is more than one-hot vectors
+            were measured to need in order to spread evenly.
+        seed: Fixes the map on every device. `None` takes a seed from torch's global generator.
+        device: Where the layer lives.
+        dtype: The dtype of `to_dense()`. The output always has the dtype of the input.
     """
 
     _partners: Tensor

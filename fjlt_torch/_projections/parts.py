@@ -18,11 +18,16 @@ def values_of(given: Any) -> Any:
     return given.values() if isinstance(given, Mapping) else given
 
 
+def _is_float8(part: Any) -> bool:
+    return isinstance(part, Tensor) and part.is_floating_point() and part.dtype.itemsize == 1
+
+
 def as_matrices(given: Any, width: int, device: torch.device, owner: str) -> list[Tensor]:
     """Each tensor of a list or a dict, as (batch, its share of the width)."""
     named = list(given.items() if isinstance(given, Mapping) else enumerate(given))
     for name, part in named:
-        _checks.floating(f"x[{name!r}]", part)
+        if not _is_float8(part):
+            _checks.floating(f"x[{name!r}]", part)
         _checks.same_device(f"x[{name!r}]", part, device, "the layer")
     total = sum(math.prod(part.shape[1:]) for _, part in named)
     batched = all(part.dim() > 0 and part.shape[0] == named[0][1].shape[0] for _, part in named)
@@ -36,7 +41,9 @@ def as_matrices(given: Any, width: int, device: torch.device, owner: str) -> lis
 
 
 def common_dtype(parts: list[Tensor]) -> torch.dtype:
-    return functools.reduce(torch.promote_types, [part.dtype for part in parts])
+    """bfloat16 stands in for the 8-bit floats, all of whose values it holds."""
+    dtypes = [torch.bfloat16 if _is_float8(part) else part.dtype for part in parts]
+    return functools.reduce(torch.promote_types, dtypes)
 
 
 def in_blocks(parts: list[Tensor], size: int) -> Iterator[Tensor]:

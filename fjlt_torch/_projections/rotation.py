@@ -17,14 +17,20 @@ from fjlt_torch._random import Draws, rotation_signs
 class Rotation(Projection):
     """A random orthogonal map of any width, in O(d log d) time. Its `adjoint` is its inverse.
 
-    >>> layer = Rotation(192, seed=0)
-    >>> spread = layer(torch.eye(192)[0])
-    >>> round(float(spread.norm()), 4), float(spread.abs().max()) < 0.3
-    (1.0, True)
+    Examples:
+        >>> layer = Rotation(192, seed=0)
+        >>> spread = layer(torch.eye(192)[0])
+        >>> round(float(spread.norm()), 4), float(spread.abs().max()) < 0.3
+        (1.0, True)
 
-    It spreads any fixed vector over all coordinates, as a uniformly random rotation would, which is
-    what a quantiser wants. It is a few steps of H·D on overlapping windows, with no padding, and is
-    the preconditioner that `Index` uses. The other arguments are those of `FJLT`.
+    It spreads any fixed vector over all coordinates, as a uniformly random rotation would, which helps a
+    quantiser. It consists of a few steps of H·D on overlapping windows, and needs no padding.
+
+    Args:
+        features: The width of the input and of the result, up to 2**24.
+        seed: Fixes the map on every device. `None` takes a seed from torch's global generator.
+        device: Where the layer lives.
+        dtype: The dtype of `to_dense()`. The output always has the dtype of the input.
     """
 
     def __init__(

@@ -104,14 +104,21 @@ def chance_per_pair(n_points: int, eps: float, p: int, delta: float) -> float:
 
 
 def jl_dim(n_points: int, eps: float, *, p: int = 2, delta: float = 0.01) -> int:
-    """The fewest dimensions in which a Gaussian projection keeps the distances of `n_points`.
+    """The fewest dimensions in which a Gaussian projection preserves the distances among `n_points`.
 
-    >>> jl_dim(10_000, 0.2)
-    518
+    Examples:
+        >>> jl_dim(10_000, 0.2)
+        518
 
-    With chance at least `1 - delta`, every pairwise distance (not its square) stays within a factor
-    `1 ± eps`, measured in the `p`-norm after projection. The bound is a union over pairs of exact
-    chi-square tails for `p=2`, and of a sharpened Chernoff bound for `p=1`.
+    The result comes from a union bound over the pairs. It uses exact chi-square tails for `p=2`, and a
+    sharpened Chernoff bound for `p=1`.
+
+    Args:
+        n_points: The number of points.
+        eps: Every distance stays within a factor `1 ± eps`. This bounds distances, and not their
+            squares.
+        p: The norm in which the projected distances are measured, 2 or 1.
+        delta: The probability that some distance changes by more.
     """
     chance = chance_per_pair(n_points, eps, p, delta)
     return gaussian_dim(float(eps), chance, p)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fjlt_kernels import padded_width
+from fjlt_kernels import mixed, padded_width
 from fjlt_torch import _checks, _ops
 from fjlt_torch._projections.base import Projection
 from fjlt_torch._projections.frozen import Drawn
@@ -20,69 +21,109 @@ from fjlt_torch._random import Draws
 # Entries in a row of P. The RMS distortion is about sqrt(1 + 3 / entries) times a dense Gaussian's,
 # and an l1 norm comes out low by at most about 1 / (4 * entries).
 _DEFAULT_ENTRIES = {2: 32, 1: 64}
+# Input that comes in parts is copied in blocks of between so many columns.
+_LEAST_BLOCK, _MOST_BLOCK = 2**12, 2**20
 
 
 class _Structured(Projection):
-    """`_signs` holds D as bits. Row i of P holds `_values[i]` at `_columns[i]`."""
+    """`_signs` holds D as bits. Row i of P holds `_values[i]` at `_columns[i]`.
+
+    A map that is wider than the kernels take is applied a block at a time. Its `_signs` is one key, from
+    which each block's bits are made when they are needed, because all of them could take a gigabyte.
+    """
+
+    @property
+    def _is_very_wide(self) -> bool:
+        return self.in_features > _ops.WIDEST
 
     def _allocate_rows(self, entries: int, seed: int | None, device: _checks.Device) -> None:
-        shape = (self.out_features, entries)
+        shape, wide = (self.out_features, entries), self._is_very_wide
+        bits = (2 * -(-self.in_features // 16),), torch.uint8
         layout = {
-            "_signs": ((2 * -(-self.in_features // 16),), torch.uint8),
-            "_columns": (shape, torch.int32),
+            "_signs": ((1,), torch.int64) if wide else bits,
+            "_columns": (shape, torch.int64 if wide else torch.int32),
             "_values": (shape, torch.float32),
         }
         self._allocate(layout, seed, device)
 
+    def _draw_signs(self, draws: Draws) -> Tensor:
+        count = self._layout["_signs"][0][0]
+        return draws.integers(2**63, count) if self._is_very_wide else draws.bytes(count)
+
     def _map(self, x: Tensor, drawn: Drawn, adjoint: bool) -> Tensor:
-        return _ops.project(
-            x, drawn["_signs"], drawn["_columns"], drawn["_values"], self.in_features, adjoint
-        )
+        if not self._is_very_wide:
+            return _ops.project(
+                x, drawn["_signs"], drawn["_columns"], drawn["_values"], self.in_features, adjoint
+            )
+        if not adjoint:
+            out = self._map_parts([x.reshape(-1, self.in_features)], drawn)
+            return out.to(x.dtype).view(*x.shape[:-1], self.out_features)
+        out = x.new_empty((*x.shape[:-1], self.in_features))
+        for number, own in enumerate(self._maps_of_blocks(drawn, _MOST_BLOCK)):
+            place = out[..., number * _MOST_BLOCK : (number + 1) * _MOST_BLOCK]
+            place.copy_(_ops.project(x, *own, _MOST_BLOCK, True)[..., : place.shape[-1]])
+        return out
+
+    def _maps_of_blocks(self, drawn: Drawn, size: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """H is the Kronecker product of a transform across blocks and one inside them. So each block
+        has its own P·H·D, in which an entry's sign is the parity of (the entry's block & this block)."""
+        count = -(-self.in_features // size)
+        inside = (drawn["_columns"] & (size - 1)).int()
+        across = (drawn["_columns"] >> (size.bit_length() - 1)).short()
+        for number in range(count):
+            bits = across & number
+            for shift in (8, 4, 2, 1):
+                bits = bits ^ (bits >> shift)
+            if self._is_very_wide:
+                words = torch.arange(
+                    number * size // 64, (number + 1) * size // 64, device=bits.device
+                )
+                signs = mixed(words, drawn["_signs"]).view(torch.uint8)
+            else:
+                signs = drawn["_signs"][number * size // 8 : (number + 1) * size // 8]
+                signs = pad(signs, (0, size // 8 - signs.shape[0]))
+            yield signs, inside, drawn["_values"] * (1 - 2 * (bits & 1))
 
     def _map_parts(self, matrices: list[Tensor], drawn: Drawn) -> Tensor:
-        """H is the Kronecker product of a transform across blocks and one inside them. So each block
-        adds its own P·H·D, in which an entry's sign is the parity of its column & the block's start."""
         padded = padded_width(self.in_features)
-        size = min(max(2**12, padded // 32), 2**20)
+        size = min(max(_LEAST_BLOCK, padded // 32), _MOST_BLOCK)
         if size >= padded:
             return super()._map_parts(matrices, drawn)
-        signs = pad(drawn["_signs"], (0, size // 8))
-        columns = drawn["_columns"]
         total = None
-        for number, block in enumerate(in_blocks(matrices, size)):
-            bits = columns & (number * size)
-            for shift in (16, 8, 4, 2, 1):
-                bits = bits ^ (bits >> shift)
-            values = drawn["_values"] * (1 - 2 * (bits & 1))
-            own = signs[number * size // 8 : (number + 1) * size // 8]
-            share = _ops.project(block, own, columns, values, size, False)
+        for block, own in zip(
+            in_blocks(matrices, size), self._maps_of_blocks(drawn, size), strict=True
+        ):
+            share = _ops.project(block, *own, size, False)
             total = share if total is None else total + share
         assert total is not None
         return total
 
 
 class FJLT(_Structured):
-    """Ailon and Chazelle's Fast Johnson-Lindenstrauss Transform, Φ = P·H·D (their §2).
+    """Ailon and Chazelle's Fast Johnson-Lindenstrauss Transform, Φ = P·H·D.
 
-    >>> layer = FJLT(1000, 256, seed=0)
-    >>> layer(torch.ones(8, 1000)).shape
-    torch.Size([8, 256])
+    Examples:
+        >>> layer = FJLT(1000, 256, seed=0)
+        >>> layer(torch.ones(8, 1000)).shape
+        torch.Size([8, 256])
 
-    D flips signs, H is the Hadamard transform at the next power of two, and P is sparse. The layer
-    acts as a frozen `nn.Linear` without bias, in O(d log d) time a row.
+    D flips signs at random, H is the Hadamard transform at the next power of two, and P is a sparse
+    random matrix. The layer behaves like a frozen `nn.Linear` without bias, but takes only O(d log d)
+    time per row.
 
     Args:
-        in_features: Any width up to 2**30.
-        out_features: The width of the result; see `for_points`.
-        p: 2 or 1, the norm in which the result is measured.
-        density: The share of P that is not zero, the paper's q. The default gives 32 entries a row
-            for `p=2`, and 64 for `p=1`.
-        entries: `"gaussian"`, or `"sign"` for Matoušek's ±1.
-        seed: Fixes the map on every device. `None` takes one from torch's global generator.
+        in_features: The width of the input, up to 2**33.
+        out_features: The width of the result. `for_points` chooses it from a guarantee.
+        p: The norm in which the result is measured, 2 or 1.
+        density: The fraction of P that is not zero, which the paper calls q. The default gives 32
+            entries per row for `p=2`, and 64 for `p=1`.
+        entries: The distribution of those entries: `"gaussian"`, or `"sign"` for Matoušek's ±1.
+        seed: Fixes the map on every device. `None` takes a seed from torch's global generator.
         device: Where the layer lives.
-        dtype: That of `to_dense()`.
+        dtype: The dtype of `to_dense()`. The output always has the dtype of the input.
     """
 
+    _widest = 2**33
     _shown = ("density", "entries")
 
     def __init__(
@@ -111,7 +152,7 @@ class FJLT(_Structured):
         k, count = self._layout["_values"][0]
         padded = padded_width(self.in_features)
         edges = torch.arange(count + 1, device="cpu") * padded // count
-        signs = draws.bytes(*self._layout["_signs"][0])
+        signs = self._draw_signs(draws)
         columns = edges[:-1] + draws.integers(2**62, k, count) % edges.diff()
         values = draws.normal(k, count) if self.entries == "gaussian" else draws.signs(k, count)
         weights = torch.from_numpy((edges.diff().numpy() / padded) ** 0.5)
@@ -169,11 +210,20 @@ def _entries(density: float | None, padded: int, default: int) -> int:
 class SRHT(_Structured):
     """The subsampled randomised Hadamard transform: rows of H·D, sampled without replacement.
 
-    >>> SRHT(1000, 256, seed=0)(torch.ones(1000)).shape
-    torch.Size([256])
+    Examples:
+        >>> SRHT(1000, 256, seed=0)(torch.ones(1000)).shape
+        torch.Size([256])
 
-    It is the cheapest projection, but needs more dimensions than `FJLT` for a promise that covers
-    spiky points. The arguments are those of `FJLT`, and `p` must be 2.
+    It is the cheapest projection. However, it needs more outputs than `FJLT` to give the same guarantee
+    for points whose length lies in a few coordinates.
+
+    Args:
+        in_features: The width of the input, up to 2**30.
+        out_features: The width of the result, up to `in_features` rounded up to a power of two.
+        p: The norm in which the result is measured. It must be 2.
+        seed: Fixes the map on every device. `None` takes a seed from torch's global generator.
+        device: Where the layer lives.
+        dtype: The dtype of `to_dense()`. The output always has the dtype of the input.
     """
 
     def __init__(
@@ -200,7 +250,7 @@ class SRHT(_Structured):
 
     def _draw(self, draws: Draws) -> Drawn:
         return {
-            "_signs": draws.bytes(*self._layout["_signs"][0]),
+            "_signs": self._draw_signs(draws),
             "_columns": draws.sample(padded_width(self.in_features), self.out_features)[:, None],
             "_values": torch.tensor(self._scale(), device="cpu"),
         }

@@ -16,11 +16,9 @@ import torch
 
 from fjlt_torch import _checks
 from fjlt_torch._index.base import load_file
+from fjlt_torch._index.common.contents import Contents, with_header
 from fjlt_torch._index.index import Index
-from fjlt_torch._index.storage import files
-from fjlt_torch._index.storage.contents import Contents, with_header
-from fjlt_torch._index.storage.store import Store
-from fjlt_torch._index.trees import map_tensors
+from fjlt_torch._index.saving import files
 from fjlt_torch._sharding.ranks import Ranks
 
 MANIFEST = "shards.safetensors"
@@ -94,21 +92,6 @@ def save(path: files.FilePath, shard: Index, next_id: int, ranks: Ranks) -> None
         ranks.together(commit)
 
 
-def _take_over(shard: Index, other: Store, some: slice) -> None:
-    """Adds some of another shard's rows. Packed ones bring their centres, and are not coded again."""
-    rows, ids = (column[some].to(shard.device) for column in other.live_rows())
-    store = shard._state.store
-    if store.packing is None or other.packing is None or not len(ids):
-        shard.add(rows if len(ids) else [], ids)
-        return
-    if store.packing.seed != other.packing.seed or (store.find(ids) >= 0).any():
-        raise ValueError("the save is damaged: its shards differ in seed, or share an id")
-    packing = store.packing.joined(map_tensors(other.packing, lambda t: t.to(shard.device)), rows)
-    shard._commit(
-        store._replace(packing=packing).with_rows(rows, ids, int(ids.max()), other.extent)
-    )
-
-
 def _own_share(folder: Path, saved: Contents, ranks: Ranks, device: torch.device) -> Index:
     names = saved.facts["files"]
     rows = saved.facts["rows"]
@@ -131,7 +114,9 @@ def _own_share(folder: Path, saved: Contents, ranks: Ranks, device: torch.device
             sample = old._state.tables.sample
             shard.calibrate(None if sample is None else sample.to(device))
         some = slice(max(0, first - starts[i]), max(0, end - starts[i]))
-        _take_over(shard, old._state.store, some)
+        saved.require(not old.bits or old.seed == shard.seed, "seed")
+        theirs = old._state.store
+        shard._take_over(theirs, theirs.live_slots()[some], keeps_numbers=True)
     return shard
 
 

@@ -10,23 +10,30 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from fjlt_kernels._budgets import NO_LIMIT, Bounded, Budget, Estimated, Probes, Radius
 from fjlt_kernels._dispatch import (
+    Traits,
     backend,
     dispatched,
     instruction_set,
     prefer_huge_pages,
+    prepared_search,
+    threads_for_kernels,
+    traits,
     use_backend,
 )
 from fjlt_kernels._layouts import (
     BLOCK,
     CODE_BLOCK,
+    ERROR_CODES,
     FEATURES,
-    IP_SIGMAS,
     KEY_BYTES,
     KEY_SHIFT,
+    MISSING,
     MOST_BANDS,
     MOST_CENTRES,
     TRAILER,
+    WORK,
     ZERO,
     Ball,
     BandTable,
@@ -36,10 +43,10 @@ from fjlt_kernels._layouts import (
     Codes,
     Filter,
     InvertedLists,
+    Matching,
     Neighbours,
     Preconditioner,
     Rows,
-    SearchParams,
     Table,
     code_words,
     middle_code,
@@ -47,6 +54,8 @@ from fjlt_kernels._layouts import (
     rotation_shape,
     rounding,
 )
+from fjlt_kernels._stopping_rule import STOPPING_RULE
+from fjlt_kernels._streams import Download, Handover, is_capturing
 from fjlt_kernels._tensors import (
     batches,
     copy_with_plans,
@@ -55,13 +64,17 @@ from fjlt_kernels._tensors import (
     unpack_signs,
     widest,
 )
+from fjlt_kernels._trees import bytes_held, map_tensors
+from fjlt_kernels.reference.balls import joined
 from fjlt_kernels.reference.decode import Trailers, pack_rows, trailers_of
 from fjlt_kernels.reference.hadamard import paley_entries, paley_order
 from fjlt_kernels.reference.look_up import band_keys
 from fjlt_kernels.reference.probe_rule import log_n_probe
 from fjlt_kernels.reference.quantise import group_norm
 from fjlt_kernels.reference.rescore import distance
-from fjlt_kernels.reference.search import joined
+from fjlt_kernels.reference.scatter import keys_from, mixed, scatter_dense, targets
+from fjlt_kernels.reference.scatter import scatter as scatter_with_gradient
+from fjlt_kernels.reference.signs import sign_codes
 
 KERNELS = (
     "hadamard",
@@ -76,37 +89,51 @@ KERNELS = (
     "probe_features",
     "rescore",
     "look_up",
+    "scatter",
 )
 __all__ = [
     "BLOCK",
     "CODE_BLOCK",
+    "ERROR_CODES",
     "FEATURES",
-    "IP_SIGMAS",
     "KERNELS",
     "KEY_BYTES",
     "KEY_SHIFT",
+    "MISSING",
     "MOST_BANDS",
     "MOST_CENTRES",
+    "NO_LIMIT",
+    "STOPPING_RULE",
     "TRAILER",
+    "WORK",
     "ZERO",
     "Ball",
     "BandTable",
+    "Bounded",
+    "Budget",
     "Candidates",
     "Centres",
     "Codebook",
     "Codes",
+    "Download",
+    "Estimated",
     "Filter",
+    "Handover",
     "InvertedLists",
+    "Matching",
     "Neighbours",
     "Preconditioner",
+    "Probes",
+    "Radius",
     "Rows",
-    "SearchParams",
     "Table",
     "Trailers",
+    "Traits",
     "assign",
     "backend",
     "band_keys",
     "batches",
+    "bytes_held",
     "code_words",
     "copy_with_plans",
     "decode",
@@ -115,10 +142,14 @@ __all__ = [
     "group_norm",
     "hadamard",
     "instruction_set",
+    "is_capturing",
     "joined",
+    "keys_from",
     "log_n_probe",
     "look_up",
+    "map_tensors",
     "middle_code",
+    "mixed",
     "nearest_by_id",
     "pack_rows",
     "padded_width",
@@ -126,6 +157,7 @@ __all__ = [
     "paley_order",
     "precondition",
     "prefer_huge_pages",
+    "prepared_search",
     "probe_features",
     "project",
     "quantise",
@@ -134,8 +166,15 @@ __all__ = [
     "rotate",
     "rotation_shape",
     "rounding",
+    "scatter",
+    "scatter_dense",
+    "scatter_with_gradient",
     "search",
+    "sign_codes",
+    "targets",
+    "threads_for_kernels",
     "trailers_of",
+    "traits",
     "unpack_signs",
     "use_backend",
     "widest",
@@ -178,7 +217,7 @@ def quantise(
     owners: Tensor | None = None,
     inflation: float = 0.0,
 ) -> Codes:
-    """The codes of as many blocks as `slots` fills, each around its owner's centre or the origin.
+    """The codes of as many blocks as `slots` fills, each row around its owner's centre or the origin.
 
     A position holds no row if its slot is -1, or if it is past the end of `rows`. Each error is
     raised by `inflation` times the lengths of the residual and the centre.
@@ -203,24 +242,25 @@ def search(
     /,
     rows: Rows,
     table: Table,
-    params: SearchParams,
+    budget: Bounded | Estimated,
     k: int,
     *,
     filter: Filter | None = None,
     known: Neighbours | None = None,
     pending: range = range(0),
+    work: Tensor | None = None,
 ) -> tuple[Neighbours, Tensor | None]:
-    """The k nearest among the table's rows, as far as `params` looks, and otherwise as `rescore`.
+    """The k nearest among the table's rows, as far as the `budget` looks, and otherwise as `rescore`.
 
-    The second result marks the queries that ran out of `patience`, or is None if none did.
+    The second result marks the queries that were left unfinished at `max_rescored`, or is None if none was.
     """
 
 
 @dispatched
 def range_search(
-    queries: Tensor, /, rows: Rows, table: Table, radius: float, *, filter: Filter | None = None
+    queries: Tensor, /, rows: Rows, table: Table, budget: Radius, *, filter: Filter | None = None
 ) -> Ball:
-    """Every eligible row of the table within `radius`, a float32, of each query."""
+    """Every eligible row of the table within the radius of each query."""
 
 
 @dispatched
@@ -229,11 +269,11 @@ def probe_features(
     /,
     rows: Rows,
     table: Table,
-    params: SearchParams,
+    budget: Estimated,
     *,
     filter: Filter | None = None,
 ) -> Tensor:
-    """What `search` would give `params.rule` for each query, of shape `(queries, FEATURES)`."""
+    """What `search` would give the rule of its `Probes` for each query, of shape `(queries, FEATURES)`."""
 
 
 @dispatched
@@ -247,12 +287,13 @@ def rescore(
     filter: Filter | None = None,
     known: Neighbours | None = None,
     pending: range = range(0),
+    work: Tensor | None = None,
 ) -> Neighbours:
     """The k nearest by true distance, with ties by id, and padded with `inf` and -1.
 
     The candidates are the `known` neighbours, and the eligible rows among `slots` and the slots
     `pending`. `slots` has a row for each query, or one for all, and -1 is padding. Sums are in
-    float64. A query that is not finite finds nothing.
+    float64. A query that is not finite finds nothing. What is done for each query is added to `work`.
     """
 
 
@@ -270,4 +311,14 @@ def look_up(
 
     Where they are more than its quota, or than `width`, each band gives its share of that: the entries
     around where the query's key would go, if its slot were the band's `place`.
+    """
+
+
+@dispatched
+def scatter(
+    values: Tensor, /, offsets: Tensor, columns: Tensor, keys: Tensor, outputs: int
+) -> Tensor:
+    """The sparse Johnson-Lindenstrauss map of a CSR matrix, as (rows, outputs). `targets` defines the map.
+
+    `values` are float32 or float64, and the other tensors are int64.
     """

@@ -10,13 +10,42 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import torch
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
-_BACKENDS = ("triton", "cpu", "reference")
+
+
+class Traits(NamedTuple):
+    """What the code above the kernels needs to know of a backend, to choose between routes."""
+
+    # A call costs its launches and memory is plentiful, while reading a value back stalls the host.
+    is_asynchronous: bool
+    # `rescore` measures rows that all queries share by a matrix product. That is as fast as this backend's
+    # scan, so only a search that skips lists gains from a table.
+    measures_by_product: bool
+    # A scan leaves a query unfinished at its budget's `max_rescored`.
+    stops_early: bool = False
+    # A scan can make a first pass on a table's `signs`.
+    scans_signs: bool = False
+    # `prepared_search` serves.
+    prepares: bool = False
+
+
+_TRAITS = {
+    "triton": Traits(is_asynchronous=True, measures_by_product=False),
+    "cpu": Traits(
+        is_asynchronous=False,
+        measures_by_product=False,
+        stops_early=True,
+        scans_signs=True,
+        prepares=True,
+    ),
+    "reference": Traits(is_asynchronous=False, measures_by_product=True),
+}
+_BACKENDS = tuple(_TRAITS)
 _forced: ContextVar[str | None] = ContextVar("backend", default=None)
 _NO_COMPILER = "Failed to find C compiler"  # Triton needs one to build its launcher.
 _chosen: dict[str, str] = {}  # the automatic backend of each type of device
@@ -75,10 +104,14 @@ def _kind_of(device: torch.device | str) -> str:
 
 
 def backend(device: torch.device | str = "cpu") -> str:
-    """The backend that serves tensors on `device`: `"triton"`, `"cpu"` or `"reference"`.
+    """The backend that serves a device: `"triton"`, `"cpu"` or `"reference"`.
 
-    >>> backend("meta")
-    'reference'
+    Examples:
+        >>> backend("meta")
+        'reference'
+
+    Args:
+        device: The device of the tensors.
     """
     kind = _kind_of(device)
     name = _forced.get()
@@ -94,13 +127,23 @@ def backend(device: torch.device | str = "cpu") -> str:
     return name
 
 
+def traits(device: torch.device) -> Traits:
+    return _TRAITS[backend(device)]
+
+
 @contextlib.contextmanager
 def use_backend(name: str) -> Iterator[None]:
-    """Forces a backend in this thread. It raises where the automatic choice would fall back.
+    """A context manager that forces a backend in this thread.
 
-    >>> with use_backend("reference"):
-    ...     backend("cpu")
-    'reference'
+    Examples:
+        >>> with use_backend("reference"):
+        ...     backend("cpu")
+        'reference'
+
+    It raises an error wherever the automatic choice would have fallen back to the reference.
+
+    Args:
+        name: `"triton"` for GPUs, `"cpu"` for the C++ kernels, or `"reference"` for plain PyTorch.
     """
     if name not in _BACKENDS:
         raise ValueError(f"backend must be one of {_BACKENDS}, not {name!r}")
@@ -158,6 +201,21 @@ def prefer_huge_pages(tensor: torch.Tensor) -> None:
     """Asks for huge pages under a contiguous tensor that is yet to be written, where there are any."""
     if tensor.nbytes >= 4 << 20 and backend(tensor.device) == "cpu":
         _load("cpu").prefer_huge(memory=tensor.view(-1).view(torch.uint8))
+
+
+def threads_for_kernels(device: torch.device) -> contextlib.AbstractContextManager[None]:
+    """Runs this thread's torch operators without helper threads, while the CPU kernels keep theirs.
+
+    A build's many small operators gain nothing from a few threads, and each would wait for any thread that
+    has lost its core to another process.
+    """
+    is_native = backend(device) == "cpu"
+    return _load("cpu").threads_for_kernels() if is_native else contextlib.nullcontext()
+
+
+def prepared_search(*arguments: Any) -> Any:
+    """Checks the arguments of a search once, for many batches. See `cpu.PreparedSearch`."""
+    return _load("cpu").PreparedSearch(*arguments)
 
 
 def instruction_set() -> str:

@@ -9,10 +9,11 @@ on processors that lack an 8-bit dot product.
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 from torch import Tensor
+
+from fjlt_kernels._budgets import Budget
 
 BLOCK = 16  # rows that are stored together
 SPAN = 512
@@ -22,10 +23,13 @@ ROW_PEAK = 63.0
 LEAST_STEP = 1e-20
 FARTHEST = 2.0**50  # A query's coordinates are clamped to this, so that no square overflows.
 ROTATION_ERROR = 2.0**-17  # above 4 steps of 18 roundings, each of 2**-24
-IP_SIGMAS = 3.0  # By inner product, a list is ranked by a row this far out from its centre.
+BALL_SLACK = 1.01  # covers rounding in the test of whether a list is within reach
 
 TRAILER = 3  # words of a packed row, after its codes
 MOST_CENTRES = 2**16  # of a codebook
+ERROR_CODES = 2**9  # that fit below a packed row's step
+
+MISSING = -(2**63)  # the value of an attribute that a row lacks
 
 KEY_BYTES = 5  # of a band
 KEY_SHIFT = 63 - 8 * KEY_BYTES
@@ -33,29 +37,34 @@ MOST_BANDS = 64
 
 CODE_BLOCK = 64  # rows of bits that are stored together
 
-# A query that wants more than this share of the lists probes them all, and so needs no copies.
-MOST_PROBED = (0.75, 0.5)  # without and with copies
-# Queries that crowd on one list err together, so their misses do not average out over a batch. Where a
-# query's nearest list is among the first of more than CROWD times its share of the batch, plus
-# CROWD_SPARE, its n_probe grows in proportion, by a factor of at most exp(`SearchParams.crowding`).
-CROWD = 4.0
-CROWD_SPARE = 8.0
-# By inner product all queries favour the long rows, so this share of the lists caps it.
-IP_CROWDED = 0.3
 FEATURES = 16  # of a query, from which its n_probe is predicted
+
+# The columns of `work`, an int64 tensor with a row for each query, to which a search adds what it does.
+LISTS, SCANNED, RESCORED = range(WORK := 3)
 
 METRICS = ("l2", "cosine", "ip", "hamming", "l1", "unequal")
 
 
 class Neighbours(NamedTuple):
-    """Distances, smallest first, and the ids of the rows at them."""
+    """The nearest rows to each query, as a named tuple.
+
+    Attributes:
+        distances: The distances, smallest first along the last dimension, padded with `inf`.
+        ids: The int64 ids of the rows at those distances, padded with -1.
+    """
 
     distances: Tensor
     ids: Tensor
 
 
 class Ball(NamedTuple):
-    """Query i's rows are `distances[offsets[i]:offsets[i + 1]]`, smallest first, and so its ids."""
+    """The rows within a radius of each query, as a named tuple in the layout of a CSR matrix.
+
+    Attributes:
+        offsets: The results of query `i` are at the positions `offsets[i]:offsets[i + 1]`.
+        distances: The distances, smallest first for each query.
+        ids: The int64 ids of the rows at those distances.
+    """
 
     offsets: Tensor
     distances: Tensor
@@ -68,8 +77,9 @@ class Codebook(NamedTuple):
     A packed row is int32 words. The first hold its codes, of `bits` each, laid out so that a shift and
     a mask of one word give four successive codes as bytes. A level is a code less `middle_code`.
     The next `TRAILER` words are: the step, with at most 15 significant bits, so that all backends
-    decode alike; the norm of the residual; and the number of its centre, below a bfloat16 bound on
-    what a scan leaves out. A scan sees all of a code of 2 or 4 bits, and the top 6 bits of 8.
+    decode alike, above a code of the row's error that no kernel reads; the norm of the residual; and
+    the number of its centre, below a bfloat16 bound on what a scan leaves out.
+    A scan sees all of a code of 1, 2 or 4 bits, and the top 6 bits of 8.
     """
 
     centres: Tensor  # (centres, dim) float32
@@ -87,18 +97,35 @@ class Rows(NamedTuple):
     codebook: Codebook | None = None  # if the vectors are packed
 
 
+class Matching(NamedTuple):
+    """Conditions on the rows' attributes. The first `same` of them ask for the query's value, and the
+    others for another value. `MISSING`, on either side, meets no condition."""
+
+    attributes: Tensor  # (slots, any number) int64
+    columns: Tensor  # (conditions,) int32
+    values: Tensor  # (queries, conditions) int64
+    same: int
+
+
 class Filter(NamedTuple):
     """Which rows a query may return."""
 
     mask: Tensor | None = None  # (1 or queries, any length) bool; rows past its end are barred
     by_id: bool = False  # whether the mask is indexed by id, or by slot
     excluded: Tensor | None = None  # (queries, any length) int64: ids, ascending
+    matching: Matching | None = None
+    lists: Tensor | None = None  # (queries,) int32: the only list that each query probes
 
     def of(self, some: slice | Tensor) -> Filter:
         """The filter of some of the queries."""
-        mask = self.mask if self.mask is None or len(self.mask) == 1 else self.mask[some]
-        excluded = None if self.excluded is None else self.excluded[some]
-        return Filter(mask=mask, by_id=self.by_id, excluded=excluded)
+        mask, by_id, excluded, matching, lists = self
+        return Filter(
+            mask if mask is None or len(mask) == 1 else mask[some],
+            by_id,
+            None if excluded is None else excluded[some],
+            matching and matching._replace(values=matching.values[some]),
+            None if lists is None else lists[some],
+        )
 
 
 class Codes(NamedTuple):
@@ -122,9 +149,6 @@ class Preconditioner(NamedTuple):
     # the length of what the other columns leave out.
     tail: float = 0.0
     precise: bool = False  # whether the product with the basis is summed in float64
-    # The basis's columns as rows of 8 bits. A search with a margin below 1 may multiply by these
-    # instead, and allow for their rounding.
-    rounded: Codes | None = None
 
 
 class Centres(NamedTuple):
@@ -152,55 +176,35 @@ class InvertedLists(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Codes of some of the rows. Hamming rows are their own codes, and have no other fields.
+    """The codes of some of the rows. The kernels read its `codec`.
 
-    So are packed rows, where the lists' centres are those of their codebook, though a row may be listed
-    under another than its own. Such a table has no `stats`, and its `codes` have no width: a scan
-    fetches the rows by slot, and unpacks them.
+    - `"int8"`: `codes`, `stats` and `centre_dots` are as in `Codes`.
+    - `"binary"`: the rows are their own `codes`, as (blocks, bytes, 64), and need no preconditioners.
+    - `"packed"`: `codes` have no width, because a scan fetches the packed rows by slot. The lists' centres
+      are those of the rows' codebook, though a row may be listed under another centre than its own.
     """
 
-    codes: Tensor  # as in `Codes`, or (blocks, bytes, 64) for bits
+    codec: str
+    codes: Tensor
     slots: Tensor  # int32: that of the row at each position, or -1
     stats: Tensor | None = None
     centre_dots: Tensor | None = None
     for_rows: Preconditioner | None = None
-    for_queries: Preconditioner | None = None
+    for_queries: Preconditioner | None = None  # Keys from this one are bounds.
+    for_estimates: Preconditioner | None = None  # Keys from this one are the likeliest values.
     lists: InvertedLists | None = None  # None for a flat table, whose centre is the origin
     groups: int = 1  # A flat table may have equal parts, each for an equal part of the queries.
+    # For a first pass over int8 codes, which `reference/signs.py` defines.
+    signs: Tensor | None = None  # (blocks, width / 8, 16) uint8
+    sign_terms: Tensor | None = None  # (blocks, 2, 16) float32
 
+    def preconditioner(self, budget: Budget) -> Preconditioner | None:
+        """The one for the queries of a search with this budget."""
+        return self.for_estimates if budget.tag == "estimated" else self.for_queries
 
-class SearchParams(NamedTuple):
-    """How far a search looks.
-
-    A row's *key* estimates its squared distance in the table's coordinates, or minus twice its inner
-    product, less `margin` times the bound on that estimate's error. Its *upper* is the estimate plus
-    as much. With a margin of 1, both are true bounds on what the table sees.
-
-    A row is rescored if its key is within two limits. The hard one follows from the k-th true distance
-    that is known, times `shrink`. The soft one is `stretch` times the rank-th upper, plus `tail` times
-    the query's tail and the larger of that and its nearest centre's. A query whose tail is much the
-    larger of the two gets more, since the table cannot see where that tail points. For that test, the
-    centre's is scaled down with a query that is shorter than the list's residuals.
-
-    That allowance assumes that tails point in unrelated directions, which is a statistical claim. For
-    a query with tail a, it may drop only rows whose keys pass `tail_guard` times a². Below that, a row
-    is dropped only by the triangle inequality: a key's root is within (1 ± cosine)·a of the true
-    distance, so no row can be among the nearest if its root passes the rank-th upper's by over 2a.
-    """
-
-    rank: int  # 0 for no soft limit
-    first_rows: int  # The nearest lists are scanned first, until they hold this many rows.
-    margin: float = 1.0
-    stretch: float = 1.0
-    tail: float = 0.0
-    tail_guard: float = 0.0
-    shrink: float = 1.0
-    log_n_probe: float = math.inf  # to which the `rule` adds its prediction for each query
-    rule: Tensor | None = None  # as `reference.probe_rule` takes it
-    slope: float = 1.0  # times the rule's weights
-    caution: float = 0.0  # a further margin on log n_probe, for a query far from the ordinary
-    crowding: float = 1.3  # the most that is added to it, for a query among many alike
-    patience: int = 2**62  # A backend may leave a query unfinished once it has rescored this many.
+    def own_slots(self) -> Tensor:
+        """`slots`, without the copies."""
+        return self.slots[: len(self.slots) - (len(self.lists.homes) if self.lists else 0)]
 
 
 class BandTable(NamedTuple):

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from fjlt_kernels._layouts import Neighbours
 
 _WORKING_SET = 1 << 23  # elements of a temporary
+_WITHOUT_FLOAT64 = ("mps",)  # types of device
 
 
 def batches(count: int, elements_each: int) -> Iterator[slice]:
@@ -22,8 +23,10 @@ def batches(count: int, elements_each: int) -> Iterator[slice]:
 
 
 def widest(device: torch.device) -> torch.dtype:
-    """float64, except on Apple's GPUs, which have none."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    """float64, except on Apple's GPUs and some of Intel's, which have none."""
+    if device.type == "xpu" and not torch.xpu.get_device_properties(device).has_fp64:
+        return torch.float32
+    return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
 def unpack_signs(signs: Tensor, dtype: torch.dtype) -> Tensor:

@@ -41,6 +41,13 @@ def _three_uneven_ranks(rank, folder):
         index.calibrate(clustered(1000 * rank, 24, seed=2 + rank))
         found = index.search(queries, 10, recall=0.9)
         assert rank != 1 or recall_of(found, truth) >= 0.9
+        graph = index.knn_graph(3, eps=0)
+        others = all_distances(ROWS[ids[:200]], ROWS).scatter_(1, ids[:200, None], torch.inf)
+        assert_within([part[:200] for part in graph], others)
+        assert graph.ids.shape == (len(ids), 3) and index.device == ROWS.device
+        explained = index.explain(queries, 7, allow=range(4990, 5020) if rank else None)
+        assert explained.route.count("rank") == 3
+        assert explained.rescored.tolist() == [30] * len(queries)
         for _ in range(2):
             index.save(folder / "saved")
         assert len(list((folder / "saved").iterdir())) == 4
@@ -313,3 +320,72 @@ def test_the_shard_lives_on_the_groups_device(gpu, backend, device, monkeypatch)
     for name, value in {"is_initialized": True, "get_rank": 0, "get_world_size": 1}.items():
         monkeypatch.setattr(dist, name, lambda *_, value=value: value)
     assert ShardedIndex(4, group=group)._shard.device == torch.device(device)
+
+
+def _same_labels(index, whole, keys):
+    torch.testing.assert_close(index.get(keys), whole.get(keys))
+    ours, theirs = index.attributes(keys), whole.attributes(keys)
+    assert {name: own.tolist() for name, own in ours.items()} == {
+        name: own.tolist() for name, own in theirs.items()
+    }
+
+
+def _documents(size, rank, folder):
+    keys, whole = [f"doc {n}" for n in range(900)], ft.Index(24)
+    columns = [
+        {"tenant": [f"t{n % 7}" for n in range(450)], "early": 1},
+        {"tenant": [f"t{n % 9}" for n in range(450)][::-1]},
+    ]
+    for half in (0, 1):
+        whole.add(ROWS[half:900:2], keys[half::2], attributes=columns[half])
+    changes = [(ROWS[900:902], ["doc 1", "new 0"]), (ROWS[902:904], ["new 1", "doc 2"])]
+    with world(rank, size, folder):
+        if size == 2:
+            index = ShardedIndex(24)
+            index.add(ROWS[rank:900:2], keys[rank::2], attributes=columns[rank])
+            before = index.search(ROWS[2 if rank else 1], 1).ids
+            assert before.item() in index.upsert(*changes[rank], attributes={"fresh": True})
+            index.save(folder / "saved")
+        else:
+            index = ShardedIndex.load(folder / "saved")
+        for change in changes:
+            whole.upsert(*change, attributes={"fresh": True})
+        _same_labels(index, whole, ["doc 2", "doc 1", "new 1", keys[10 + rank]])
+        queries = QUERIES[: 3 + rank]
+        for filters in (
+            [{"where": {"early": slice(0, 2)}}, {}],
+            [{"same": {"tenant": ["t8", "t1", "t0"]}}, {"different": {"tenant": "t2"}}],
+            [{"allow": keys[:20]}, {"exclude": [keys[:800], [], keys[5:6], ["nobody"]]}],
+        ):
+            ours, theirs = (i.search(queries, 4, eps=0, **filters[rank]) for i in (index, whole))
+            assert index.keys(ours.ids).tolist() == whole.keys(theirs.ids).tolist()
+            ours, theirs = (i.search_radius(queries, 24, **filters[rank]) for i in (index, whole))
+            assert torch.equal(ours.distances, theirs.distances)
+        graph = index.knn_graph(3, eps=0, same="tenant", include_self=True)
+        tenants = index.attributes(graph.ids)["tenant"]
+        assert (tenants == tenants[:, :1]).all() and torch.equal(graph.ids[:, 0], index.ids)
+        assert len(index.select({"fresh": True})) == 4 // size
+        with pytest.raises((ValueError, RuntimeError), match="no column 'colour'"):
+            index.search(queries, 1, where={"colour": 1} if rank == 0 else None)
+        if size == 2:
+            with pytest.raises(ValueError, match="'x' was given on two ranks"):
+                index.upsert(ROWS[0], "x")
+            with pytest.raises((TypeError, RuntimeError), match="'tenant' holds strings"):
+                index.upsert(ROWS[0], keys[20 + rank], attributes={"tenant": [1, "t"][rank]})
+            _same_labels(index, whole, keys[20:22])
+            index.add(ROWS[0], "twice")
+            with pytest.raises(ValueError, match="'twice' is on rank 0 and on another"):
+                index.build()
+
+
+def _documents_on_two(rank, folder):
+    _documents(2, rank, folder)
+
+
+def _documents_on_one(rank, folder):
+    _documents(1, rank, folder)
+
+
+def test_string_ids_and_attributes_across_ranks(tmp_path, on_ranks):
+    on_ranks(_documents_on_two, 2, tmp_path)
+    on_ranks(_documents_on_one, 1, tmp_path)

@@ -1,11 +1,13 @@
 import math
 
+import numpy as np
 import pytest
+import scipy.sparse
 import torch
 
 from fjlt_torch import _least_squares
 from fjlt_torch.linalg import lstsq, svd_lowrank
-from support import patches
+from support import bytes_allocated, patches
 
 
 def with_spectrum(rows, values):
@@ -150,3 +152,54 @@ def test_a_weak_signal_in_much_noise():
     A = 0.05 * torch.randn(5000, 10) @ torch.randn(10, 2000) + torch.randn(5000, 2000)
     truth = torch.linalg.eigvalsh(A.T @ A).flip(0)[:10].sqrt()
     torch.testing.assert_close(svd_lowrank(A, 10, seed=0)[1], truth, rtol=0.01, atol=0)
+
+
+def bags(rows=600, columns=5000):
+    """Counts of words in documents on a few topics. Most columns are empty."""
+    topics = torch.rand(6, 900) ** 12
+    counts = torch.poisson(0.5 * topics[torch.arange(rows) % 6] * torch.rand(rows, 1))
+    return torch.zeros(rows, columns).index_copy_(1, torch.randperm(columns)[:900], counts)
+
+
+SPARSE = {
+    "csr": lambda x: x.to_sparse_csr(),
+    "coo": lambda x: x.to_sparse(),
+    "csc": lambda x: x.double().to_sparse_csc(),
+    "scipy": lambda x: scipy.sparse.csc_matrix(x.long().numpy()),
+    "repeats": lambda x: scipy.sparse.coo_array(
+        (np.tile(x[x != 0].numpy() / 2, 2), np.tile(x.nonzero().T.numpy(), 2)), x.shape
+    ),
+    "dense": lambda x: x,
+}
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("form", SPARSE)
+@pytest.mark.parametrize("rows", [600, 9])
+def test_svd_of_sparse_matrices_and_pca(form, center, rows):
+    x = bags(rows)
+    U, S, Vh = (part.float() for part in svd_lowrank(SPARSE[form](x), 5, center=center, seed=0))
+    x = x - x.mean(0) * center
+    best = torch.linalg.svdvals(x)
+    torch.testing.assert_close(S, best[:5], rtol=2e-3, atol=0)
+    torch.testing.assert_close((U.T @ U, Vh @ Vh.T), (torch.eye(5),) * 2, atol=1e-4, rtol=0)
+    assert (x - U * S @ Vh).norm() <= 1.001 * best[5:].norm()
+
+
+def test_svd_makes_no_dense_copy():
+    matrix = scipy.sparse.random(
+        20_000, 50_000, 1e-5, "csr", np.float32, random_state=np.random.default_rng(0)
+    )
+    made = bytes_allocated(lambda: svd_lowrank(matrix, 4, center=True, power_iterations=2))
+    assert made < 20_000 * 50_000 * 4 / 50
+    assert svd_lowrank(matrix * 0, 4)[1].tolist() == [0] * 4
+    matrix.data[3] = np.nan
+    with pytest.raises(ValueError, match="of A holds NaN"):
+        svd_lowrank(matrix, 4)
+
+
+def test_pca_of_rows_far_from_the_origin():
+    x = torch.randn(3000, 4) @ torch.randn(4, 60) + 1e4
+    best = torch.linalg.svdvals(x.double() - x.double().mean(0))[:4].float()
+    torch.testing.assert_close(svd_lowrank(x, 4, center=True, seed=0)[1], best, rtol=1e-4, atol=0)

@@ -1,4 +1,4 @@
-"""Runs the library's GPU path on a machine that has no GPU. docs/emulator.md describes it.
+"""Runs the library's GPU path on a machine that has no GPU. See docs/contributing/emulator.md.
 
 with emulate(80) as gpu:
     x = torch.randn(8, 1024, device="cuda")

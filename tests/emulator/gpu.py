@@ -8,6 +8,8 @@ from unittest import mock
 import torch
 from torch.utils._python_dispatch import _disable_current_modes
 
+from fjlt_kernels import torch_compat
+
 from . import driver, placement, runtime
 from .kernel import Fault, Run
 from .operators import Operator, Watcher, calling_line
@@ -31,6 +33,15 @@ class Trace:
         return sum(int(run.instructions.sum()) for run in self.runs)
 
 
+def _flattened(names, kinds, values):
+    """Triton passes the fields of a tuple as parameters of their own, and no constants."""
+    for name, kind, value in zip(names, kinds, values, strict=True):
+        if isinstance(kind, tuple):
+            yield from _flattened([f"{name}.{field}" for field in value._fields], kind, value)
+        elif kind != "constexpr":
+            yield name, kind, value
+
+
 class GPU:
     def __init__(self, capability, checks_races, measures):
         self.capability = capability
@@ -38,6 +49,7 @@ class GPU:
         self.measures = measures
         self.trace = Trace()
         self.captured = None  # the steps of the CUDA graph that is being captured
+        self.waits = 0
         self._random = random.Random(0)
 
     def traced(self, call):
@@ -51,6 +63,7 @@ class GPU:
         """For timing the host's code. Triton binds each launch but nothing runs, no operator is
         watched, and every tensor claims to be on the current device. The results are meaningless."""
         here = {"device": placement.resolve("cuda"), "is_cuda": True, "is_cpu": False}
+        here |= {name: getattr(torch._C.TensorBase, name) for name in placement.METHOD_FACTORIES}
         with (
             _disable_current_modes(),
             mock.patch.multiple(torch.Tensor, **here),
@@ -61,6 +74,7 @@ class GPU:
     def wait_for(self, reason):
         if self.captured is not None:
             raise Fault(f"{reason} at {calling_line()} waits for the GPU during a graph's capture")
+        self.waits += 1
         self.trace.synchronisations.append(f"{reason} at {calling_line()}")
 
     def capture(self, step):
@@ -68,8 +82,7 @@ class GPU:
             self.captured.append(step)
 
     def launch(self, kernel, programs, signature, values):
-        named = zip(signature, signature.values(), values, strict=True)
-        arguments = [(name, kind, value) for name, kind, value in named if kind != "constexpr"]
+        arguments = list(_flattened(signature, signature.values(), values))
         current = placement.resolve("cuda")
         for name, kind, value in arguments:
             if kind.startswith("*") and value.device != current:
@@ -102,8 +115,8 @@ def emulate(capability=80, *, checks_races=True, measures=False):
         placement.install(stack)
         stack.enter_context(Watcher(gpu))
         # The library skips the dispatcher when no mode is watching, as is usual on a real GPU.
-        modes = torch._C._len_torch_dispatch_stack
+        modes = torch_compat.dispatch_modes
         stack.enter_context(
-            mock.patch.object(torch._C, "_len_torch_dispatch_stack", lambda: max(0, modes() - 1))
+            mock.patch.object(torch_compat, "dispatch_modes", lambda: max(0, modes() - 1))
         )
         yield gpu

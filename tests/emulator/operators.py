@@ -85,9 +85,11 @@ def _common_device(name, arguments, inputs):
 
 
 def _waits(name, arguments, named, inputs, device):
-    """Whether the host must wait for the device. It does for any copy from or to pageable memory."""
+    """Whether the host must wait for the device. It does for any copy but a non-blocking one."""
     if name in ("copy_", "_to_copy"):
         source = label_of(inputs[-1])
+        if named.get("non_blocking"):
+            return False
         return CPU in (source, device) and inputs[-1].numel() > 0
     if name in _INDEXING:
         indices = list(tensors_in(arguments[1]))

@@ -22,7 +22,7 @@ _FACTORIES = [
     *("empty_like", "zeros_like", "ones_like", "full_like", "rand_like", "randn_like"),
     *("arange", "linspace", "logspace", "eye", "randperm", "triu_indices", "tril_indices"),
 ]
-_METHOD_FACTORIES = ["new_empty", "new_zeros", "new_ones", "new_full"]
+METHOD_FACTORIES = ["new_empty", "new_zeros", "new_ones", "new_full"]
 _FROM_DATA = ["tensor", "as_tensor", "asarray", "sparse_coo_tensor", "sparse_csr_tensor"]
 _plain = torch._C.TensorBase
 
@@ -91,8 +91,10 @@ class _Transfer(torch.autograd.Function):
 def _to(tensor, *arguments, copy=False, **named):
     if arguments and isinstance(arguments[0], Tensor):
         arguments = arguments[0].device, arguments[0].dtype, *arguments[1:]
-    device, dtype, _, layout = torch._C._nn._parse_to(*arguments, **named)
-    options = {"dtype": dtype} | ({"memory_format": layout} if layout else {})
+    device, dtype, non_blocking, layout = torch._C._nn._parse_to(*arguments, **named)
+    options = {"dtype": dtype, "non_blocking": non_blocking} | (
+        {"memory_format": layout} if layout else {}
+    )
     here = tensor.device
     device = here if device is None else resolve(device)
     if device == here or "cuda" not in (device.type, here.type):
@@ -167,7 +169,7 @@ def install(stack):
         "new_tensor": lambda tensor, data, dtype=None, device=None: torch.tensor(
             data, dtype=dtype or tensor.dtype, device=device or tensor.device
         ),
-        **{name: _factory(getattr(Tensor, name)) for name in _METHOD_FACTORIES},
+        **{name: _factory(getattr(Tensor, name)) for name in METHOD_FACTORIES},
     }
     functions = {
         **{name: _factory(getattr(torch, name)) for name in _FACTORIES},

@@ -19,7 +19,11 @@ class Stream:
         self.waited_for = []  # the streams whose events this one has waited for
 
     def record_event(self):
-        return types.SimpleNamespace(stream=self)
+        """The event counts as done only once the host has waited for the GPU again."""
+        gpu, waits = self._gpu, self._gpu.waits
+        return types.SimpleNamespace(
+            stream=self, query=lambda: gpu.waits > waits, synchronize=self.synchronize
+        )
 
     def wait_event(self, event):
         self.waited_for.append(event.stream)

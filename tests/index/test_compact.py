@@ -10,14 +10,13 @@ import torch
 from torch.testing import assert_close
 
 import fjlt_torch as ft
-from fjlt_torch._index.storage import buffers
-from fjlt_torch._sharding import folder
+from fjlt_torch._index.common import buffers
 from support import HARD, all_distances, clustered, patches, python, recall_of
 
-# docs/compact.md: the error over the distance to the centre, usually and at most.
-USUAL = {8: 0.009, 4: 0.14, 2: 0.45}
-MOST = {8: 0.02, 4: 0.3, 2: 0.8}
-each_bits = pytest.mark.parametrize("bits", [8, 4, 2])
+# docs/large-data.md: the error over the distance to the centre, usually and at most.
+USUAL = {8: 0.009, 4: 0.14, 2: 0.45, 1: 0.7}
+MOST = {8: 0.02, 4: 0.3, 2: 0.8, 1: 2**0.5}  # Signs are always within a right angle.
+each_bits = pytest.mark.parametrize("bits", [8, 4, 2, 1])
 
 
 def compact(rows, metric="l2", bits=4, **options):
@@ -134,7 +133,7 @@ def test_noise_shaping_finds_more_of_the_originals_neighbours(monkeypatch):
     rows, queries = clustered(5000, 96), clustered(500, 96, seed=1)
     truth = all_distances(queries, rows)
     shaped = recall_of(compact(rows, bits=2).search(queries, 10, eps=0), truth)
-    monkeypatch.setattr("fjlt_torch._index.compact.rounding._MOST_SHAPED", 0)
+    monkeypatch.setattr("fjlt_torch._index.segments.packing.rounding._MOST_SHAPED", 0)
     assert 1 - shaped < 0.85 * (
         1 - recall_of(compact(rows, bits=2).search(queries, 10, eps=0), truth)
     )
@@ -162,7 +161,7 @@ def test_the_peak_while_rows_arrive_is_the_index_and_one_batch():
     program = """
 import torch, fjlt_torch as ft
 from benchmarks.measuring import peak_memory
-from fjlt_torch._index.compact import centres
+from fjlt_torch._index.segments.packing import centres
 centres._wanted = lambda rows: min(rows, 8)
 index, batch = ft.Index(128, bits=8, seed=0), torch.randn(500, 128)
 def fill():
@@ -176,7 +175,7 @@ print(peak_memory(fill, index.device)[1] / (index.stats().total_bytes - before))
 
 
 def test_a_buffer_that_grows_in_place_leaves_copies_and_old_versions_alone(monkeypatch):
-    monkeypatch.setattr(buffers, "_LEAST_IN_PLACE", 0)
+    monkeypatch.setattr(buffers, "LEAST_IN_PLACE", 0)
     rows = clustered(900, 16)
     index = compact(rows[:300])
     index.add(rows[300:400])
@@ -222,7 +221,7 @@ def test_rows_of_other_shards_keep_their_values_and_zero_rows_their_distance(tab
     for ids in torch.arange(600).split(300):
         shard = ft.Index(16, "cosine", bits=4, seed=0)
         decoded.append(shard.get(shard.add(rows[ids], ids)))
-        folder._take_over(index, shard._state.store, slice(None))
+        index.merge(shard)
     assert torch.equal(index.get(range(600)), torch.cat(decoded))
     queries = torch.randn(50, 16)
     assert_near(

@@ -5,6 +5,7 @@ import io
 import os
 import random
 import signal
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -15,7 +16,8 @@ import safetensors.torch
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._index.storage import files
+from fjlt_torch._index import upkeep
+from fjlt_torch._index.saving import files
 from fuzzing import fuzz_loader
 from support import bytes_allocated, clustered, python
 
@@ -219,7 +221,7 @@ index, rows = ft.Index(64, bits=8, seed=0), torch.randn(60_000, 64)
 for some in rows.split(5000):
     index.add(some)
     vectors = index._state.store.vectors
-    print(len(getattr(vectors, "address_space", ())) / vectors.nbytes)
+    print(len(getattr(vectors, "address_space", [()])[0]) / vectors.nbytes)
 assert (index.get(range(60_000)) - rows).norm() < 0.01 * rows.norm()
 """
     assert (
@@ -309,3 +311,22 @@ def test_removals_beside_a_live_outlier_read_few_rows():
     index.add(torch.cat([torch.full((1, 8), 1e25), clustered(20_000, 8)]))
     index.remove(1)
     assert bytes_allocated(partial(index.remove, 2)) < 1000
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It needs torch's OpenMP runtime.")
+def test_a_build_borrows_only_its_own_threads_setting_and_gives_it_back(monkeypatch, request):
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(3)
+    seen = []
+
+    def interrupted(*_):
+        with ThreadPoolExecutor(1) as other:
+            seen.extend([torch.get_num_threads(), other.submit(torch.get_num_threads).result()])
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(upkeep, "calibrate", interrupted)
+    index = ft.Index(8, seed=0)
+    index.add(torch.randn(5000, 8))
+    with pytest.raises(KeyboardInterrupt):
+        index.build()
+    assert seen == [1, 3] and torch.get_num_threads() == 3

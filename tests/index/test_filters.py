@@ -14,8 +14,7 @@ import scipy.sparse
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._index import planner
-from fjlt_torch._index.storage.subset import Subset
+from fjlt_torch._index.rows.subset import Subset
 from support import all_distances, best_of, built_once, bytes_allocated, clustered
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* is a mask of length")
@@ -176,16 +175,13 @@ def test_allow_alone_is_exact_and_exclude_alone_is_not():
     )
 
 
-def test_a_filter_that_comes_again_follows_every_change(collection, monkeypatch):
-    made = []
-    make = planner.flat_table
-    monkeypatch.setattr(planner, "flat_table", lambda *given: made.append(1) or make(*given))
+def test_a_filter_that_comes_again_follows_every_change(collection):
     index = collection.index
     live = collection.ids[9:]
     ids = live[torch.randperm(len(live))[:60]]
-    for _ in range(2):
+    for route in ("encode 60 rows as a flat table, and scan it", "scan a flat table"):
+        assert index.explain(collection.queries, 3, allow=ids.repeat(2)).route == route
         collection.check(collection.holds(ids), allow=ids.repeat(2))
-    assert len(made) == 1
 
     ids[0] = live[~torch.isin(live, ids)][0]  # As many rows, and the very same tensor.
     collection.check(collection.holds(ids), allow=ids)
@@ -206,7 +202,7 @@ def test_lone_queries_get_a_table_once_their_filter_comes_again(collection):
     for q in range(3):
         found = collection.index.search(collection.queries[q], 3, allow=ids)
         assert torch.equal(found.ids, expected[q])
-        assert (collection.index._state.tables.memo.subset.table is None) == (q == 0)
+        assert (collection.index._state.tables.memo.filtered is None) == (q == 0)
 
 
 def tenants(labels):

@@ -6,8 +6,7 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._index import graph
-from fjlt_torch._index.ivf import segments
+from fjlt_torch._index import costs, graph
 from support import HARD, all_distances, assert_within, clustered, recall_of
 
 
@@ -98,18 +97,18 @@ def test_a_graph_is_exact_where_no_n_probe_keeps_the_recall(offsets, monkeypatch
 
 
 def test_a_sample_chooses_n_probe_on_every_backend(place, offsets, monkeypatch):
-    monkeypatch.setattr(segments, "FEWEST_ROWS", 50)
+    monkeypatch.setattr(costs, "FEWEST_ROWS", 50)
     monkeypatch.setattr(graph, "_sample_size", lambda recall: 16)
     rows = clustered(200, 16)
     index = ft.Index(16, seed=0, device=place.device)
     index.add(place.put(rows))
     assert recall_of(index.knn_graph(2, recall=0.8), truth_of(rows)) >= 0.8
-    assert len(offsets) == (place.backend != "reference")
+    assert len(offsets) == 1
 
 
 @pytest.mark.parametrize("count", [0, 3, 60])
 def test_a_k_past_the_rows_is_padded(count, monkeypatch):
-    monkeypatch.setattr(segments, "FEWEST_ROWS", 50)
+    monkeypatch.setattr(costs, "FEWEST_ROWS", 50)
     index = ft.Index(4, seed=0)
     index.add(torch.randn(count, 4))
     distances, ids = index.knn_graph(70)

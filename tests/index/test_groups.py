@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 import torch
 
-from fjlt_torch._index.ivf import flat
+import fjlt_kernels as kernels
 from mixtures import mixture
 from support import all_distances, built_once, patches
 
@@ -114,8 +114,8 @@ def test_a_second_pass_keeps_the_filter(monkeypatch, promise, count):
     index, truth = built_once(rows), distances_of(queries, rows, "l2")
     barred = nearest(truth, 7)
     truth.masked_fill_(barred, math.inf)
-    passes, search = [], flat.in_parts
-    monkeypatch.setattr(flat, "in_parts", lambda *a, **k: passes.append(1) or search(*a, **k))
+    passes, search = [], kernels.search
+    monkeypatch.setattr(kernels, "search", lambda *a, **k: passes.append(1) or search(*a, **k))
     for form, filters in filters_for(barred):
         passes.clear()
         found = index.search(queries, 10, **promise, **filters)

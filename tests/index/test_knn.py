@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from support import HARD, all_distances, assert_within, bytes_allocated, clustered
+from support import HARD, all_distances, assert_within, best_of, bytes_allocated, clustered
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip", "hamming"])
@@ -98,3 +98,73 @@ def test_few_points_and_bad_input():
     ]:
         with pytest.raises(ValueError, match=words):
             ft.knn(torch.ones(2, 5, 2), points, 1)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("metric", ["l2", "l1", "cosine", "ip"])
+@pytest.mark.parametrize("form", [None, "positions", "mask", "mask of each set", "shared"])
+def test_sets_of_unequal_sizes_with_exclusions(place, form, metric, dtype):
+    count, asked = place.size(400, 40), place.size(50, 6)
+    points, queries = torch.randn(4, count, 5, dtype=dtype), torch.randn(4, asked, 5, dtype=dtype)
+    points[:, 1:4] = points[:, :1]  # Ties send float64 to its fallback.
+    lengths = torch.tensor([count, 3, 0, count // 2])
+    truth = torch.stack([all_distances(q, p, metric) for q, p in zip(queries, points, strict=True)])
+    nearest = truth.topk(2, largest=False).indices
+    barred = torch.zeros_like(truth, dtype=torch.bool).scatter_(2, nearest, form is not None)
+    exclude = {"positions": nearest, "mask": barred, "mask of each set": barred[:, :1]}.get(form)
+    if form == "mask of each set":
+        barred = exclude
+    elif form == "shared":
+        exclude, barred = (
+            torch.tensor([0, 7, -1, 10**6]),
+            torch.isin(torch.arange(count), torch.tensor([0, 7])),
+        )
+    absent = torch.arange(count) >= lengths[:, None]
+    truth = truth.masked_fill(barred | absent[:, None], math.inf).flatten(0, 1)
+    given = points.masked_fill(absent[..., None], math.nan)
+    found = ft.knn(
+        place.put(queries), place.put(given), 5, metric, lengths=lengths, exclude=exclude
+    )
+    distances, ids = (part.cpu().flatten(0, 1) for part in found)
+    expected = best_of(truth, torch.arange(count), 5, math.inf)[0]
+    torch.testing.assert_close(distances, expected.to(dtype))
+    assert torch.equal(ids < 0, expected.isinf())
+    torch.testing.assert_close(
+        truth.gather(1, ids.clamp(min=0))[ids >= 0], expected[ids >= 0], rtol=1e-6, atol=1e-7
+    )
+
+
+def test_lengths_keep_the_padding_out_of_gradients_and_work_in_transforms():
+    points, lengths = torch.randn(3, 20, 2), torch.tensor([20, 2, 0])
+    points[torch.arange(20) >= lengths[:, None]] = math.nan
+    queries = torch.randn(3, 4, 2, requires_grad=True)
+    found = ft.knn(queries, points.requires_grad_(), 3, "l1", lengths=lengths)
+    found.distances[found.ids >= 0].sum().backward()
+    assert (
+        points.grad.isfinite().all()
+        and queries.grad.isfinite().all()
+        and not points.grad[1, 2:].any()
+    )
+
+    def call(q, p, n):
+        return tuple(ft.knn(q, p, 3, "l1", lengths=n))
+
+    for transformed in (torch.vmap(call), torch.compile(call, backend="aot_eager", fullgraph=True)):
+        torch.testing.assert_close(transformed(queries, points, lengths), tuple(found))
+    shared = ft.knn(queries, points[0], 3, lengths=[5, 2, 0], exclude=[[0], [], [1, 0], [4]]).ids
+    assert shared[1].sort().values.tolist() == [[-1, -1, 1], [-1, 0, 1], [-1] * 3, [-1, 0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"lengths": [5, 6]}, ValueError, "from 0 to the 5 points"),
+        ({"lengths": [1, 2, 3]}, ValueError, "one length for each set"),
+        ({"lengths": [1.0, 2.0]}, TypeError, "integers"),
+        ({"exclude": torch.ones(4, dtype=torch.bool)}, ValueError, "mask of length 5"),
+        ({"exclude": [[1], [2]]}, ValueError, r"broadcast to \(2, 3\)"),
+    ],
+)
+def test_bad_lengths_and_exclusions(options, error, words):
+    with pytest.raises(error, match=words):
+        ft.knn(torch.ones(2, 3, 4), torch.ones(2, 5, 4), 1, **options)

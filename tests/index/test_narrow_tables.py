@@ -5,22 +5,23 @@ import torch
 
 import fjlt_torch as ft
 from benchmarks.kinds import KINDS
-from fjlt_torch._index.ivf import build, pca, probing, segments
+from fjlt_torch._index import costs
+from fjlt_torch._index.segments import pca
 from support import HARD, all_distances, assert_within, clustered, patches, recall_of
 
 
 def main_segment(index):
     with ft.use_backend("cpu" if index.device.type == "cpu" else "triton"):
-        return index._ready().tables.main
+        return index.build()._state.tables.main
 
 
 @pytest.fixture
 def forced(monkeypatch):
     """The narrowest axes and copies, at any size and whatever they cost."""
-    monkeypatch.setattr(pca, "_FEWEST_ROWS", 80)
+    monkeypatch.setattr(costs, "FEWEST_PCA_ROWS", 80)
     monkeypatch.setattr(pca, "_cheapest", lambda trials, *_: next(trials))
-    monkeypatch.setattr(build, "_FEWEST_LISTS", 2)
-    monkeypatch.setattr(segments, "FEWEST_ROWS", 80)
+    monkeypatch.setattr(costs, "FEWEST_LISTS_WITH_COPIES", 2)
+    monkeypatch.setattr(costs, "FEWEST_ROWS", 80)
 
 
 @pytest.mark.usefixtures("forced")
@@ -79,8 +80,7 @@ def test_narrowed_real_data_keeps_its_recall_through_changes(metric, crops, tmp_
 
 
 def test_queries_in_what_the_axes_leave_out(monkeypatch):
-    """As sentence embeddings do, the rows have one length, and neighbours have tails alike. The GPU
-    has no rounded basis, so the promise must hold without the room that it brings."""
+    """As sentence embeddings do, the rows have one length, and neighbours have tails alike."""
     monkeypatch.setattr(
         pca, "_cheapest", lambda trials, *_: next(t for t in trials if t.width == 64)
     )
@@ -89,17 +89,12 @@ def test_queries_in_what_the_axes_leave_out(monkeypatch):
     queries, rows = torch.nn.functional.normalize(points).tensor_split([1000])
     index = ft.Index(192, seed=0)
     index.add(rows)
-    store, tables, _ = index._ready()
     for length in (0.6, 0.3, 0.1):
         asked = length * KINDS["minor axes only"](queries, rows)
         truth = all_distances(asked, rows)
         for k, recall in ((1, 0.9), (10, 0.9), (10, 0.99)):
-            ivf, params = tables.plan(k, recall, False)
-            for_queries = ivf.table.for_queries._replace(rounded=None)
-            plain = ivf._replace(table=ivf.table._replace(for_queries=for_queries))
-            for each in (ivf, plain):
-                found = probing.probe(asked, store, store.as_rows("l2"), each, params, k)
-                assert 1 - recall_of(found, truth) <= 1.25 * (1 - recall)
+            found = index.search(asked, k, recall=recall)
+            assert 1 - recall_of(found, truth) <= 1.25 * (1 - recall)
 
 
 @pytest.mark.parametrize("noise", [0.0, 3.0], ids=["isotropic", "signal under noise"])

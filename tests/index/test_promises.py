@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._index.ivf import segments
-from fjlt_torch._index.recall import kinds, model
+from fjlt_torch._index import costs
+from fjlt_torch._index.recall import queries as kinds
 from support import HARD, all_distances, assert_within, clustered, patches, recall_of
 
 
@@ -81,7 +81,7 @@ def assert_delivers(index, queries, truth, recall):
 
 
 def is_approximate(index):
-    return model.usual_n_probe(index._state.tables.model, 10, 0.9) < index.stats().cells / 2
+    return index._state.tables.model.usual_n_probe(10, 0.9) < index.stats().cells / 2
 
 
 @pytest.mark.parametrize("backend", ["cpu", "reference"])
@@ -108,7 +108,7 @@ def test_recall(backend, metric, change, options):
         index.add(rows)
         for recall in (0.8, 0.95, 0.99) if backend == "cpu" else (0.95,):
             assert_delivers(index, queries, truth, recall)
-    assert backend == "reference" or is_approximate(index)
+    assert is_approximate(index)
 
 
 def test_calibration_is_not_flattered_by_rows_that_are_not_their_own_neighbours():
@@ -131,19 +131,20 @@ def test_recall_on_real_data_of_uneven_density():
 def test_project_add_search(place, monkeypatch):
     """The main job. On the triton backend every step must go through Triton's kernels."""
     if place.emulated:
-        monkeypatch.setattr(segments, "FEWEST_ROWS", 200)
+        monkeypatch.setattr(costs, "FEWEST_ROWS", 200)
         monkeypatch.setattr(kinds, "ORDINARY", 8)
         monkeypatch.setattr(kinds, "EACH", 16)
-        monkeypatch.setattr(kinds.Maker, "others", lambda self: iter(()))
+        monkeypatch.setattr(kinds.QuerySampler, "others", lambda self: iter(()))
     layer = ft.FJLT(100, 16, seed=0, device=place.device)
     asked = place.size(1000, 30)
     queries, rows = layer(place.put(clustered(place.size(6000, 330), 100))).tensor_split([asked])
     index = ft.Index(16, seed=0, device=place.device)
     index.add(rows)
     assert recall_of(index.search(queries, 3, recall=0.8), all_distances(queries, rows)) >= 0.75
-    assert index.stats().cells > 2 or place.backend == "reference"
+    assert index.stats().cells > 2
     launched = {launch.kernel.fn.__name__.removesuffix("_kernel") for launch in place.launches}
     wanted = {
+        "bank_order",
         "project",
         "rotate",
         "quantise",

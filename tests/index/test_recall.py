@@ -9,8 +9,7 @@ import torch
 
 import fjlt_torch as ft
 from benchmarks.kinds import KINDS
-from fjlt_torch._index.ivf import segments
-from fjlt_torch._index.recall.model import usual_n_probe
+from fjlt_torch._index import costs, upkeep
 from support import all_distances, built_once, clustered, patches
 
 ASKED = [(10, 0.95), (1, 0.99), (10, 0.999), (1, 0.9), (30, 0.99), (100, 0.9)]
@@ -31,22 +30,28 @@ def built(fast_place):
     return build
 
 
+def true_distances(index, queries, k, filters):
+    """By brute force, which shares no code with the search. The reference backend is 15 times slower
+    than a float64 product on nearly parallel rows."""
+    if index.metric == "cosine" and not filters:
+        distances = all_distances(queries.float(), index.get(index.ids), "cosine")
+        return distances.topk(k, largest=False).values.float()
+    with ft.use_backend("reference"):
+        return index.search(queries, k, eps=0, **filters).distances.cpu()
+
+
 @pytest.fixture
 def assert_keeps_its_promise(fast_place):
-    """The truth comes from the reference backend, which shares no code with the search.
-
-    An emulated search takes seconds, so there each check takes the next of its promises in turn.
-    """
+    """An emulated search takes seconds, so there each check takes the next of its promises in turn."""
     turns = itertools.count()
 
     def check(index, queries, kind="", asked=ASKED, **filters):
         if fast_place.emulated:
             asked = [asked[next(turns) % len(asked)]]
         queries = fast_place.put(queries)
-        with ft.use_backend("reference"):
-            truth = index.search(queries, max(k for k, _ in asked), **filters).distances
+        truth = true_distances(index, queries, max(k for k, _ in asked), filters)
         for k, recall in asked:
-            found = index.search(queries, k, recall=recall, **filters).distances
+            found = index.search(queries, k, recall=recall, **filters).distances.cpu()
             kth = truth[:, k - 1 : k]
             missed = float((found > kth + 1e-6 * kth.abs()).float().mean())
             assert missed <= 1.25 * (1 - recall), (kind, k, recall, missed)
@@ -81,14 +86,28 @@ def test_every_kind_of_query(built, assert_keeps_its_promise, fast_place, data, 
         return x > rows.mean(0) if metric == "hamming" else x
 
     index = built(put(rows), metric)
-    assert usual_n_probe(index._state.tables.model, 10, 0.9) < index.stats().cells / 4
+    assert index._state.tables.model.usual_n_probe(10, 0.9) < index.stats().cells / 4
     # Each emulated case takes another fifth of the kinds.
     first = CASES.index((data, metric))
     for name, make in list(KINDS.items())[fast_place.size(slice(None), slice(first, None, 5))]:
         assert_keeps_its_promise(index, put(make(queries, rows)), name)
 
 
-@pytest.mark.parametrize(("metric", "bits"), [("l2", 8), ("cosine", 4), ("ip", 2)])
+@pytest.mark.parametrize("fast_place", ["cpu"], indirect=True)
+@pytest.mark.parametrize(("metric", "latent"), [("l2", 128), ("ip", 40), ("cosine", 150)])
+def test_a_first_pass_on_signs(built, assert_keeps_its_promise, monkeypatch, metric, latent):
+    """A whole batch is made to take the route of a small one."""
+    points = clustered(13_000, 256 if metric == "cosine" else 128, clusters=200, latent=latent)
+    queries, rows = (points + 3 * torch.randn_like(points) * (metric == "ip")).tensor_split([1000])
+    index = built(rows, metric)
+    assert "signs" in index.explain(queries[0], 10, recall=0.9).route
+    assert "signs" not in index.explain(queries, 10, recall=0.9).route
+    monkeypatch.setattr(costs, "_SIGN_SHARING", math.inf)
+    for name, make in list(KINDS.items())[::2]:
+        assert_keeps_its_promise(index, make(queries, rows), name, ASKED[:4])
+
+
+@pytest.mark.parametrize(("metric", "bits"), [("l2", 8), ("cosine", 4), ("ip", 2), ("l2", 1)])
 def test_a_compact_index(built, assert_keeps_its_promise, metric, bits):
     queries, rows = DATA["clusters"]()
     assert_keeps_its_promise(built(rows, metric, bits=bits), queries)
@@ -135,9 +154,10 @@ def test_topics_that_are_not_in_the_index_and_rows_that_drift(built, assert_keep
     inside = points[:, 0] > points[:, 0].median()
     index, others = built(points[inside]), points[~inside]
     assert_keeps_its_promise(index, others[:1000])
-    index.add((others[1000:4000] + 1).numpy())
-    assert index.stats().new_rows == 3000
-    assert_keeps_its_promise(index, others[:1000])
+    for part, unlisted in zip((others[1000:4000] + 1).split([900, 2100]), (900, 0), strict=True):
+        index.add(part.numpy())
+        assert index.stats().new_rows == unlisted
+        assert_keeps_its_promise(index, others[:1000])
 
 
 @pytest.mark.parametrize("fast_place", ["cpu"], indirect=True)
@@ -155,16 +175,10 @@ def test_calibrate_speeds_its_own_queries_and_spoils_no_others(built, assert_kee
         import fjlt_kernels as kernels
 
         store, tables, _ = index._state
-        ivf, params = tables.plan(10, 0.95, False)
-        features = kernels.probe_features(odd[2000:], store.as_rows("l2"), ivf.table, params)
-        return (
-            (
-                kernels.log_n_probe(params.rule, features, params.slope, params.caution)
-                + params.log_n_probe
-            )
-            .exp()
-            .median()
-        )
+        budget = tables.model.budget(tables.main, 10, 0.95, False)
+        features = kernels.probe_features(odd[2000:], store.as_rows(), tables.main.table, budget)
+        offset, rule, slope, outlier_margin, _ = budget.probes
+        return (kernels.log_n_probe(rule, features, slope, outlier_margin) + offset).exp().median()
 
     before = n_probe()
     index.calibrate(odd[:2000])
@@ -178,8 +192,8 @@ def test_one_calibration_serves_every_k_and_recall_and_is_saved(
     queries, rows = clustered(7000, 16).tensor_split([1000])
     index = built(rows)
     index.save(tmp_path / "index")
-    monkeypatch.setattr(segments, "calibrate", None)
-    monkeypatch.setattr(segments, "build_ivf", None)
+    monkeypatch.setattr(upkeep, "calibrate", None)
+    monkeypatch.setattr(upkeep, "built", None)
     for twin in (index, ft.load(tmp_path / "index", device=index.device)):
         assert_keeps_its_promise(
             twin, queries, asked=[(2, 0.5), (7, 0.97), (47, 0.993), (500, 0.9)]

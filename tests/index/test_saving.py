@@ -5,17 +5,22 @@ import gzip
 import io
 import json
 import pickle
+import re
 import signal
+import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
 import safetensors.torch
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._index.ivf import segments
-from fjlt_torch._index.recall import kinds
-from fjlt_torch._index.storage import contents, files
-from fjlt_torch._index.storage import safetensors as layout
+from fjlt_torch._index import costs, upkeep
+from fjlt_torch._index.common import contents
+from fjlt_torch._index.recall import queries as kinds
+from fjlt_torch._index.saving import files
+from fjlt_torch._index.saving import safetensors as layout
 from support import ROOT, clustered, python
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -28,7 +33,7 @@ RECORDED = {
 
 @pytest.fixture(autouse=True)
 def _lists_for_few_rows(monkeypatch):
-    monkeypatch.setattr(segments, "FEWEST_ROWS", 150)
+    monkeypatch.setattr(costs, "FEWEST_ROWS", 150)
     monkeypatch.setattr(kinds, "EACH", 32)
 
 
@@ -185,14 +190,24 @@ def test_format_2_gets_new_tables_and_gives_the_same_answers():
 @pytest.mark.parametrize(
     "name", [name for name in RECORDED if "format3" in name and "embedded" not in name]
 )
-def test_format_3_keeps_its_tables_and_its_calibration(name, monkeypatch):
-    monkeypatch.setattr(segments, "build_ivf", None)
-    monkeypatch.setattr(segments, "build_packed", None)
-    monkeypatch.setattr(segments, "calibrate", None)
+def test_format_3_keeps_its_tables(name, monkeypatch):
+    monkeypatch.setattr(upkeep, "built", None)
     index, recorded = ft.load(FIXTURES / f"{name}.safetensors"), RECORDED[name]
     queries = torch.tensor(recorded["queries"], dtype=getattr(torch, recorded["dtype"]))
     assert index.stats().cells
     assert index.search(queries, recorded["k"], recall=0.99).ids.tolist() == recorded["ids"]
+
+
+def test_format_4_keeps_its_calibration_strings_and_attributes(monkeypatch):
+    monkeypatch.setattr(upkeep, "recalibrated", None)
+    index = ft.load(FIXTURES / "format4/strings.safetensors")
+    assert index.stats().cells and "row 0" not in index
+    assert index.keys(index.select({"word": "é3", "number": slice(20)})).tolist() == [
+        "row 3",
+        "row 10",
+        "row 17",
+    ]
+    assert index.attributes("row 8")["when"] == np.datetime64("2020-01-09")
 
 
 def test_a_file_is_in_the_safetensors_format(tmp_path):
@@ -227,3 +242,27 @@ def test_files_of_every_format_still_open(name):
     distances, ids = index.search(queries, recorded["k"], **recorded["options"])
     assert ids.tolist() == recorded["ids"]
     torch.testing.assert_close(distances, torch.tensor(recorded["distances"]))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc.")
+@pytest.mark.parametrize("bits", [None, 8])
+def test_a_write_to_a_mapped_index_takes_little_memory(tmp_path, bits):
+    def own_memory():
+        return 1024 * int(re.findall(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+    rows, index = torch.randn(40_000, 512), ft.Index(512, bits=bits, seed=0)
+    index._calibrates = False
+    index.add(rows)
+    files.write(tmp_path / "index", index._export())
+    saved, index = (tmp_path / "index").read_bytes(), ft.load(tmp_path / "index", mmap=True)
+    index._calibrates = False
+    address, before = index._state.store.vectors.data_ptr(), own_memory()
+    index.upsert(rows[:3] + 1, [5, 6, 10**6])
+    assert own_memory() - before < 8e6 and index._state.store.vectors.data_ptr() == address
+    index.add(rows[:2000] - 1)
+    for twin in (index, copy.deepcopy(index)):
+        expected = torch.cat([rows[4:5], rows[:2] + 1, rows[-1:], rows[1999:2000] - 1])
+        torch.testing.assert_close(
+            twin.get([4, 5, 6, 39_999, 10**6 + 2000]), expected, atol=0.1, rtol=0
+        )
+    assert (tmp_path / "index").read_bytes() == saved

@@ -12,14 +12,14 @@ from hypothesis import settings, stateful
 from hypothesis import strategies as st
 
 import fjlt_torch as ft
-from fjlt_torch._index.ivf import segments
-from fjlt_torch._index.recall import kinds
+from fjlt_torch._index import costs
+from fjlt_torch._index.recall import queries as kinds
 from support import all_distances, assert_within, clustered
 
 
 @pytest.fixture(autouse=True)
 def _lists_for_few_rows(monkeypatch):
-    monkeypatch.setattr(segments, "FEWEST_ROWS", 300)
+    monkeypatch.setattr(costs, "FEWEST_ROWS", 300)
     monkeypatch.setattr(kinds, "EACH", 16)
 
 
@@ -113,7 +113,7 @@ class Collection(stateful.RuleBasedStateMachine):
         # Just past the least distance, since a cosine near 0 has an absolute error of about 1e-16.
         radius = float(truth.float().min()) + 1e-12
         ball = self.index.search_radius(queries, radius, **filters)
-        assert len(ball.ids) == int((truth.float() <= radius).sum())
+        assert len(ball.ids) == int(((truth.float() <= radius) & truth.isfinite()).sum())
         for promise in ({"eps": 0}, {"recall": 0.9}) if k else ():
             distances, found = self.index.search(queries, k, **promise, **filters)
             assert torch.isin(found, ids).all()

@@ -12,9 +12,11 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._index import progress
-from fjlt_torch._index.ivf import build, segments
-from fjlt_torch._index.storage import buffers, store
+from fjlt_torch._index import costs, upkeep
+from fjlt_torch._index.common import buffers, progress
+from fjlt_torch._index.recall import audit
+from fjlt_torch._index.rows import store
+from fjlt_torch._index.segments import build
 from support import all_distances, assert_within, bytes_allocated, clustered
 
 
@@ -104,7 +106,7 @@ def test_the_limit_on_rows(monkeypatch):
     ],
 )
 def test_an_interrupted_change_leaves_the_old_state(monkeypatch, module, name, change, fault):
-    monkeypatch.setattr(segments, "FEWEST_ROWS", 400)
+    monkeypatch.setattr(costs, "FEWEST_ROWS", 400)
     rows, index = clustered(600, 8), ft.Index(8)
     index._calibrates = False
     for part in rows.split(590):
@@ -122,12 +124,12 @@ def test_an_interrupted_change_leaves_the_old_state(monkeypatch, module, name, c
 
 
 def test_growth_is_linear_and_removal_frees_memory(monkeypatch):
-    copied, fitted, allocate, fit = [], [], store.allocate, segments.build_ivf
+    copied, fitted, allocate, fit = [], [], store.allocate, upkeep.built
     for module in (store, buffers):
         monkeypatch.setattr(
             module, "allocate", lambda s, *a: copied.extend(s[:-1]) or allocate(s, *a)
         )
-    monkeypatch.setattr(segments, "build_ivf", lambda s, *a: fitted.append(s.live) or fit(s, *a))
+    monkeypatch.setattr(upkeep, "built", lambda s, *a: fitted.append(s.live) or fit(s, *a))
     index, rows = ft.Index(32, seed=0), clustered(100_000, 32)
     index._calibrates = False
     for step, part in enumerate(rows.split(100)):
@@ -205,7 +207,7 @@ def test_a_long_build_shows_progress_on_a_terminal(monkeypatch, terminal):
 def test_readers_go_on_while_a_writer_refits(monkeypatch):
     rows, index = clustered(10_000, 16), ft.Index(16, seed=0)
     index.add(rows[:5000])
-    before, fit = index.search(rows[-9:], 3, eps=0), segments.build_ivf
+    before, fit = index.search(rows[-9:], 3, eps=0), upkeep.relisted
     started, read = threading.Event(), threading.Event()
 
     def slow_fit(*arguments):
@@ -214,7 +216,7 @@ def test_readers_go_on_while_a_writer_refits(monkeypatch):
         assert read.wait(60)
         return fit(*arguments)
 
-    monkeypatch.setattr(segments, "build_ivf", slow_fit)
+    monkeypatch.setattr(upkeep, "relisted", slow_fit)
     writer = threading.Thread(target=index.add, args=(rows[5000:],))
     writer.start()
     assert started.wait(60)
@@ -230,8 +232,8 @@ def test_a_refit_that_is_interrupted_takes_its_change_back(monkeypatch):
     index.add(rows)
     index.build()
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(build, "lay_out", mock.Mock(side_effect=KeyboardInterrupt))
-        index.remove(range(600))
+        patch.setattr(audit, "audited", mock.Mock(side_effect=KeyboardInterrupt))
+        index.remove(range(1100))
     index.remove(4999)
     assert index.search(rows[:600], 1, eps=0).ids.flatten().tolist() == list(range(600))
 

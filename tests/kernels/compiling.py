@@ -24,19 +24,27 @@ def source_of(launch: Launch) -> ASTSource:
     signature = {}
     constants = {}
     attributes = {}
+
+    def kind_of(value, path, may_specialise):
+        if isinstance(value, tuple):
+            return value._make(kind_of(part, (*path, i), True) for i, part in enumerate(value))
+        special = isinstance(value, int) and may_specialise
+        if value is None or (special and value == 1):
+            constants[path] = value
+            return "constexpr"
+        is_tensor = isinstance(value, torch.Tensor)
+        if (is_tensor and value.storage_offset() * value.itemsize % 16 == 0) or (
+            special and value % 16 == 0
+        ):
+            attributes[path] = [["tt.divisibility", 16]]
+        return mangle_type(value)
+
     for i, parameter in enumerate(launch.kernel.params):
         value = launch.arguments[parameter.name]
-        special = isinstance(value, int) and not parameter.do_not_specialize
-        if parameter.is_constexpr or value is None or (special and value == 1):
-            signature[parameter.name] = "constexpr"
-            constants[parameter.name] = value
-            continue
-        signature[parameter.name] = mangle_type(value)
-        aligned = (
-            isinstance(value, torch.Tensor) and value.storage_offset() * value.itemsize % 16 == 0
-        )
-        if aligned or (special and value % 16 == 0):
-            attributes[(i,)] = [["tt.divisibility", 16]]
+        if parameter.is_constexpr:
+            signature[parameter.name], constants[(i,)] = "constexpr", value
+        else:
+            signature[parameter.name] = kind_of(value, (i,), not parameter.do_not_specialize)
     return ASTSource(launch.kernel, signature, constants, attributes)
 
 

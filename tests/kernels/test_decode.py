@@ -6,13 +6,12 @@ import torch
 
 import fjlt_kernels as kernels
 import fjlt_torch as ft
-from fjlt_kernels import Codebook, SearchParams, Trailers
-from fjlt_torch._index.compact.table import build_packed
-from fjlt_torch._index.trees import map_tensors
+from fjlt_kernels import Bounded, Codebook, Estimated, Radius, Trailers, map_tensors
+from fjlt_torch._index.segments.codecs.packed import PackedCodec
 from support import all_distances, assert_within, clustered
 
 
-@pytest.mark.parametrize("bits", [8, 4, 2])
+@pytest.mark.parametrize("bits", [8, 4, 2, 1])
 @pytest.mark.parametrize("dim", [1, 19, 530])
 def test_decode_follows_the_layout(version, bits, dim):
     codes = torch.randint(2**bits, (21, dim), dtype=torch.uint8)
@@ -24,7 +23,7 @@ def test_decode_follows_the_layout(version, bits, dim):
     by_hand = packed.numpy()[:, at // each] >> (at % 4 * 8 + at % each // 4 * bits) & 2**bits - 1
     assert (by_hand == codes.numpy()).all()
     assert (kernels.trailers_of(packed, Codebook(centres, bits)).errors >= steps + 1e-4).all()
-    middle = {8: 129.5, 4: 7.5, 2: 1.5}[bits]
+    middle = {8: 129.5, 4: 7.5, 2: 1.5, 1: 0.5}[bits]
     expected = centres[numbers.clamp(max=2)] + (codes - middle) * steps[:, None]
     found = kernels.decode(version.put(packed), Codebook(version.put(centres), bits))
     assert torch.equal(found.cpu(), expected)
@@ -37,10 +36,10 @@ def packed_problem(version, metric, bits, dim, count):
         for part in (clustered(count, dim) * (torch.arange(count)[:, None] != 5)).split(count // 3):
             index.add(part)
         store = index._state.store
-        table = build_packed(store, index._table_settings()).table
+        table = PackedCodec.fit(store, index._table_settings()).table
         queries = store.rotated(clustered(version.size(40, 3), dim, seed=1))
         truth = all_distances(queries, store.take(slice(0, count)), metric)
-    return truth, map_tensors((queries, store.as_rows(metric), table), version.put)
+    return truth, map_tensors((queries, store.as_rows(), table), version.put)
 
 
 @pytest.mark.parametrize(
@@ -59,11 +58,9 @@ def test_a_scan_of_packed_rows_has_true_bounds(version, metric, bits, dim):
         version, metric, bits, dim, version.size(1500, 250)
     )
     assert table.codes.numel() == 0
-    assert_within(
-        kernels.search(queries, rows, table, SearchParams(rank=4, first_rows=16), 4)[0], truth
-    )
+    assert_within(kernels.search(queries, rows, table, Bounded(rank=4, first_rows=16), 4)[0], truth)
     radius = float(truth.float().quantile(0.2))
-    ball = kernels.range_search(queries, rows, table, radius)
+    ball = kernels.range_search(queries, rows, table, Radius(radius))
     assert torch.equal(ball.offsets.diff().cpu(), (truth.float() <= radius).sum(1))
 
 
@@ -73,7 +70,7 @@ def test_its_keys_are_close_to_the_true_ones(version, metric, bits):
     truth, (queries, rows, table) = packed_problem(
         version, metric, bits, 80, version.size(1500, 250)
     )
-    params = SearchParams(rank=20, first_rows=999, margin=1e-3, log_n_probe=9.0)
+    params = Estimated(rank=20, first_rows=999, sigmas=0.02)
     found = kernels.search(queries, rows, table, params, 20)[0]
     assert (
         found.distances.cpu() <= truth.kthvalue(20).values[:, None] + 1e-4

@@ -1,6 +1,8 @@
 """The host code of the GPU path: placement, streams, graphs, switches and fallbacks."""
 
 import copy
+import itertools
+import types
 import warnings
 
 import pytest
@@ -8,16 +10,27 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import fjlt_torch as ft
-from fjlt_kernels import _dispatch
-from support import all_distances, assert_within, built_once, clustered, python
+from fjlt_kernels import _dispatch, _tensors
+from fjlt_torch._index import costs
+from support import all_distances, assert_within, built_once, clustered, python, recall_of
 
 launch = pytest.importorskip("fjlt_kernels.triton.launch")
 
 
-def test_a_sample_of_every_kernel_compiles_within_each_cards_limits():
-    report = python("-m", "tests.kernels.triton_matrix", "--sample").stdout
-    for card in (75, 80, 86, 90, 100, 120, "gfx942"):
-        assert f"| {card} | scan_kernel |" in report
+@pytest.mark.usefixtures("emulate")
+@pytest.mark.parametrize(
+    "card",
+    [
+        *("75", "80", "gfx942"),
+        *(
+            pytest.param(card, marks=pytest.mark.long_emulation)
+            for card in ("86", "90", "100", "120")
+        ),
+    ],
+)
+def test_a_sample_of_every_kernel_compiles_within_each_cards_limits(card):
+    report = python("-m", "tests.kernels.triton_matrix", "--sample", "--cards", card).stdout
+    assert f"| {card} | scan_kernel |" in report
 
 
 def test_tritons_interpreter_serves_cpu_tensors():
@@ -27,6 +40,13 @@ layer, rows = ft.FJLT(50, 16, seed=0), torch.randn(300, 50)
 expected = ft.knn(layer(rows[:3] + 1), layer(rows), 4)
 with ft.use_backend("triton"):
     torch.testing.assert_close(ft.knn(layer(rows[:3] + 1), layer(rows), 4), expected)
+
+rows = torch.randn(4200, 3) @ torch.randn(3, 16)
+index = ft.Index(16, seed=0)
+index.add(rows)
+expected = index.search(rows[:5] + 0.01, 2, eps=0)
+with ft.use_backend("triton"):
+    torch.testing.assert_close(index.search(rows[:5] + 0.01, 2, recall=0.999), expected)
 """
     python("-c", program, TRITON_INTERPRET="1")
     with ft.use_backend("triton"), pytest.raises(RuntimeError, match="TRITON_INTERPRET"):
@@ -42,8 +62,7 @@ def test_a_layer_is_one_launch_each_way_on_the_meta_device(width):
     x = torch.empty(70, width, device="meta", requires_grad=True)
     with ft.use_backend("triton"), launch.record() as launches:
         ft.FJLT(width, 64, device="meta")(x).sum().backward()
-    forward = "project_rows_kernel" if width == 8192 else "project_kernel"
-    assert names(launches) == [forward, "adjoint_kernel"]
+    assert names(launches) == ["bank_order_kernel", "project_kernel", "adjoint_kernel"]
     assert x.grad.is_meta
 
 
@@ -121,7 +140,8 @@ def test_no_product_is_made_while_tf32_is_allowed(request):
     assert switch.allow_tf32
 
 
-def test_a_reader_on_another_stream_waits_for_the_writer(emulated):
+def test_a_reader_on_another_stream_waits_for_the_writer(emulated, monkeypatch):
+    monkeypatch.setattr(costs, "GPU_DIRECT_NUMBERS", 0)
     rows, index = clustered(600, 8).cuda(), ft.Index(8, device="cuda")
     index.add(rows)
     index.search(rows[:9], 1)  # It writes a flat table.
@@ -148,21 +168,33 @@ def test_a_layers_first_call_equals_its_later_ones(gpu, rows, dtype, launched):
             with launch.record() as launches:
                 assert torch.equal(first, call(given))
             assert len(launches) == launched
-            assert all(each.arguments.get("SCHEDULED", True) for each in launches)
             assert (first - exact).norm() < max(2**-20, torch.finfo(dtype).eps / 2) * exact.norm()
 
 
-def test_a_layer_may_be_captured_before_its_first_call(gpu):
-    x, layer = torch.randn(2, 600, device="cuda"), ft.FJLT(600, 40, seed=0, device="cuda")
-    expected = copy.deepcopy(layer)(x)
+@pytest.mark.parametrize(("rows", "dtype"), [(2, torch.float32), (512, torch.float16)])
+def test_a_layer_may_be_captured_before_its_first_call(gpu, rows, dtype):
+    x = torch.randn(rows, 600, device="cuda").to(dtype)
+    layer = ft.FJLT(600, 40, seed=0, device="cuda")
+    twin = copy.deepcopy(layer)
+    twin.adjoint(twin(x))  # The kernels must be compiled outside a capture.
     with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
-        captured = layer(x)
+        captured = layer.adjoint(layer(x))
+    x.neg_()
     graph.replay()
-    torch.testing.assert_close(captured, expected)
+    assert torch.equal(captured, twin.adjoint(twin(x)))
+
+
+def test_a_layer_on_another_stream_waits_for_its_plan(emulated):
+    x, layer = torch.randn(2, 600, device="cuda"), ft.FJLT(600, 40, seed=0, device="cuda")
+    expected, writer = layer(x), torch.cuda.current_stream()
+    with torch.cuda.stream(reader := torch.cuda.Stream()):
+        assert all(torch.equal(layer(x), expected) for _ in range(2))
+    assert reader.waited_for == [writer]
 
 
 @pytest.mark.parametrize(("capability", "opcode"), [(75, None), (90, "wgmma")])
-def test_a_search_on_the_other_cards(capability, opcode, emulate):
+def test_a_search_on_the_other_cards(capability, opcode, emulate, monkeypatch):
+    monkeypatch.setattr(costs, "GPU_DIRECT_NUMBERS", 0)
     queries, rows = clustered(330, 40).tensor_split([30])
     with emulate(capability) as gpu:
         index = ft.Index(40, seed=0, device="cuda")
@@ -173,11 +205,25 @@ def test_a_search_on_the_other_cards(capability, opcode, emulate):
     assert {each.partition(".")[0] for each in products} == ({opcode} if opcode else set())
 
 
-def test_a_kernel_that_fails_falls_back_with_one_warning(gpu, monkeypatch):
-    from fjlt_kernels.triton.hadamard import hadamard_kernel
+def test_a_long_compile_is_announced_once(gpu, monkeypatch, caplog):
+    monkeypatch.setattr(launch, "_compiled", {})
+    monkeypatch.setattr(launch, "_seconds_compiling", 0.0)
+    monkeypatch.setattr(
+        launch, "time", types.SimpleNamespace(monotonic=itertools.count(step=1.5).__next__)
+    )
+    for width, told in ((4, 0), (8, 1), (16, 1)):
+        ft.hadamard(torch.ones(width, device="cuda"))
+        assert caplog.text.count("is compiling its GPU kernels") == told
 
+
+def break_the_compiler(patch):
+    patch.setattr(launch, "_compiled", {})
+    patch.setattr(launch, "_compile", lambda *_: 1 / 0)
+
+
+def test_a_kernel_that_fails_falls_back_with_one_warning(gpu, monkeypatch):
     x = torch.tensor([1.0, 2, 3, 4], device="cuda")
-    monkeypatch.setattr(type(hadamard_kernel), "__getitem__", lambda *_: 1 / 0)
+    break_the_compiler(monkeypatch)
     monkeypatch.setattr(_dispatch, "_failed", {})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -188,12 +234,10 @@ def test_a_kernel_that_fails_falls_back_with_one_warning(gpu, monkeypatch):
 
 
 def test_a_kernel_is_tried_again_after_a_failure(gpu, monkeypatch):
-    from fjlt_kernels.triton.hadamard import hadamard_kernel
-
     x = torch.tensor([1.0, 2, 3, 4], device="cuda")
     monkeypatch.setattr(_dispatch, "_failed", {})
     with monkeypatch.context() as patch, pytest.warns(RuntimeWarning, match="division by zero"):
-        patch.setattr(type(hadamard_kernel), "__getitem__", lambda *_: 1 / 0)
+        break_the_compiler(patch)
         with launch.record() as attempts:
             for _ in range(15):
                 ft.hadamard(x)
@@ -276,3 +320,26 @@ def test_more_than_2_to_the_31_elements():
     for transform in (ft.hadamard, layer, lambda rows: layer.adjoint(rows[:, :16])):
         # Both batches are large enough for the layer to choose the same method.
         assert torch.equal(transform(x)[-512:], transform(x[-512:]))
+
+
+@pytest.mark.parametrize(
+    ("metric", "bits"), [("l2", None), ("ip", None), ("cosine", 4), ("hamming", None)]
+)
+def test_the_reference_builds_and_searches_without_float64(emulated, monkeypatch, metric, bits):
+    """The stand-in device plays one of Apple's GPUs."""
+    monkeypatch.setattr(_tensors, "_WITHOUT_FLOAT64", ("cuda",))
+    points = clustered(5300, 32) > 0 if metric == "hamming" else clustered(5300, 32)
+    queries, rows = points.cuda().tensor_split([300])
+
+    def see(operator, arguments):
+        wide = [a for a in arguments if isinstance(a, torch.Tensor) and a.dtype == torch.float64]
+        assert not any(each.is_cuda for each in wide), operator
+
+    with ft.use_backend("reference"), Watching(see):
+        index = ft.Index(32, metric, bits=bits, seed=0, device="cuda")
+        ids = index.add(rows)
+        found, exact = (index.search(queries, 10, recall=recall) for recall in (0.9, 1))
+        assert index.explain(queries, 10, recall=0.9).scanned.float().mean() < len(rows) / 2
+        stored = index.get(ids) if bits else rows
+    truth = all_distances(queries, stored, metric)
+    assert recall_of(found, truth) >= 0.875 and recall_of(exact, truth) > 0.999

@@ -11,7 +11,7 @@ from support import FLOATS, assert_rounded, hadamard_entries
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
-@pytest.mark.parametrize("width", [1, 2, 8, 16, 64, 512, 4096, 2**14, 2**17])
+@pytest.mark.parametrize("width", [1, 2, 8, 16, 64, 512, 4096, 2**14, 2**15, 2**17])
 def test_hadamard(version, width, dtype):
     x = torch.randn(1 if width > 2**14 else 5, width).to(dtype)
     some = np.random.default_rng(0).permutation(width)[:16]
@@ -31,13 +31,15 @@ def test_hadamard_in_three_passes(version, monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", FLOATS[:3])
-@pytest.mark.parametrize(("order", "size"), [(12, 1), (20, 2), (28, 16), (12, 64)])
+@pytest.mark.parametrize(
+    ("order", "size"), [(12, 1), (20, 2), (28, 16), (12, 64), (28, 512), (20, 4096)]
+)
 def test_paley_widths(version, order, size, dtype):
     small = torch.tensor(kernels.paley_entries(order), dtype=torch.float64)
     assert small.abs().eq(1).all()
     assert torch.equal(small @ small, order * torch.eye(order, dtype=torch.float64))
-    matrix = torch.kron(small, hadamard_entries(range(size), range(size)))
+    some = slice(None, None, size // 64 + 1)
+    matrix = torch.kron(small, hadamard_entries(range(size), range(size)[some]))
     x = torch.randn(3, order * size).to(dtype)
-    assert_rounded(
-        kernels.hadamard(version.put(x)), x.double() @ matrix / len(matrix) ** 0.5, dtype
-    )
+    result = kernels.hadamard(version.put(x)).view(3, order, size)[..., some].flatten(1)
+    assert_rounded(result, x.double() @ matrix / len(matrix) ** 0.5, dtype)

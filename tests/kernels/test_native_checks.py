@@ -47,13 +47,15 @@ def calls():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cpu, "_native", Recorder())
         ft.hadamard(ft.Rotation(24)(ft.FJLT(40, 24)(torch.randn(3, 40))))
+        ft.SparseProjection(9, 8)(torch.eye(9).to_sparse())
         for rows in (clustered(9000, 128), torch.randn(4200, 128) > 0):
             index = ft.Index(128, "l2" if rows.is_floating_point() else "hamming", seed=0)
             index.add(rows)
-            index.remove(7)
+            index.build().remove(7)
             filters = {"allow": torch.rand(3, 9000) < 0.9, "exclude": [[1], [2], [3]]}
-            index.search(rows[:3], 2, recall=0.9, **filters)
-            index.search(rows[:3], 2, allow=[[1, 5], [2], [3]])
+            index.explain(rows[:3], 2, recall=0.9, **filters)
+            index.explain(rows[:3], 2, recall=0.9, exclude=filters["exclude"])
+            index.explain(rows[:3], 2, allow=[[1, 5], [2], [3]])
             index.search_radius(rows[:3], 1.0, **filters)
         packed = ft.Index(8, bits=4)
         ids = packed.add(torch.randn(9, 8))
@@ -70,7 +72,11 @@ def calls():
 def test_each_tensor_is_checked(calls, kernel):
     arguments, function = calls[kernel], getattr(_native, kernel)
     for path, given in tensors_in(arguments):
-        if path[-1] == "centre_dots" and len(path) > 1:
+        # A search reads one of the two preconditioners for queries.
+        unused = {"estimated": "for_queries"}.get(
+            getattr(arguments.get("budget"), "tag", None), "for_estimates"
+        )
+        if unused in path or (path[-1] == "centre_dots" and len(path) > 1):
             continue
         wrong = [given[None], given.to(torch.int16), given.to("meta"), given.tolist()]
         wrong += [torch.stack([given, given], -1)[..., 0]] * (given.numel() > 1)
@@ -78,7 +84,7 @@ def test_each_tensor_is_checked(calls, kernel):
         for replacement in wrong:
             with pytest.raises(ValueError, match=r"must|wrong"):
                 function(**replaced(arguments, path, replacement))
-    last = list(arguments)[-1]
+    last = [name for name, value in arguments.items() if value is not None][-1]
     with pytest.raises(ValueError, match="has size"):
         function(**arguments | {last: arguments[last][1:]})
     with pytest.raises(ValueError, match="is missing"):

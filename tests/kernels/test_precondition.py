@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import fjlt_kernels as kernels
+from fjlt_kernels import reference
 from support import assert_rounded, rotation_matrix
 
 
@@ -54,3 +55,11 @@ def test_a_basis(version, rows, dim, width, dtype, normalise, tail, precise):
         version.put(origin), 4.0, normalise, width, basis=panels, tail=tail, precise=precise
     )
     assert_rounded(kernels.precondition(version.put(x), preconditioner), exact, torch.float32)
+
+
+def test_a_rotation_of_wide_rows(version):
+    x, origin = torch.randn(2, 17_000), torch.randn(17_008)
+    signs = torch.randint(256, kernels.rotation_shape(17_008), dtype=torch.uint8)
+    exact = reference.rotate(centred(x, origin, True), signs, False)
+    map = kernels.Preconditioner(version.put(origin), 4.0, True, 64, signs=version.put(signs))
+    assert_rounded(kernels.precondition(version.put(x), map), exact[:, :64], torch.float32)

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import fjlt_kernels as kernels
+import fjlt_torch as ft
 from support import FLOATS, assert_rounded, hadamard_entries
 
 
@@ -37,6 +38,12 @@ def random_map(width, outputs, entries, stretch=None):
         (7, 9000, 9, 32, torch.bfloat16),
         (2, 9000, 9, 5, torch.float64),
         (2, 140_001, 3, 17, torch.float32),
+        (5, 5000, 40, 32, torch.float16),  # A GPU's program holds two rows.
+        (3, 3000, 70, 3, torch.float64),
+        (2, 20_000, 6, 1, torch.float64),
+        (5, 16, 300, 1, torch.float32),
+        (2, 64, 9000, 2, torch.float32),  # The adjoint's input does not fit a program.
+        (3, 256, 600, 32, torch.float32),  # Each column has dozens of entries.
     ],
 )
 def test_project(version, rows, width, outputs, entries, dtype, adjoint):
@@ -67,9 +74,21 @@ def test_project_with_each_entry_in_its_own_stretch(
     assert_rounded(result, x.double() @ matrix.T, dtype)
 
 
+@pytest.mark.parametrize("adjoint", [False, True])
+def test_project_with_most_entries_in_one_column(version, adjoint):
+    (signs, columns, values), _ = random_map(512, 50, 9)
+    columns[:, 1:] = 7
+    drawn = signs, columns, values
+    x = torch.randn(5, 50 if adjoint else 512)
+    with ft.use_backend("reference"):
+        exact = kernels.project(x.double(), *drawn, 512, adjoint)
+    result = kernels.project(*map(version.put, (x, *drawn)), 512, adjoint)
+    assert_rounded(result, exact, torch.float32)
+
+
 def test_project_sums_several_blocks_in_one_program(version, monkeypatch):
     if version.backend == "triton":
-        monkeypatch.setitem(vars(sys.modules["fjlt_kernels.triton.project"]), "_BUSY", 4)
+        monkeypatch.setitem(vars(sys.modules["fjlt_kernels.triton.project_forward"]), "_BUSY", 4)
     drawn, matrix = random_map(40_000, 4, 8)
     x = torch.randn(2, 40_000)
     result = kernels.project(version.put(x), *map(version.put, drawn), 40_000, False)

@@ -132,3 +132,65 @@ def test_rows_of_bytes_are_as_far_as_the_same_floats(version, dim):
     ]
     assert all(map(torch.equal, *found))
     assert (found[0].ids[:, 0] < 0).tolist() == [False] * 6 + [True]
+
+
+@pytest.mark.parametrize("order", ["ascending", "descending", "shuffled"])
+@pytest.mark.parametrize(("k", "dim"), [(3, 3), (3, 20), (70, 20)])
+def test_a_few_queries_with_many_tied_candidates(version, order, k, dim):
+    """A GPU divides these among many programs, and merges their results."""
+    count = 2500
+    vectors, queries = (
+        torch.randint(2, (6, dim)).float()[torch.randint(6, (count,))],
+        torch.rand(2, dim),
+    )
+    ids = {"ascending": torch.arange(count), "descending": torch.arange(count).flip(0)}.get(
+        order, torch.randperm(count)
+    )
+    slots = torch.randint(count, (2, 900), dtype=torch.int32)
+    rows = Rows(version.put(vectors), version.put(ids), "l2")
+    found = kernels.rescore(
+        version.put(queries), rows, version.put(slots), k, pending=range(1000, count)
+    )
+    offered = (slots[:, :, None] == torch.arange(count)).any(1) | (torch.arange(count) >= 1000)
+    expected = best_of(
+        all_distances(queries, vectors).float().masked_fill(~offered, math.inf), ids, k, math.inf
+    )
+    assert [part.tolist() for part in found] == [part.tolist() for part in expected]
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-22, 1e-30, 3e18])
+@pytest.mark.parametrize("metric", ["l2", "cosine", "ip", "l1"])
+def test_rows_that_float32_cannot_tell_apart_or_sum(version, metric, scale):
+    """The sums cancel, underflow or overflow in float32. The last query is zero."""
+    centre = torch.randn(64) * scale
+    vectors = centre * (1 + 1e-4 * torch.randn(300, 64))
+    across = torch.randn(64) * scale
+    across -= centre * float(across.double() @ centre.double() / centre.double().square().sum())
+    queries = torch.stack([centre, across, 0 * centre])
+    ids = torch.randperm(300)
+    found = kernels.rescore(
+        version.put(queries),
+        Rows(version.put(vectors), version.put(ids), metric),
+        None,
+        5,
+        pending=range(300),
+    )
+    expected = best_of(all_distances(queries, vectors, metric).float(), ids, 5, math.inf)
+    torch.testing.assert_close(
+        found.distances.cpu(), expected[0], rtol=2e-7, atol=1e-15 * (metric == "cosine")
+    )
+    assert torch.equal(found.ids.cpu(), expected[1])
+
+
+def test_queries_and_rows_at_any_address(version):
+    """A GPU compiles one variant for aligned tensors, and must not use it for these."""
+    for offset in (0, 1):
+        numbers = version.put(torch.randn(40 * 16 + 1))[offset:][: 40 * 16].view(40, 16)
+        found = kernels.rescore(
+            numbers[:3],
+            Rows(numbers, version.put(torch.arange(40)), "l2"),
+            None,
+            1,
+            pending=range(40),
+        )
+        assert found.ids.tolist() == [[0], [1], [2]] and not found.distances.any()

@@ -28,7 +28,7 @@ def test_rotate(version, width, dtype, adjoint):
     assert_rounded(result, x.double() @ (matrix.T if adjoint else matrix), dtype)
 
 
-@pytest.mark.parametrize("width", [9001, 20_000])
+@pytest.mark.parametrize("width", [9001, 20_000, 2**15, 70_001])
 def test_wide_rows_keep_their_length_and_come_back(version, width):
     signs = version.put(torch.randint(256, kernels.rotation_shape(width), dtype=torch.uint8))
     x = version.put(torch.randn(2, width))

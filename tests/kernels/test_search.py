@@ -8,12 +8,15 @@ import torch
 
 import fjlt_kernels as kernels
 import fjlt_torch as ft
-from fjlt_kernels import Filter, SearchParams, reference
+from fjlt_kernels import Bounded, Estimated, Filter, Probes, Radius, map_tensors, reference
+from fjlt_torch._index import costs
 from fjlt_torch._index.inputs import pack_bits
-from fjlt_torch._index.ivf import build, flat, pca, probing
-from fjlt_torch._index.ivf.quantiser import encode, flat_table
-from fjlt_torch._index.storage.store import Store
-from fjlt_torch._index.trees import map_tensors
+from fjlt_torch._index.metrics import L2
+from fjlt_torch._index.metrics import METRICS as RECORDS
+from fjlt_torch._index.rows.store import Store
+from fjlt_torch._index.segments import build, pca
+from fjlt_torch._index.segments.codecs import codec_for
+from fjlt_torch._index.segments.segment import Settings
 from support import all_distances, assert_within, best_of, clustered
 
 METRICS = ["l2", "cosine", "ip", "hamming"]
@@ -28,22 +31,16 @@ class Problem:
         self.truth = all_distances(queries, vectors, metric)
         if metric == "hamming":
             vectors, queries = pack_bits(vectors), pack_bits(queries)
-        store = Store.of(vectors, torch.arange(len(vectors)), len(vectors))
+        store = Store.of(vectors, torch.arange(len(vectors)), len(vectors), RECORDS[metric])
+        codec, slots = codec_for(store), range(store.used)
         with ft.use_backend("reference"):
-            self.ivf = build.build_ivf(store, build.Settings(metric, None, 0))
-            coordinates = flat.flat_coordinates(store, range(store.used), metric, 0, None)
-            table = (
-                self.ivf.table
-                if lists
-                else flat_table(store, range(store.used), metric, coordinates)
-            )
-        self.rows, self.table, self.ivf = map_tensors(
-            (store.as_rows(metric), table, self.ivf), version.put
-        )
+            table = codec.fit(store, Settings(seed=0)).table
+            table = table if lists else codec.at_full_width(store, slots, 0).encode(store, slots)
+        self.rows, self.table = map_tensors((store.as_rows(), table), version.put)
         self.queries = version.put(queries)
 
-    def search(self, params, k, **options):
-        return kernels.search(self.queries, self.rows, self.table, params, k, **options)[0]
+    def search(self, budget, k, **options):
+        return kernels.search(self.queries, self.rows, self.table, budget, k, **options)[0]
 
     def assert_exact(self, found):
         expected = best_of(
@@ -82,14 +79,14 @@ def problem(version, width, metric="l2", lists=True, asked=(61, 5)):
 )
 def test_true_bounds_give_the_exact_answer(version, metric, width, k, lists):
     case = problem(version, width, metric, lists, (61, 18 if width == 16 else 3))
-    case.assert_exact(case.search(SearchParams(rank=k, first_rows=4 * k), k))
+    case.assert_exact(case.search(Bounded(rank=k, first_rows=4 * k), k))
 
 
 @pytest.mark.parametrize("metric", METRICS)
 def test_known_neighbours_set_the_limit_and_come_once(version, metric):
     case = problem(version, 32, metric)
     known = reference.rescore(case.queries, case.rows, None, 6, pending=range(0, 300))
-    case.assert_exact(case.search(SearchParams(rank=0, first_rows=1), 6, known=known))
+    case.assert_exact(case.search(Bounded(rank=0, first_rows=1), 6, known=known))
 
 
 @pytest.mark.parametrize("lists", [True, False], ids=["lists", "flat"])
@@ -101,15 +98,15 @@ def test_filters_and_removals(version, lists):
     case.truth.masked_fill_(~mask | (expiry <= 1), math.inf).scatter_(1, excluded, math.inf)
     case.rows = case.rows._replace(expiry=version.put(expiry), version=1)
     filter = Filter(mask=version.put(mask), excluded=version.put(excluded))
-    case.assert_exact(case.search(SearchParams(rank=5, first_rows=40), 5, filter=filter))
+    case.assert_exact(case.search(Bounded(rank=5, first_rows=40), 5, filter=filter))
 
 
 @pytest.mark.parametrize("lists", [True, False], ids=["lists", "flat"])
 @pytest.mark.parametrize(
-    "params", [{}, {"margin": 0.9, "log_n_probe": 9.0}], ids=["proved", "estimated"]
+    "budget", [Bounded(2, 8), Estimated(2, 8, 7.2, Probes(9.0))], ids=["proved", "estimated"]
 )
 @pytest.mark.parametrize("copies", [1, 150])
-def test_a_full_list_of_survivors_is_never_cut(version, monkeypatch, copies, params, lists):
+def test_a_full_list_of_survivors_is_never_cut(version, monkeypatch, copies, budget, lists):
     """Near-copies pass every limit together, and the Triton backend gets room for only 3."""
     if version.backend == "triton":
         monkeypatch.setitem(
@@ -119,45 +116,42 @@ def test_a_full_list_of_survivors_is_never_cut(version, monkeypatch, copies, par
     vectors[::2] += 1e-4 * torch.randn(225, 16)
     case = Problem(version, vectors, clustered(3, 16, seed=1), lists=lists)
     for _ in range(2):  # The emulator's programs run in another order each time.
-        case.assert_exact(case.search(SearchParams(rank=2, first_rows=8, **params), 2))
+        case.assert_exact(case.search(budget, 2))
 
 
 @pytest.mark.parametrize("n_probe", [1, 2, 9])
 def test_a_row_is_found_by_either_copy_and_never_twice(version, monkeypatch, n_probe):
-    monkeypatch.setattr(build, "_share_to_copy", lambda *_: 0.6)
+    monkeypatch.setattr(build, "share_to_copy", lambda *_: 0.6)
     case = Problem(
         version, torch.randn(version.size(900, 600), 16), torch.randn(version.size(30, 3), 16)
     )
     assert len(case.table.lists.homes)
     found = case.search(
-        SearchParams(rank=50, first_rows=1, margin=0.9, log_n_probe=math.log(n_probe + 0.5)), 50
+        Estimated(rank=50, first_rows=1, sigmas=7.2, probes=Probes(math.log(n_probe + 0.5))), 50
     )
-    if version.backend != "reference":
-        turned = reference.precondition(case.queries, case.table.for_queries)
-        near = all_distances(turned, case.table.lists.centres.points).sort(1)
-        probed = near.indices.argsort(1) < n_probe
-        case.truth.masked_fill_(~probed[:, case.lists_of_rows()].any(1), math.inf)
-        # Lists are ranked by estimates, which may swap two that are almost as near.
-        clear = (
-            torch.nn.functional.pad(near.values.diff() / near.values[:, 1:], (0, 9), value=1)[
-                :, n_probe - 1
-            ]
-            > 0.02
-        )
-        assert clear.any()
-        case.truth, found = case.truth[clear], kernels.Neighbours(*(part[clear] for part in found))
+    turned = reference.precondition(case.queries, case.table.for_queries)
+    near = all_distances(turned, case.table.lists.centres.points).sort(1)
+    probed = near.indices.argsort(1) < n_probe
+    case.truth.masked_fill_(~probed[:, case.lists_of_rows()].any(1), math.inf)
+    # Lists are ranked by estimates, which may swap two that are almost as near.
+    clear = (
+        torch.nn.functional.pad(near.values.diff() / near.values[:, 1:], (0, 9), value=1)[
+            :, n_probe - 1
+        ]
+        > 0.02
+    )
+    assert clear.any()
+    case.truth, found = case.truth[clear], kernels.Neighbours(*(part[clear] for part in found))
     case.assert_exact(found)
 
 
 @pytest.mark.parametrize("metric", METRICS)
 def test_features_agree(version, metric):
     case = problem(version, 64, metric, asked=(200, 24))
-    params = SearchParams(
-        rank=3, first_rows=150, margin=1.0 if metric == "hamming" else 0.01, log_n_probe=0.0
-    )
-    arguments = case.queries, case.rows, case.table, params
+    budget = Estimated(rank=3, first_rows=150, sigmas=0.16)
+    arguments = case.queries, case.rows, case.table, budget
     gaps = (kernels.probe_features(*arguments) - reference.probe_features(*arguments)).abs()
-    # The reference has true keys, and the others have rounded ones.
+    # The reference does not round the queries.
     assert gaps.median(0).values.max() < 0.06
     assert gaps.max() < (0.05 if metric == "hamming" else 0.25)
 
@@ -166,8 +160,8 @@ def test_the_rule_sets_each_querys_lists(version):
     case = Problem(
         version, torch.randn(version.size(3000, 1200), 16), torch.randn(version.size(60, 8), 16)
     )
-    params = SearchParams(rank=40, first_rows=1, margin=0.2, slope=0.7, caution=0.2)
-    features = kernels.probe_features(case.queries, case.rows, case.table, params).cpu()
+    budget = Estimated(rank=40, first_rows=1, sigmas=1.6)
+    features = kernels.probe_features(case.queries, case.rows, case.table, budget).cpu()
     middle, spread = features.mean(0), features.std(0) + 0.01
     rule = torch.cat(
         [
@@ -185,9 +179,7 @@ def test_the_rule_sets_each_querys_lists(version):
     )
     predicted = kernels.log_n_probe(rule, features, 0.7, 0.2)
     offset = 1.2 - float(predicted.median())
-    found = case.search(params._replace(rule=version.put(rule), log_n_probe=offset), 40)
-    if version.backend == "reference":
-        return case.assert_exact(found)
+    found = case.search(budget._replace(probes=Probes(offset, version.put(rule), 0.7, 0.2)), 40)
     turned = reference.precondition(case.queries, case.table.for_queries)
     places = (
         all_distances(turned, case.table.lists.centres.points)
@@ -200,41 +192,43 @@ def test_the_rule_sets_each_querys_lists(version):
     assert (found.ids.cpu() == expected).all(1).float().mean() >= 0.75
 
 
-def test_crowding_caps_the_lists_that_a_crowd_adds(version):
+def test_the_crowd_margin_caps_the_lists_that_a_crowd_adds(version):
     """Uncapped, this crowd would probe three lists."""
     case = Problem(version, torch.randn(1200, 16), torch.randn(1, 16).repeat(40, 1))
     rule = version.put(torch.zeros(5 + kernels.FEATURES, kernels.FEATURES))
-    params = SearchParams(rank=20, first_rows=1, margin=0.2, rule=rule, log_n_probe=0.5)
-    crowd = [case.search(params._replace(crowding=most), 20).ids for most in (0.0, 0.4)]
+
+    def search(log_count, most):
+        return case.search(
+            Estimated(20, 1, 1.6, Probes(log_count, rule, crowd_margin=most)), 20
+        ).ids
+
+    crowd = [search(0.5, most) for most in (0.0, 0.4)]
     case.queries = case.queries[:1]
-    alone = [case.search(params._replace(log_n_probe=log), 20).ids for log in (0.5, 0.9)]
+    alone = [search(log_count, 1.3) for log_count in (0.5, 0.9)]
     assert (crowd[0] == alone[0]).all() and (crowd[1] == alone[1]).all()
-    assert torch.equal(*alone) == (version.backend == "reference")
+    assert not torch.equal(*alone)
 
 
 def test_the_tail_widens_the_limit(version, monkeypatch):
-    monkeypatch.setattr(pca, "_FEWEST_ROWS", 80)
+    monkeypatch.setattr(costs, "FEWEST_PCA_ROWS", 80)
     monkeypatch.setattr(pca, "_cheapest", lambda trials, *_: next(trials))
     case = Problem(version, torch.randn(400, 40), torch.randn(version.size(40, 4), 40))
-    case.table = probing.estimating(case.ivf).table
-    params = SearchParams(rank=3, first_rows=44, margin=0.3, log_n_probe=9.0)
-    case.assert_exact(case.search(params._replace(tail=3.0), 3))
-    if version.backend != "reference":
-        assert (
-            case.search(params, 3).distances.cpu() > case.truth.kthvalue(3).values[:, None] * 1.001
-        ).any()
+    budget = Estimated(rank=3, first_rows=44, sigmas=2.4, probes=Probes(9.0))
+    case.assert_exact(case.search(budget._replace(tail_noise=3.0), 3))
+    assert (
+        case.search(budget, 3).distances.cpu() > case.truth.kthvalue(3).values[:, None] * 1.001
+    ).any()
 
 
 def test_the_tail_guard_makes_the_limit_a_true_bound(version, monkeypatch):
-    monkeypatch.setattr(pca, "_FEWEST_ROWS", 80)
+    monkeypatch.setattr(costs, "FEWEST_PCA_ROWS", 80)
     monkeypatch.setattr(pca, "_cheapest", lambda trials, *_: next(trials))
     case = Problem(version, torch.randn(400, 40), torch.randn(40, 40))
-    case.table = probing.estimating(case.ivf).table
-    params = SearchParams(rank=3, first_rows=44, margin=0.3, log_n_probe=9.0)
-    case.assert_exact(case.search(params._replace(tail_guard=1e6), 3))
+    budget = Estimated(rank=3, first_rows=44, sigmas=2.4, probes=Probes(9.0))
+    case.assert_exact(case.search(budget._replace(tail_guard=1e6), 3))
     # A guard that lies below every key changes nothing.
     torch.testing.assert_close(
-        case.search(params._replace(tail_guard=1e-3), 3), case.search(params, 3)
+        case.search(budget._replace(tail_guard=1e-3), 3), case.search(budget, 3)
     )
 
 
@@ -243,11 +237,9 @@ def test_each_group_of_queries_has_its_own_rows(version, metric):
     case = Problem(
         version, clustered(3 * 128, 24), clustered(3 * 2, 24, seed=1), metric, lists=False
     )
-    store = Store.of(case.rows.vectors, case.rows.ids, 384)
-    coordinates = flat.flat_coordinates(store, range(384), metric, 0, None)
-    case.table = encode(store, case.rows.ids.int(), metric, coordinates)._replace(groups=3)
+    case.table = case.table._replace(groups=3)
     case.truth.masked_fill_(torch.arange(6)[:, None] // 2 != torch.arange(384) // 128, math.inf)
-    case.assert_exact(case.search(SearchParams(rank=4, first_rows=16), 4))
+    case.assert_exact(case.search(Bounded(rank=4, first_rows=16), 4))
 
 
 @pytest.mark.parametrize("lists", [True, False], ids=["lists", "flat"])
@@ -257,7 +249,8 @@ def test_range_search(version, metric, lists):
     ordered = case.truth.float().sort(stable=True)
     radius = float(ordered.values[0, ordered.values.shape[1] // 4])
     offsets, distances, ids = (
-        part.cpu() for part in kernels.range_search(case.queries, case.rows, case.table, radius)
+        part.cpu()
+        for part in kernels.range_search(case.queries, case.rows, case.table, Radius(radius))
     )
     inside = ordered.values <= radius
     assert torch.equal(offsets.diff(), inside.sum(1))
@@ -268,14 +261,14 @@ def test_range_search(version, metric, lists):
 def test_a_query_that_is_not_finite_finds_nothing(version):
     case = problem(version, 32)
     case.queries[1, 3], case.queries[2, 3] = math.nan, math.inf
-    for params in (SearchParams(3, 40), SearchParams(3, 40, margin=0.3, log_n_probe=1.0)):
-        assert (case.search(params, 3).ids[:4] < 0).all(1).tolist() == [False, True, True, False]
+    for budget in (Bounded(3, 40), Estimated(3, 40, 3.4, Probes(1.0))):
+        assert (case.search(budget, 3).ids[:4] < 0).all(1).tolist() == [False, True, True, False]
 
 
 def test_sums_do_not_overflow_on_parallel_vectors(version):
     vectors = torch.ones(40, 1024) * torch.linspace(-1, 1, 40)[:, None]
     case = Problem(version, vectors, vectors[[1, 39]] * 1.001)
-    assert_within(case.search(SearchParams(rank=1, first_rows=1), 1), case.truth)
+    assert_within(case.search(Bounded(rank=1, first_rows=1), 1), case.truth)
 
 
 @pytest.mark.parametrize("metric", METRICS)
@@ -291,42 +284,24 @@ def test_blocks_are_skipped_only_beyond_the_limit(version, metric):
     parts = {name: getattr(table, name) for name in names}
     inwards = {n: part.view(len(owners), -1)[turned].view_as(part) for n, part in parts.items()}
     for case.table in (table, table._replace(**inwards)):
-        case.assert_exact(case.search(SearchParams(rank=3, first_rows=12), 3))
+        case.assert_exact(case.search(Bounded(rank=3, first_rows=12), 3))
 
 
 def test_lists_go_from_the_centre_outwards():
-    store = Store.of(clustered(3000, 16), torch.arange(3000), 3000)
-    table = build.build_ivf(store, build.Settings("l2", None, 0)).table
+    store = Store.of(clustered(3000, 16), torch.arange(3000), 3000, L2)
+    table = codec_for(store).fit(store, Settings(seed=0)).table
     ends = table.lists.offsets[1 : len(table.lists.sizes) + 1].tolist()
     for norms in table.stats[:, 0].tensor_split(ends)[:-1]:
         assert (norms.flatten()[1:] >= norms.flatten()[:-1] * (1 - 1e-5)).all()
 
 
-def test_the_rounded_basis_serves_only_the_queries_that_it_suits(version, monkeypatch):
-    """Ordinary queries may take it. Those far out, and those with no tail, must not."""
-    monkeypatch.setattr(pca, "_FEWEST_ROWS", 80)
+def test_an_estimated_search_on_principal_axes_serves_queries_far_out(version, monkeypatch):
+    monkeypatch.setattr(costs, "FEWEST_PCA_ROWS", 80)
     monkeypatch.setattr(pca, "_cheapest", lambda trials, *_: next(trials))
-    asked = version.size(40, 2)
     points = torch.randn(version.size(3000, 400), 70) * torch.arange(2, 72) ** -0.8
-    queries, vectors = points.tensor_split([asked])
-    map = Problem(version, vectors, queries).ivf.coordinates.for_rows
-    axes, origin = map.basis[0, :70].cpu(), map.origin[:70].cpu() / map.scale
-    flattened = origin + (queries - origin) @ axes @ axes.T
-    case = Problem(version, vectors, torch.cat([queries, 30 * queries, flattened]))
-    case.table = probing.estimating(case.ivf).table
-    params = probing.noisy_params(case.ivf, 3, 5.0, 20.0)._replace(log_n_probe=9.0)
-    found = case.search(params, 3)
-    case.assert_exact(found)
-
-    def with_rounded(rounded):
-        case.table = case.table._replace(for_queries=map._replace(rounded=rounded))
-        return case.search(params._replace(tail=0.01), 3).ids
-
-    map = case.table.for_queries
-    negated = map.rounded._replace(codes=2 * kernels.ZERO - map.rounded.codes)
-    misled = (with_rounded(negated) != with_rounded(None)).any(1)
-    assert not misled[asked:].any()
-    assert (misled.sum() > asked / 2) == (version.backend == "cpu")
+    queries, vectors = points.tensor_split([version.size(40, 2)])
+    case = Problem(version, vectors, torch.cat([queries, 30 * queries]))
+    case.assert_exact(case.search(Estimated(3, 44, 5.0, tail_noise=5.0), 3))
 
 
 @pytest.mark.parametrize("metric", ["l2", "hamming"])
@@ -345,6 +320,4 @@ def test_many_queries_of_a_small_flat_table_keep_their_own_filters(version, metr
     nearest = version.put(case.truth.argmin(1, keepdim=True).int())
     known = reference.rescore(case.queries, case.rows, nearest, 4)
     for options in ({}, {"known": known}):
-        case.assert_exact(
-            case.search(SearchParams(rank=4, first_rows=16), 4, filter=filter, **options)
-        )
+        case.assert_exact(case.search(Bounded(rank=4, first_rows=16), 4, filter=filter, **options))

@@ -18,7 +18,7 @@ from triton.runtime.jit import JITFunction
 import fjlt_kernels as kernels
 import fjlt_torch as ft
 from fjlt_kernels.triton.launch import record
-from fjlt_torch._index.ivf.kmeans import as_centres
+from fjlt_torch._index.segments.kmeans import as_centres
 from tests.kernels.compiling import compiled, source_of, usage
 
 # The shared memory that one block may use, in KiB.
@@ -39,7 +39,7 @@ def transforms(sample):
             ft.hadamard(empty(3, 2**bits, dtype=dtype))
         for order in (12, 20, 28):
             ft.hadamard(empty(3, order * 64, dtype=dtype))
-        for width in (192, 3584) if sample else (1, 3, 16, 192, 1024, 3584, 8191, 16_000):
+        for width in (192, 3584) if sample else (1, 3, 16, 192, 1024, 3584, 8191, 16_000, 2**24):
             layer = ft.Rotation(width, seed=0, device="meta")
             layer.adjoint(layer(empty(70, width, dtype=dtype)))
         widths = [2**bits for bits in range(15)] + [3, 100, 1000, 3000, 5000, 10**5 + 1]
@@ -48,6 +48,8 @@ def transforms(sample):
             for family in (ft.FJLT,) if sample else (ft.FJLT, ft.SRHT):
                 layer = family(width, outputs, seed=0, device="meta")
                 layer.adjoint(layer(empty(2000, width, dtype=dtype)))
+    longs = [empty(size, dtype=torch.int64) for size in (5, 99, 9)]
+    kernels.scatter(empty(99), *longs, 64)
     for entries in () if sample else (2, 3, 8, 13, 100):
         ft.FJLT(8192, 250, density=entries / 8192, seed=0, device="meta")(empty(9, 8192))
 
@@ -55,18 +57,23 @@ def transforms(sample):
 def table_for(metric, width, lists):
     count = 9
     if metric == "hamming":
-        table = kernels.Table(empty(25, width, 64, dtype=BYTE), empty(1600, dtype=WHOLE))
+        table = kernels.Table("binary", empty(25, width, 64, dtype=BYTE), empty(1600, dtype=WHOLE))
         centres = kernels.Centres(empty(count, width, dtype=BYTE), None, None)
     else:
         signs = empty(*kernels.rotation_shape(width), dtype=BYTE)
         rotation = kernels.Preconditioner(empty(width), 1.0, metric == "cosine", width, signs)
         slots = empty(1600, dtype=WHOLE)
         owners = (
-            {"centres": empty(count, width), "owners": empty(100, dtype=WHOLE)} if lists else {}
+            {"centres": empty(count, width), "owners": empty(1600, dtype=WHOLE)} if lists else {}
         )
         coded = kernels.quantise(empty(1600, width), slots, **owners)
         table = kernels.Table(
-            slots=slots, for_rows=rotation, for_queries=rotation, **coded._asdict()
+            "int8",
+            slots=slots,
+            for_rows=rotation,
+            for_queries=rotation,
+            for_estimates=rotation,
+            **coded._asdict(),
         )
         centres = as_centres(empty(count, width))
         for barred in (None, empty(50, dtype=WHOLE)):
@@ -85,8 +92,8 @@ def table_for(metric, width, lists):
 
 
 def searches(sample):
-    exact = kernels.SearchParams(rank=10, first_rows=72)
-    by_rule = exact._replace(margin=0.1, log_n_probe=1.0, rule=empty(21, 16))
+    exact = kernels.Bounded(rank=10, first_rows=72)
+    by_rule = kernels.Estimated(10, 72, 3.0, kernels.Probes(1.0, empty(21, 16)))
     for metric in ("l2", "hamming", "ip", "cosine"):
         dtype = BYTE if metric == "hamming" else torch.float32
         for lists, count, filtered in [(True, 5000, False), (True, 3, True), (False, 5000, True)]:
@@ -105,15 +112,15 @@ def searches(sample):
                 queries, rows, table, exact._replace(rank=0), 10, filter=filter, known=known
             )
             if lists:
-                kernels.probe_features(queries, rows, table, exact, filter=filter)
+                kernels.probe_features(queries, rows, table, by_rule, filter=filter)
 
-    for metric, bits in (("l2", 4), ("ip", 2), ("l2", 8), ("l2", 2)):
+    for metric, bits in (("l2", 4), ("ip", 2), ("l2", 8), ("l2", 2), ("l2", 1)):
         codebook = kernels.Codebook(empty(9, 784), bits)
         packed = empty(99, kernels.code_words(784, bits) + kernels.TRAILER, dtype=WHOLE)
         rows = kernels.Rows(packed, empty(99, dtype=torch.int64), metric, codebook=codebook)
         table = table_for(metric, 784, True)
         lists = table.lists._replace(homes=empty(0, dtype=WHOLE))
-        table = table._replace(stats=None, centre_dots=None, lists=lists)
+        table = table._replace(codec="packed", stats=None, centre_dots=None, lists=lists)
         kernels.search(empty(5000, 784), rows, table, by_rule, 10)
         kernels.decode(packed, codebook)
 

@@ -153,7 +153,9 @@ struct Asked {
     Search job{};
     static_cast<Question&>(job) = question;
     job.out.ids = nearest.data();
-    job.params = {question.k, 2 * question.k, INT64_MAX, 1, 1, 0, 1, kInfinity, 1, 0, 1.3f, nullptr};
+    job.budget.rank = question.k;
+    job.budget.first_rows = 2 * question.k;
+    job.stopping.most_probed = 1;
     return job;
   }
 
@@ -224,7 +226,7 @@ void test_hamming_search(const Kernels& kernels) {
     asked.question.filter = {nullptr, 0, 0, false, excluded.data(), 20};
     const auto truth = asked.truth(kernels);
     Search job = asked.search();
-    job.table = {codes.data(), nullptr, slots.data(), blocks, width, 1};
+    job.table = {Codec::binary, codes.data(), nullptr, slots.data(), blocks, width, 1};
     kernels.search(job);
     CHECK(asked.nearest == truth);
 
@@ -239,6 +241,35 @@ void test_hamming_search(const Kernels& kernels) {
   }
 }
 
+// Each row's term cancels the exact sum over its signs, but for a little more than rounding could add. With a huge
+// factor, that remainder alone decides whether the first pass keeps the row.
+void test_first_pass(const Kernels& kernels, Search job, const vector<int32_t>& owners, const vector<int64_t>& truth) {
+  const int64_t width = job.table.width, rows = job.rows.count;
+  vector<float> query(width), terms(2 * rows);
+  kernels.precondition({job.queries, 1, job.rows.dim, job.map, query.data(), 1});
+  const auto signs = whole<uint8_t>(rows * width / 8);
+  job.table.signs = signs.data();
+  job.table.sign_terms = terms.data();
+  job.budget.tag = Budget::Tag::estimated;
+  job.budget.sign_sigmas = 0;
+  job.stopping.sign_lists = 1;
+  for (const bool keeps : {true, false}) {
+    for (int64_t row = 0; row < rows; ++row) {
+      const int64_t block = row / kBlock, lane = row % kBlock;
+      float sum = 0, *own = &terms[2 * block * kBlock + lane];
+      for (int64_t i = 0; i < width; ++i)
+        sum += signs[(block * width / 8 + i / 8) * kBlock + lane] >> i % 8 & 1 ? query[i] : -query[i];
+      const bool is_kept = keeps && lane == block * 5 % kBlock;
+      own[kBlock] = 0x1p20f;
+      own[0] = own[kBlock] * (2 * sum + (is_kept ? -0.5f : 0.5f) * std::sqrt(float(width)));
+    }
+    kernels.search(job);
+    const int64_t* found = job.out.ids;
+    if (keeps) CHECK(std::equal(truth.begin(), truth.end(), found));
+    for (int64_t j = 0; !keeps && j < job.k; ++j) CHECK(owners[found[j]] == owners[found[0]]);
+  }
+}
+
 void test_search(const Kernels& kernels, int64_t width, int64_t count) {
   const int64_t lists = 3, blocks = 7, rows = blocks * kBlock, dim = width - 3;
   vector<float> points = normal<float>(rows * dim), queries = normal<float>(count * dim),
@@ -248,9 +279,10 @@ void test_search(const Kernels& kernels, int64_t width, int64_t count) {
   const Preconditioner map{origin.data(), nullptr, rotation_of(signs, width), width, width, 1.0, 0, false, false};
   kernels.precondition({{points.data(), Type::f32}, rows, dim, map, turned.data(), kThreads});
 
-  vector<int32_t> owners = {0, 0, 0, 2, 2, 2, 2}, offsets = {0, 3, 3, 7, 7, 7, 7}, sizes = {48, 0, 64}, slots(rows),
-                  centre_slots(kBlock, -1);
+  vector<int32_t> owners(rows, 2), offsets = {0, 3, 3, 7, 7, 7, 7}, sizes = {48, 0, 64}, slots(rows),
+                                   centre_slots(kBlock, -1);
   std::iota(slots.begin(), slots.end(), 0);
+  std::fill_n(owners.begin(), 3 * kBlock, 0);
   std::iota(centre_slots.begin(), centre_slots.begin() + lists, 0);
   vector<uint8_t> codes(rows * width), centre_codes(kBlock * width);
   vector<float> stats(rows * 3), centre_stats(kBlock * 3), dots(rows), radii(lists, 1e3f), spreads(lists, 2.0f * width),
@@ -273,10 +305,11 @@ void test_search(const Kernels& kernels, int64_t width, int64_t count) {
   const auto truth = asked.truth(kernels);
   Search job = asked.search();
   job.map = map;
-  job.table = {codes.data(), stats.data(), slots.data(), blocks, width, 1};
+  job.table = {Codec::int8, codes.data(), stats.data(), slots.data(), blocks, width, 1};
   job.lists = {centres, offsets.data(), sizes.data(), nullptr, radii.data(), spreads.data(), 0};
   kernels.search(job);
   CHECK(asked.nearest == truth);
+  if (count == 1) test_first_pass(kernels, job, owners, truth);
 
   // A flat table, with each query's five nearest rows excluded. Many queries go through it in parts.
   vector<uint8_t> flat_codes(codes.size());
@@ -291,13 +324,26 @@ void test_search(const Kernels& kernels, int64_t width, int64_t count) {
   const auto next = others.truth(kernels);
   Search flat = others.search();
   flat.map = map;
-  flat.table = {flat_codes.data(), flat_stats.data(), slots.data(), blocks, width, 1};
+  flat.table = {Codec::int8, flat_codes.data(), flat_stats.data(), slots.data(), blocks, width, 1};
+  vector<Work> work(count);
+  flat.work = work.data();
   kernels.search(flat);
   CHECK(others.nearest == next && next != truth);
+  for (const Work& each : work) CHECK(each.lists == 0 && each.scanned == rows && each.rescored >= 5);
 
   const vector<float> rule = normal<float>(kRuleRows * kFeatures);
-  job.params.rule = rule.data();
-  job.params.log_n_probe = 0;
+  job.budget.tag = Budget::Tag::estimated;
+  job.budget.probes = Probes{0, 1, 0, 1, rule.data()};
+  // With a first pass on arbitrary signs, and among the rows that share each query's attribute.
+  const auto sign_codes = whole<uint8_t>(rows * width / 8);
+  const vector<float> terms(rows * 2, -0.0f);
+  vector<int64_t> attributes(rows), values(count, 1);
+  for (int64_t row = 0; row < rows; ++row) attributes[row] = row % 2;
+  const int32_t column = 0;
+  job.table.signs = sign_codes.data();
+  job.table.sign_terms = terms.data();
+  job.budget.sign_sigmas = 1;
+  job.filter.matching = {attributes.data(), values.data(), &column, 1, 1, 1};
   queries[0] = std::nanf("");
   kernels.search(job);
   CHECK(asked.nearest[0] == -1 && (count == 1 || asked.nearest.back() >= 0));
@@ -306,15 +352,15 @@ void test_search(const Kernels& kernels, int64_t width, int64_t count) {
   CHECK(refuses([&] { kernels.search(job); }) && refuses([&] { kernels.quantise(rows_job); }));
 }
 
-// One list, on axes that are the first coordinates. Every third query is too far out for the rounded basis.
-void test_rounded_basis(const Kernels& kernels, int64_t dim, int64_t width) {
+// One list, on axes that are the first coordinates. Every third query is far out.
+void test_principal_axes(const Kernels& kernels, int64_t dim, int64_t width) {
   const int64_t padded = ceil_div(dim, 16) * 16, blocks = 4, rows = blocks * kBlock, count = 29;
   vector<float> points = normal<float>(rows * dim), queries = normal<float>(count * dim);
   for (int64_t i = 0; i < count * dim; ++i) queries[i] *= i / dim % 3 ? 1 : 9;
-  vector<float> origin(padded), basis(width * padded), axes(width * padded), turned(rows * width), centre(width);
-  for (int64_t j = 0; j + 1 < width; ++j) axes[j * padded + j] = basis[(j / 16 * padded + j) * 16 + j % 16] = 1;
+  vector<float> origin(padded), basis(width * padded), turned(rows * width), centre(width);
+  for (int64_t j = 0; j + 1 < width; ++j) basis[(j / 16 * padded + j) * 16 + j % 16] = 1;
   centre.back() = std::sqrt(float(dim - width));
-  vector<int32_t> slots(rows), owners(blocks), offsets = {0, blocks, blocks}, sizes = {rows};
+  vector<int32_t> slots(rows), owners(rows), offsets = {0, blocks, blocks}, sizes = {rows};
   std::iota(slots.begin(), slots.end(), 0);
   struct Coded {
     vector<uint8_t> codes;
@@ -330,18 +376,17 @@ void test_rounded_basis(const Kernels& kernels, int64_t dim, int64_t width) {
   };
   Preconditioner map{origin.data(), basis.data(), {}, padded, width, 1.0, 1, false, false};
   kernels.precondition({{points.data(), Type::f32}, rows, dim, map, turned.data(), kThreads});
-  const Coded table = coded(turned, width, centre.data()), centres = coded(centre, width, nullptr),
-              rounded = coded(axes, padded, nullptr);
-  map.rounded = {rounded.codes.data(), rounded.stats.data()};
+  const Coded table = coded(turned, width, centre.data()), centres = coded(centre, width, nullptr);
 
   Asked asked({queries.data(), Type::f32}, count, {points.data(), Type::f32}, rows, dim, Metric::l2, 5);
   const auto truth = asked.truth(kernels);
   const float radius = 1e3f, spread = dim / 2;
   Search job = asked.search();
   job.map = map;
-  job.params.margin = 0.9f;
-  job.params.tail = 9;
-  job.table = {table.codes.data(), table.stats.data(), slots.data(), blocks, width, 1};
+  job.budget.tag = Budget::Tag::estimated;
+  job.budget.margin = 0.9f;
+  job.budget.tail_noise = 9;
+  job.table = {Codec::int8, table.codes.data(), table.stats.data(), slots.data(), blocks, width, 1};
   const Centres one{centre.data(), centres.codes.data(), centres.stats.data(), 1, width};
   job.lists = {one, offsets.data(), sizes.data(), nullptr, &radius, &spread, 0};
   kernels.search(job);
@@ -378,13 +423,28 @@ void test_packed(const Kernels& kernels, int32_t bits, int64_t dim) {
   Search job = asked.search();
   job.map = {origin.data(), nullptr, {nullptr, width, 0}, width, width, 1.0, 0, false, false};
   job.row_scale = 1;
-  job.table = {nullptr, nullptr, slots.data(), blocks, width, 1};
+  job.table = {Codec::packed, nullptr, nullptr, slots.data(), blocks, width, 1};
   const Centres centres{centre.data(), centre_codes.data(), centre_stats.data(), 1, width};
   job.lists = {centres, offsets.data(), sizes.data(), nullptr, radii.data(), radii.data(), 0};
   kernels.search(job);
   CHECK(asked.nearest == plain.truth(kernels));
   slots[40] = rows;
   CHECK(refuses([&] { kernels.search(job); }));
+}
+
+// Each entry of a row goes to one output of each block. Offsets that are out of range read nothing.
+void test_scatter(const Kernels& kernels) {
+  const std::vector<int64_t> offsets{0, 1, 1, 600, int64_t{1} << 40, -5}, keys{-3, 1234567, -98765432101, 55555555555};
+  const std::vector<int64_t> columns(600, int64_t{1} << 39);
+  std::vector<float> values(600, 1), out(5 * 7, 9);
+  kernels.scatter(
+      {{values.data(), Type::f32}, offsets.data(), columns.data(), keys.data(), 5, 600, 3, 7, out.data(), 2});
+  const float counts[5] = {1, 0, 599, 0, 0};
+  for (int row = 0; row < 5; ++row) {
+    float squares = 0;
+    for (int i = 0; i < 7; ++i) squares += out[row * 7 + i] * out[row * 7 + i];
+    CHECK(std::abs(std::sqrt(squares) - counts[row]) <= 1e-4f * counts[row]);
+  }
 }
 
 // With entries in no order the answer means nothing, but must stay in bounds.
@@ -428,17 +488,18 @@ int main() {
     test_transforms<float>(*kernels, Type::f32);
     test_transforms<double>(*kernels, Type::f64);
     test_rotate(*kernels);
+    test_scatter(*kernels);
     test_rescore(*kernels);
     test_hamming_search(*kernels);
     test_rescore_by_row(*kernels);
-    test_rounded_basis(*kernels, 37, 16);
-    test_rounded_basis(*kernels, 530, 48);
+    test_principal_axes(*kernels, 37, 16);
+    test_principal_axes(*kernels, 530, 48);
     for (int64_t width : {16, 80, 1040})
       for (int64_t count : {1, 5, 31}) test_search(*kernels, width, count);
     test_search(*kernels, 16, 331);
     for (int64_t rows : {1, 2, 77})
       for (bool sorted : {false, true}) test_look_up(*kernels, rows, sorted);
-    for (int32_t bits : {2, 4, 8})
+    for (int32_t bits : {1, 2, 4, 8})
       for (int64_t dim : {1, 21, 530}) test_packed(*kernels, bits, dim);
     std::printf("%s: %d checks so far, %d failed\n", kernels->name, checks, failures);
   }

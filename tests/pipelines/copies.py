@@ -31,6 +31,12 @@ def _lived_in(**options):
     return index
 
 
+def _with_strings():
+    index = ft.Index(16, seed=0)
+    index.add(ROWS[:3], ["a", "b", "c"], attributes={"word": "x"})
+    return index
+
+
 def _mapped():
     with tempfile.TemporaryDirectory() as folder:
         _filled(ft.Index(16, seed=0), ROWS[:50]).save(f"{folder}/index")
@@ -42,11 +48,13 @@ MAKERS = {
     "SRHT": lambda: ft.SRHT(16, 8, seed=0),
     "KacProjection": lambda: ft.KacProjection(16, 8, seed=0),
     "DenseProjection": lambda: ft.DenseProjection(16, 8, seed=0),
+    "SparseProjection": lambda: ft.SparseProjection(16, 8, seed=0),
     "Rotation": lambda: ft.Rotation(16, seed=0),
     "Index": lambda: _filled(ft.Index(16, seed=0), ROWS[:10]),
     "Index, empty": lambda: ft.Index(16, seed=0),
     "Index, lived in": _lived_in,
     "Index, compact": lambda: _lived_in(bits=4),
+    "Index, with strings": _with_strings,
     "Index, mapped": _mapped,
     "PoissonIndex": lambda: _filled(ft.PoissonIndex(16, 1.0, seed=0), ROWS[:50]),
     "CubeIndex": lambda: _filled(ft.CubeIndex(16, 1.0, seed=0), ROWS[:50]),
@@ -79,7 +87,7 @@ class Answers(torch.utils.data.Dataset):
         made = self.objects[i]
         before = answer(made)
         if isinstance(made, ft.Index):  # A worker's change must not reach its parent.
-            made.upsert(QUERIES, range(5))
+            made.upsert(QUERIES, list("abcde") if "a" in made else range(5))
         return before, made
 
 

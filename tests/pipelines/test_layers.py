@@ -16,6 +16,7 @@ LAYERS = {
     "srht": lambda **options: ft.SRHT(300, 24, **options),
     "kac": lambda **options: ft.KacProjection(300, 24, steps=600, **options),
     "dense": lambda **options: ft.DenseProjection(300, 24, **options),
+    "sparse": lambda **options: ft.SparseProjection(300, 24, **options),
     "rotation": lambda **options: ft.Rotation(300, **options),
 }
 SEED, X = 2**62 + 12345, torch.randn(5, 300)

@@ -2,12 +2,13 @@
 
     python tests/project/packaging_check.py [--torch torch==2.13.0]
 
-The git URL installs the last commit. No environment has Triton unless torch brings it, and then it
-is removed.
+The wheel and the git URL also run the manual's getting-started page. The git URL installs the last
+commit. No environment has Triton unless torch brings it, and then it is removed.
 """
 
 import argparse
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -40,13 +41,13 @@ def main():
         cases = [
             (
                 "wheel, no compiler, beside transformers",
-                [wheel, "transformers", "kernels"],
+                [wheel, "sentence-transformers", "kernels"],
                 NO_COMPILER,
                 "cpu",
             ),
             ("sdist", [sdist], {}, "cpu"),
             ("sdist, no compiler", [sdist], NO_COMPILER, "reference"),
-            ("git URL", [url], {}, "cpu"),
+            ("git URL", [url, "sentence-transformers"], {}, "cpu"),
             ("git URL, no compiler", [url], NO_COMPILER, "reference"),
         ]
         run(sys.executable, "-m", "venv", "bare")
@@ -57,7 +58,11 @@ def main():
             pip = "env/bin/python", "-m", "pip"
             run(*pip, "install", "--no-compile", "--no-cache-dir", *packages, **variables)
             run(*pip, "uninstall", "--yes", "triton")
-            if "transformers" in packages:
+            if "sentence-transformers" in packages:
+                page = (ROOT / "docs/getting-started.md").read_text()
+                blocks = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+                print(run("env/bin/python", "-c", "\n".join(blocks)), flush=True)
+            if "kernels" in packages:
                 run(
                     "env/bin/python",
                     "-c",

@@ -1,5 +1,6 @@
 """Importing, backends that are missing, and the two commands."""
 
+import json
 import re
 
 import pytest
@@ -7,7 +8,7 @@ import torch
 
 import fjlt_torch as ft
 from fjlt_kernels import KERNELS, cpu
-from fjlt_torch._commands import check
+from fjlt_torch._commands import check, searches
 from support import python
 
 
@@ -76,3 +77,9 @@ def test_check_reports_a_wrong_kernel(monkeypatch, capsys):
     monkeypatch.setattr(check, "KERNELS", ["hadamard"])
     assert not check.check(torch.device("cpu"))
     assert "MISMATCH" in capsys.readouterr().out
+
+
+def test_check_has_an_estimate_for_each_search():
+    estimates = json.loads(searches.ESTIMATES.read_text())
+    assert list(estimates) == ["A100", "RTX 4090", "T4"]
+    assert all(list(card) == list(map(str, searches.SEARCHES)) for card in estimates.values())

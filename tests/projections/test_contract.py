@@ -16,6 +16,7 @@ FAMILY = {
     "fjlt-sign": partial(ft.FJLT, entries="sign"),
     "fjlt-l1": partial(ft.FJLT, p=1),
     "srht": ft.SRHT,
+    "sparse": ft.SparseProjection,
     "kac": ft.KacProjection,
     "kac-l1": partial(ft.KacProjection, p=1),
     "rotation": lambda width, _, **options: ft.Rotation(width, **options),
@@ -24,7 +25,7 @@ FAMILY = {
         for e in ("gaussian", "orthogonal", "sign", "achlioptas")
     },
 }
-ON_KERNELS = ("fjlt", "fjlt-sign", "fjlt-l1", "srht", "rotation")
+ON_KERNELS = ("fjlt", "fjlt-sign", "fjlt-l1", "srht", "sparse", "rotation")
 
 
 @pytest.fixture(params=FAMILY)
@@ -193,14 +194,18 @@ def test_bad_input(make, x, error, words):
 
 
 def test_bad_sizes(make):
-    for sizes, words in [((0, 1), "at least 1"), ((2**40, 8), "limit"), ((2**29, 2**25), "limit")]:
+    for sizes, words in [
+        ((0, 1), "at least 1"),
+        ((2**40 + 1, 8), "limit"),
+        ((2**29, 2**25), "limit"),
+    ]:
         with pytest.raises(ValueError, match=words):
             make(*sizes)
 
 
 def test_saved_state_dicts_still_load_and_seeds_still_draw_them():
     saved = torch.load(ROOT / "tests/fixtures/format1/projections.pt", weights_only=True)
-    for name in FAMILY.keys() - {"rotation"}:  # Format 1 had none.
+    for name in FAMILY.keys() - {"rotation", "sparse"}:  # Format 1 had neither.
         make = FAMILY[name]
         layer = make(40, 8, seed=2)
         layer.load_state_dict(saved[name]["state"])

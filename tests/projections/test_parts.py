@@ -15,7 +15,8 @@ def joined(parts):
 
 
 @pytest.mark.parametrize(
-    "family", [ft.FJLT, ft.SRHT, ft.DenseProjection, ft.KacProjection, ft.Rotation]
+    "family",
+    [ft.FJLT, ft.SRHT, ft.DenseProjection, ft.SparseProjection, ft.KacProjection, ft.Rotation],
 )
 def test_parts_and_their_gradients(place, family):
     if place.backend != "cpu" and family in (ft.DenseProjection, ft.KacProjection):

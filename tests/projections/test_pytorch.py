@@ -10,7 +10,16 @@ from torch.testing import assert_close
 import fjlt_torch as ft
 
 
-@pytest.fixture(params=[ft.FJLT, ft.SRHT, ft.KacProjection, ft.DenseProjection, ft.Rotation])
+@pytest.fixture(
+    params=[
+        ft.FJLT,
+        ft.SRHT,
+        ft.KacProjection,
+        ft.DenseProjection,
+        ft.SparseProjection,
+        ft.Rotation,
+    ]
+)
 def layer(request):
     return ft.Rotation(12, seed=0) if request.param is ft.Rotation else request.param(12, 5, seed=0)
 

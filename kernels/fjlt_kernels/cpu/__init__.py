@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, float32, int32
 
 import fjlt_kernels.cpu._native as _native
+from fjlt_kernels._budgets import Bounded, Estimated, Radius
 from fjlt_kernels._layouts import (
     BLOCK,
     FEATURES,
@@ -26,12 +27,13 @@ from fjlt_kernels._layouts import (
     Neighbours,
     Preconditioner,
     Rows,
-    SearchParams,
     Table,
 )
+from fjlt_kernels._stopping_rule import STOPPING_RULE
 from fjlt_kernels.reference.hadamard import paley_matrix, paley_order
 
 INSTRUCTION_SETS: list[str] = _native.instruction_sets().split()
+_FEW_THREADS = 4  # With more, torch's operators on a single thread could become most of a build.
 
 
 def instruction_set(name: str | None = None) -> str:
@@ -49,6 +51,19 @@ def use_instruction_set(name: str) -> Iterator[None]:
         yield
     finally:
         instruction_set(before)
+
+
+@contextlib.contextmanager
+def threads_for_kernels() -> Iterator[None]:
+    threads = torch.get_num_threads()
+    if not 1 < threads <= _FEW_THREADS:
+        yield
+        return
+    try:
+        _native.reserve(threads=threads)
+        yield
+    finally:
+        _native.reserve(threads=0)
 
 
 instruction_set(os.environ.get("FJLT_CPU_ISA") or None)
@@ -138,31 +153,69 @@ def search(
     queries: Tensor,
     rows: Rows,
     table: Table,
-    params: SearchParams,
+    budget: Bounded | Estimated,
     k: int,
     *,
     filter: Filter | None = None,
     known: Neighbours | None = None,
     pending: range = range(0),
+    work: Tensor | None = None,
 ) -> tuple[Neighbours, Tensor | None]:
     found = _neighbours(rows.ids, queries.shape[0], k)
     unfinished = _native.search(
         queries=queries,
         rows=rows,
         table=table,
-        params=params,
+        budget=budget,
+        stopping_rule=STOPPING_RULE,
         filter=filter,
         known=known,
         pending_first=pending.start,
         pending_end=pending.stop,
+        work=work,
         distances=found.distances,
         ids=found.ids,
     )
     return found, None if unfinished is None else torch.frombuffer(unfinished, dtype=torch.bool)
 
 
+class PreparedSearch:
+    """Scans of some tables, one after another, whose arguments are checked once for many batches.
+
+    Every batch has the shape of `queries`. With no `scans`, only the pending rows are measured.
+    """
+
+    def __init__(
+        self, queries: Tensor, rows: Rows, scans: list[tuple[Table, Bounded | Estimated]], k: int
+    ) -> None:
+        shared = {"queries": torch.empty_like(queries), "rows": rows, "filter": None}
+        self._prepared = _native.prepare(
+            scans=tuple(
+                shared | {"table": table, "budget": budget, "stopping_rule": STOPPING_RULE}
+                for table, budget in scans or [(None, None)]  # type: ignore[list-item]
+            )
+        )
+        # `empty_like` takes half as long as `empty`, which matters to a single query.
+        self._like = _neighbours(rows.ids, queries.shape[0], k)
+
+    def __call__(self, queries: Tensor, pending_first: int, pending_end: int) -> Neighbours | None:
+        """None if the search must be done in the usual way instead."""
+        distances, ids = map(torch.empty_like, self._like)
+        is_done = _native.search_prepared(
+            prepared=self._prepared,
+            queries=queries,
+            known=None,
+            work=None,
+            pending_first=pending_first,
+            pending_end=pending_end,
+            distances=distances,
+            ids=ids,
+        )
+        return Neighbours(distances, ids) if is_done else None
+
+
 def range_search(
-    queries: Tensor, rows: Rows, table: Table, radius: float, *, filter: Filter | None = None
+    queries: Tensor, rows: Rows, table: Table, budget: Radius, *, filter: Filter | None = None
 ) -> Ball:
     offsets = rows.ids.new_empty(len(queries) + 1)
     found: list[Neighbours] = []
@@ -175,9 +228,9 @@ def range_search(
         queries=queries,
         rows=rows,
         table=table,
-        params=SearchParams(rank=0, first_rows=1),
+        budget=budget,
+        stopping_rule=STOPPING_RULE,
         filter=filter,
-        radius=radius,
         allocate=allocate,
         offsets=offsets,
     )
@@ -185,11 +238,17 @@ def range_search(
 
 
 def probe_features(
-    queries: Tensor, rows: Rows, table: Table, params: SearchParams, *, filter: Filter | None = None
+    queries: Tensor, rows: Rows, table: Table, budget: Estimated, *, filter: Filter | None = None
 ) -> Tensor:
     features = queries.new_empty((len(queries), FEATURES), dtype=float32)
     _native.probe_features(
-        queries=queries, rows=rows, table=table, params=params, filter=filter, features=features
+        queries=queries,
+        rows=rows,
+        table=table,
+        budget=budget,
+        stopping_rule=STOPPING_RULE,
+        filter=filter,
+        features=features,
     )
     return features
 
@@ -203,6 +262,7 @@ def rescore(
     filter: Filter | None = None,
     known: Neighbours | None = None,
     pending: range = range(0),
+    work: Tensor | None = None,
 ) -> Neighbours:
     found = _neighbours(rows.ids, queries.shape[0], k)
     _native.rescore(
@@ -213,6 +273,7 @@ def rescore(
         known=known,
         pending_first=pending.start,
         pending_end=pending.stop,
+        work=work,
         distances=found.distances,
         ids=found.ids,
     )
@@ -236,3 +297,9 @@ def look_up(
         **found._asdict(),
     )
     return found
+
+
+def scatter(values: Tensor, offsets: Tensor, columns: Tensor, keys: Tensor, outputs: int) -> Tensor:
+    out = values.new_empty((offsets.shape[0] - 1, outputs))
+    _native.scatter(values=values, offsets=offsets, columns=columns, keys=keys, out=out)
+    return out

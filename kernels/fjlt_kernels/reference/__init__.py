@@ -1,6 +1,7 @@
 """Every kernel in plain PyTorch: the backend for other devices, and the oracle of the tests."""
 
 from fjlt_kernels.reference.assign import assign
+from fjlt_kernels.reference.balls import range_search
 from fjlt_kernels.reference.decode import decode
 from fjlt_kernels.reference.hadamard import hadamard
 from fjlt_kernels.reference.look_up import look_up
@@ -9,7 +10,8 @@ from fjlt_kernels.reference.project import project
 from fjlt_kernels.reference.quantise import quantise
 from fjlt_kernels.reference.rescore import rescore
 from fjlt_kernels.reference.rotate import rotate
-from fjlt_kernels.reference.search import probe_features, range_search, search
+from fjlt_kernels.reference.scatter import scatter
+from fjlt_kernels.reference.search import probe_features, search
 
 __all__ = [
     "assign",
@@ -23,5 +25,6 @@ __all__ = [
     "range_search",
     "rescore",
     "rotate",
+    "scatter",
     "search",
 ]

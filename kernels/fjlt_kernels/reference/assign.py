@@ -6,14 +6,15 @@ import torch
 from torch import Tensor, inf
 
 from fjlt_kernels._layouts import Centres
-from fjlt_kernels._tensors import batches, widest
+from fjlt_kernels._tensors import batches, full_precision, widest
 
 
 def squared_distances(points: Tensor, centres: Tensor) -> Tensor:
     """In float64, where the expansion of the square cancels little."""
     points, centres = (tensor.to(widest(tensor.device)) for tensor in (points, centres))
     squares = points.square().sum(1, keepdim=True) + centres.square().sum(1)
-    return squares.addmm_(points, centres.T, alpha=-2).clamp_(min=0).float()
+    with full_precision(points.device):
+        return squares.addmm_(points, centres.T, alpha=-2).clamp_(min=0).float()
 
 
 def assign(points: Tensor, centres: Centres, barred: Tensor | None = None) -> tuple[Tensor, Tensor]:

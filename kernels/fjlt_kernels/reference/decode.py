@@ -8,7 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fjlt_kernels._layouts import MOST_CENTRES, TRAILER, Codebook, Rows, code_words, middle_code
+from fjlt_kernels._layouts import (
+    ERROR_CODES,
+    MOST_CENTRES,
+    TRAILER,
+    Codebook,
+    Rows,
+    code_words,
+    middle_code,
+)
 
 
 class Trailers(NamedTuple):
@@ -37,7 +45,7 @@ def trailers_of(packed: Tensor, codebook: Codebook) -> Trailers:
     first = code_words(codebook.centres.shape[1], codebook.bits)
     steps, norms, last = packed[:, first : first + TRAILER].unbind(1)
     return Trailers(
-        steps=steps.view(torch.float32),
+        steps=(steps & -ERROR_CODES).view(torch.float32),
         norms=norms.view(torch.float32),
         errors=(last & -MOST_CENTRES).view(torch.float32),
         centres=last & (MOST_CENTRES - 1),

@@ -10,6 +10,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from fjlt_kernels._stopping_rule import STOPPING_RULE as RULE
+from fjlt_kernels._tensors import full_precision
+
 
 def features(
     keys: Tensor, spreads: Tensor, radii: Tensor, first_lists: Tensor, lengths: Tensor | None
@@ -43,7 +46,14 @@ def features(
     return torch.stack([*crowds, *(3 * share for share in shares), *others], 1)
 
 
-def log_n_probe(rule: Tensor, described: Tensor, slope: float, caution: float = 0.0) -> Tensor:
+def _whitened(features: Tensor, whitening: Tensor) -> Tensor:
+    with full_precision(features.device):
+        return features @ whitening
+
+
+def log_n_probe(
+    rule: Tensor, described: Tensor, slope: float | Tensor, outlier_margin: float = 0.0
+) -> Tensor:
     """The rule's prediction for each row of features.
 
     The rule's rows are: the weights; the least and the greatest of each feature in the fit; the
@@ -52,10 +62,8 @@ def log_n_probe(rule: Tensor, described: Tensor, slope: float, caution: float = 
     """
     weights, lows, highs, penalties, means = rule[:5]
     inside = described.clamp(lows, highs)
-    linear = (slope * weights * inside + penalties * (described - inside).abs()).sum(1)
-    strangeness = ((described - means)[:, :, None] * rule[5:]).sum(1).square().mean(1).sqrt()
-    return (
-        linear
-        + (0.7 * (strangeness - 1.15)).clamp(0, 1.2)
-        + caution * (strangeness - 1.9).clamp(0, 2)
-    )
+    linear = (slope * weights * inside + penalties * (described - inside).abs()).sum(-1)
+    mahalanobis = _whitened(described - means, rule[5:]).square().mean(1).sqrt()
+    unusual = RULE.unusual_slope * (mahalanobis - RULE.unusual_from)
+    outlying = (mahalanobis - RULE.outlier_from).clamp(0, RULE.most_outlier_units)
+    return linear + unusual.clamp(0, RULE.most_unusual_margin) + outlier_margin * outlying

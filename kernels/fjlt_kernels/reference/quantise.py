@@ -27,7 +27,7 @@ def quantise(
     rows = pad(rows, (0, 0, 0, len(slots) - len(rows)))
     around = torch.zeros_like(rows)
     if centres is not None and owners is not None:
-        around = centres[owners].repeat_interleave(BLOCK, 0)
+        around = centres[owners]
     residuals = (rows - around).masked_fill(absent[:, None], 0)
     peaks = residuals.abs().amax(1) / ROW_PEAK
     steps = (group_norm(residuals) / ROW_NORM).maximum(peaks).clamp(min=LEAST_STEP)

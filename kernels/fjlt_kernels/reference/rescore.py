@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, inf
 
-from fjlt_kernels._layouts import Filter, Neighbours, Rows, rounding
+from fjlt_kernels._layouts import MISSING, RESCORED, Filter, Neighbours, Rows, rounding
 from fjlt_kernels._tensors import batches, full_precision, nearest_by_id, widest
 from fjlt_kernels.reference.decode import vectors_at
 
@@ -38,23 +38,56 @@ def distance(a: Tensor, b: Tensor, metric: str) -> Tensor:
     return (1 - cosines).clamp(0, 2)
 
 
-def admitted(rows: Rows, filter: Filter | None, slots: Tensor) -> Tensor:
-    """Which of `slots`, a row of them for each query or one for all, are eligible."""
+def _is_excluded(excluded: Tensor, queries: Tensor, ids: Tensor) -> Tensor:
+    """A binary search for each id in its query's row."""
+    places = torch.zeros_like(queries + ids)
+    left = excluded.shape[1]
+    while left > 1:
+        places += left // 2 * (excluded[queries, places + left // 2] <= ids)
+        left -= left // 2
+    return excluded[queries, places] == ids
+
+
+def admitted(
+    rows: Rows, filter: Filter | None, slots: Tensor, queries: Tensor | None = None
+) -> Tensor:
+    """Which of `slots` are eligible. They have a row for each query or one for all, or else `queries`
+    holds the query of each."""
     eligible = slots >= 0
     slots = slots.clamp(min=0).long()
     if rows.expiry is not None:
         eligible = eligible & (rows.expiry[slots] > rows.version)
-    if filter is not None and filter.mask is not None:
-        at = rows.ids[slots] if filter.by_id else slots
-        eligible = eligible & (at < filter.mask.shape[1])
-        if filter.mask.shape[1]:
-            own = torch.arange(len(filter.mask), device=at.device)[:, None]
-            eligible = eligible & filter.mask[own, at.clamp(max=filter.mask.shape[1] - 1)]
-    if filter is not None and filter.excluded is not None and filter.excluded.shape[1]:
-        ids = rows.ids[slots].expand(len(filter.excluded), -1).contiguous()
-        at = torch.searchsorted(filter.excluded, ids).clamp_(max=filter.excluded.shape[1] - 1)
-        eligible = eligible & (filter.excluded.gather(1, at) != ids)
+    mask, by_id, excluded, matching, _ = filter or Filter()
+    if matching is not None:
+        own = matching.values[:, None] if queries is None else matching.values[queries]
+        theirs = matching.attributes[slots[..., None], matching.columns.long()]
+        is_same = torch.arange(len(matching.columns), device=slots.device) < matching.same
+        meets = ((theirs == own) == is_same) & (theirs != MISSING) & (own != MISSING)
+        eligible = eligible & meets.all(-1)
+    if mask is not None:
+        at = rows.ids[slots] if by_id else slots
+        eligible = eligible & (at < mask.shape[1])
+        if mask.shape[1]:
+            own = torch.arange(len(mask), device=at.device)[:, None] if queries is None else queries
+            eligible = eligible & mask[own % len(mask), at.clamp(max=mask.shape[1] - 1)]
+    if excluded is not None and excluded.shape[1]:
+        if queries is not None:
+            return eligible & ~_is_excluded(excluded, queries, rows.ids[slots])
+        ids = rows.ids[slots].expand(len(excluded), -1).contiguous()
+        at = torch.searchsorted(excluded, ids).clamp_(max=excluded.shape[1] - 1)
+        eligible = eligible & (excluded.gather(1, at) != ids)
     return eligible
+
+
+def with_pending(slots: Tensor | None, pending: range, device: torch.device) -> Tensor:
+    extra = torch.arange(pending.start, pending.stop, dtype=torch.int32, device=device)[None]
+    return extra if slots is None else torch.cat([slots, extra.expand(len(slots), -1)], 1)
+
+
+def count_rescored(work: Tensor, rows: Rows, filter: Filter | None, slots: Tensor) -> None:
+    """Adds each query's eligible `slots` to its work."""
+    for part in batches(slots.shape[1], len(work)) if len(rows.ids) else ():
+        work[:, RESCORED] += admitted(rows, filter, slots[:, part]).sum(1)
 
 
 def _measured(
@@ -108,7 +141,10 @@ def _shortlist(
     errors = rounding(points.shape[1]) * (bias.max() + 2 * lengths * norms.max()) + 1e-30
     errors += 2.0**-21 * (lengths.square() if rows.metric == "l2" else rows.metric == "cosine")
     each = filter is not None and (
-        filter.excluded is not None or filter.mask is None or len(filter.mask) > 1
+        filter.excluded is not None
+        or filter.matching
+        or filter.mask is None
+        or len(filter.mask) > 1
     )
     bias.masked_fill_(~admitted(rows, None if each else filter, slots[None])[0], inf)
     run = torch.arange(_RUN, device=slots.device)
@@ -128,7 +164,7 @@ def _shortlist(
     return torch.cat(chosen), torch.cat(unsure).nonzero()[:, 0]
 
 
-def _nearest(
+def _top_k(
     queries: Tensor, rows: Rows, slots: Tensor, filter: Filter | None, k: int, keep: int
 ) -> Neighbours:
     by_product = len(slots) == 1 and rows.metric in ("l2", "cosine", "ip", "hamming")
@@ -138,7 +174,7 @@ def _nearest(
     chosen, unsure = _shortlist(queries, rows, whole, filter, k, keep)
     found = _measured(queries, rows, chosen, filter, k)
     if len(unsure):
-        again = _nearest(queries[unsure], rows, slots, filter and filter.of(unsure), k, 8 * keep)
+        again = _top_k(queries[unsure], rows, slots, filter and filter.of(unsure), k, 8 * keep)
         found.distances[unsure], found.ids[unsure] = again
     return found
 
@@ -152,18 +188,18 @@ def rescore(
     filter: Filter | None = None,
     known: Neighbours | None = None,
     pending: range = range(0),
+    work: Tensor | None = None,
 ) -> Neighbours:
-    extra = torch.arange(pending.start, pending.stop, dtype=torch.int32, device=queries.device)[
-        None
-    ]
-    slots = extra if slots is None else torch.cat([slots, extra.expand(len(slots), -1)], 1)
+    slots = with_pending(slots, pending, queries.device)
+    if work is not None:
+        count_rescored(work, rows, filter, slots)
     if known is None:
         ids = rows.ids.new_full((len(queries), k), -1)
         known = Neighbours(torch.full_like(ids, inf, dtype=torch.float32), ids)
     if not len(queries) or not len(rows.ids):
         return known
     for part in batches(slots.shape[1], queries.shape[1] // 8) if slots.shape[1] else ():
-        found = _nearest(queries, rows, slots[:, part], filter, k, k + k // 8 + 6)
+        found = _top_k(queries, rows, slots[:, part], filter, k, k + k // 8 + 6)
         distances, ids = (torch.cat(pair, 1) for pair in zip(known, found, strict=True))
         known = nearest_by_id(distances, ids, k)
     return known

@@ -7,7 +7,6 @@ turns. Windows may barely overlap, so after each pair of steps the row's two hal
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -23,9 +22,7 @@ def _mix_halves(x: Tensor) -> None:
     x[:, :half], x[:, -half:] = low + high, low - high
 
 
-def rotate(
-    x: Tensor, signs: Tensor, adjoint: bool, transform: Callable[[Tensor], Tensor] = hadamard
-) -> Tensor:
+def rotate(x: Tensor, signs: Tensor, adjoint: bool) -> Tensor:
     width = x.shape[1]
     window = 1 << (width.bit_length() - 1)
     out = x.to(torch.promote_types(x.dtype, torch.float32), copy=True)
@@ -36,9 +33,9 @@ def rotate(
         if adjoint:
             if mixes:
                 _mix_halves(out)
-            out[:, part] = transform(out[:, part].contiguous()) * diagonal
+            out[:, part] = hadamard(out[:, part].contiguous()) * diagonal
         else:
-            out[:, part] = transform(out[:, part] * diagonal)
+            out[:, part] = hadamard(out[:, part] * diagonal)
             if mixes:
                 _mix_halves(out)
     return out.to(x.dtype)

@@ -1,4 +1,11 @@
-"""Searching a table. The reference measures all of its rows, which keeps any promise."""
+"""The search of one table in plain PyTorch. It specifies what the C++ and Triton versions do.
+
+1. Route: compute a key from each query to every centre.
+2. Scan each query's nearest lists, which gives it a limit.
+3. Apply the stopping rule, which chooses the other lists to probe.
+4. Scan those lists, and keep the rows whose keys are within the limit as it falls.
+5. Rescore those rows by their true distances.
+"""
 
 from __future__ import annotations
 
@@ -8,113 +15,213 @@ import torch
 from torch import Tensor, inf
 from torch.nn.functional import pad
 
-from fjlt_kernels._layouts import (
-    BLOCK,
-    IP_SIGMAS,
-    Ball,
-    Filter,
-    Neighbours,
-    Rows,
-    SearchParams,
-    Table,
-)
-from fjlt_kernels._tensors import batches
+from fjlt_kernels._budgets import Bounded, Estimated
+from fjlt_kernels._layouts import LISTS, SCANNED, Filter, InvertedLists, Neighbours, Rows, Table
+from fjlt_kernels._stopping_rule import STOPPING_RULE as RULE
+from fjlt_kernels._tensors import full_precision, widest
 from fjlt_kernels.reference import probe_rule
 from fjlt_kernels.reference.assign import squared_distances
-from fjlt_kernels.reference.decode import vectors_at
+from fjlt_kernels.reference.limits import Limits
 from fjlt_kernels.reference.precondition import precondition
-from fjlt_kernels.reference.rescore import admitted, distance, rescore
+from fjlt_kernels.reference.rescore import admitted, rescore
+from fjlt_kernels.reference.scan import bits_as_points, scan
 
 
-def _own_slots(table: Table) -> Tensor:
-    """The table's slots without the copies, as a row."""
-    copies = 0 if table.lists is None else len(table.lists.homes)
-    return table.slots[None, : len(table.slots) - copies]
+def _least(owners: Tensor, values: Tensor, count: int, each: int) -> Tensor:
+    """The places of the `each` least values of each of `count` owners, in order, padded with -1."""
+    order = values.argsort(stable=True)
+    order = pad(order[owners[order].argsort(stable=True)], (0, 1), value=-1)
+    sizes = torch.bincount(owners, minlength=count)[:, None]
+    nth = torch.arange(each, device=owners.device)
+    return order[(sizes.cumsum(0) - sizes + nth).where(nth < sizes, -1)]
+
+
+class _Search:
+    def __init__(
+        self,
+        queries: Tensor,
+        rows: Rows,
+        table: Table,
+        budget: Bounded | Estimated,
+        filter: Filter | None,
+        known: Neighbours | None = None,
+        work: Tensor | None = None,
+    ) -> None:
+        self.queries, self.rows, self.table = queries, rows, table
+        self.budget, self.filter, self.work = budget, filter, work
+        map = table.preconditioner(budget)
+        self.points = bits_as_points(queries) if map is None else precondition(queries, map)
+        self.limits = Limits(queries, self.points, table, rows.metric, budget)
+        self.limit = torch.full_like(self.limits.lengths, inf)
+        if known is not None:
+            self.limit = self.limits.of_distances(known.distances[:, -1])
+        self.limit.masked_fill_(~queries.isfinite().all(1), -inf)
+        self.uppers = self.limit.new_full((len(queries), budget.rank), inf)  # the least, in order
+        # The query, the slot and the key of each candidate.
+        self.candidates = [(rows.ids[:0], table.slots[:0], self.limit[:0])]
+        if table.lists is None:  # Each group of a flat table is like a list around the origin.
+            self.centres = torch.zeros_like(self.points[:1])
+            ends = torch.arange(table.groups + 1, device=queries.device)
+            self.offsets = ends * (len(table.codes) // table.groups)
+        else:
+            points = table.lists.centres.points
+            self.centres = bits_as_points(points) if map is None else points
+            self.offsets = table.lists.offsets
+
+    def route(self, lists: InvertedLists) -> None:
+        """Sets the keys to the centres, the keys by which the lists are ranked, and the first lists."""
+        if self.rows.metric == "ip":
+            wide = widest(self.points.device)
+            with full_precision(self.points.device):
+                self.to_centres = (-2 * self.points.to(wide) @ self.centres.to(wide).T).float()
+            deviations = (
+                self.limits.lengths[:, None] * (lists.spreads / self.points.shape[1]).sqrt()
+            )
+            self.keys = self.to_centres - 2 * RULE.ip_sigmas * deviations
+        else:
+            self.keys = self.to_centres = squared_distances(self.points, self.centres)
+        self.keys = self.keys.masked_fill((lists.sizes <= 0) | (self.limit == -inf)[:, None], inf)
+        if self.filter is not None and self.filter.lists is not None:
+            numbers = torch.arange(len(lists.sizes), device=self.keys.device)
+            self.keys = self.keys.masked_fill(numbers != self.filter.lists[:, None], inf)
+        self.ordered, order = self.keys.sort(dim=1, stable=True)
+        sizes = lists.sizes[order]
+        first = (sizes.cumsum(1) - sizes < self.budget.first_rows) & (self.ordered < inf)
+        self.first = torch.empty_like(first).scatter_(1, order, first & (self.budget.rank > 0))
+        self.nearest = order[:, 0]
+        self.limits.allow_for_tails(lists, self.nearest)
+
+    def scan(self, wanted: Tensor, probed: Tensor | None = None) -> None:
+        """Scans the runs that `wanted` marks. A copy is passed over if its home list is `probed`."""
+        table, count = self.table, len(self.queries)
+        if self.work is not None:
+            side = len(table.slots) // max(1, len(table.codes))
+            self.work[:, SCANNED] += side * (wanted * self.offsets.diff()[: wanted.shape[1]]).sum(1)
+        for keys in scan(self.points, self.rows, table, self.centres, self.offsets, wanted):
+            margins = self.limits.margin * keys.bounds
+            lower = keys.estimates - margins
+            limits = pad(self.limit, (0, 1), value=-inf)[keys.queries, None]
+            tile, nth, row = ((lower <= limits) & (lower < inf)).nonzero().unbind(1)
+            query, position = keys.queries[tile, nth], keys.positions[tile, row]
+            slots = table.slots[position]
+            kept = admitted(self.rows, self.filter, slots, query)
+            if probed is not None and table.lists is not None:
+                copy = position - len(table.own_slots())
+                kept &= (copy < 0) | ~probed[query, table.lists.homes[copy.clamp(min=0)]]
+            pairs = tile[kept], nth[kept], row[kept]
+            query, slots, lower = query[kept], slots[kept], lower[pairs]
+            if rank := self.budget.rank:
+                uppers = lower + 2 * margins[pairs]
+                least = pad(uppers, (0, 1), value=inf)[_least(query, uppers, count, rank)]
+                self.uppers = torch.cat([self.uppers, least], 1).topk(rank, largest=False).values
+                self.limit = self.limit.fmin(self.limits.of_uppers(self.uppers[:, -1]))
+            kept = lower <= self.limit[query]
+            self.candidates.append((query[kept], slots[kept], lower[kept]))
+
+    def features(self, lists: InvertedLists) -> Tensor:
+        lengths = self.limits.lengths if self.rows.metric == "ip" else None
+        return probe_rule.features(
+            self.keys, lists.spreads, self.uppers[:, -1], self.first.sum(1), lengths
+        )
+
+    def thresholds(self, lists: InvertedLists) -> Tensor:
+        """The stopping rule: the key of the last list that each query probes, or infinity for all."""
+        probes = self.budget.probes if isinstance(self.budget, Estimated) else None
+        if probes is None or not self.budget.rank:
+            return torch.full_like(self.limit, inf)
+        filled = (lists.sizes > 0).sum()
+        wanted = torch.full_like(self.limit, probes.log_count)
+        if probes.rule is not None:
+            features = self.features(lists)
+            wanted += probe_rule.log_n_probe(
+                probes.rule, features, probes.slope, probes.outlier_margin
+            )
+            shares = len(wanted) * self.first.sum(1) / filled
+            crowds = self.first.sum(0)[self.nearest] / (
+                RULE.crowd_factor * shares + RULE.crowd_spare
+            )
+            extra = crowds.log().clamp(max=probes.crowd_margin)
+            if self.rows.metric == "ip":
+                extra = extra.minimum((RULE.ip_crowd_share * filled).log() - wanted)
+            wanted += extra.clamp(min=0)
+        wanted = wanted.exp()
+        most = filled * (RULE.most_probed_with_copies if len(lists.homes) else RULE.most_probed)
+        stops = (wanted < most) & (self.uppers[:, -1] < inf)
+        last = self.ordered.gather(1, wanted.where(stops, 1).clamp(min=1).long()[:, None] - 1)[:, 0]
+        if probes.rule is not None and self.rows.metric != "ip":
+            reach = self.ordered[:, 0].sqrt() + 2 * self.limit.clamp(min=0).sqrt()
+            spare = RULE.early_stop_spread * lists.spreads[self.nearest]
+            last = last.minimum(RULE.early_stop_factor * reach.square() + spare)
+        return last.where(stops, inf)
+
+    def scan_lists(self, lists: InvertedLists) -> None:
+        self.route(lists)
+        self.scan(self.first)
+        thresholds = self.thresholds(lists)[:, None]
+        probed = self.first | ((self.keys <= thresholds) & (self.keys < inf))
+        reached = probed & (self.to_centres <= self.limits.of_centres(self.limit, lists.radii))
+        copies = reached & (thresholds < inf)  # A query that probes every list needs none.
+        self.scan(
+            torch.cat([reached & ~self.first, copies], 1), probed if len(lists.homes) else None
+        )
+        if self.work is not None:
+            self.work[:, LISTS] += (reached | self.first).sum(1)
+
+    def rescore(self, found: Neighbours) -> Neighbours:
+        """Takes the candidates in order of their keys, in rounds. Each round lowers the limit."""
+        query, slots, keys = map(torch.cat, zip(*self.candidates, strict=True))
+        k = found.ids.shape[1]
+        each = 2 * k + 8
+        while len((kept := keys <= self.limit[query]).nonzero()):
+            query, slots, keys = query[kept], slots[kept], keys[kept]
+            some, owners = query.unique(return_inverse=True)
+            places = _least(owners, keys, len(some), each)
+            work = None if self.work is None else self.work[some]
+            found.distances[some], found.ids[some] = rescore(
+                self.queries[some],
+                self.rows,
+                pad(slots, (0, 1), value=-1)[places],
+                k,
+                known=Neighbours(found.distances[some], found.ids[some]),
+                work=work,
+            )
+            if self.work is not None and work is not None:
+                self.work[some] = work
+            keys[places[places >= 0]] = math.nan  # No limit admits these again.
+            self.limit = self.limit.minimum(self.limits.of_distances(found.distances[:, -1]))
+            each *= 2
+        return found
 
 
 def search(
     queries: Tensor,
     rows: Rows,
     table: Table,
-    params: SearchParams,
+    budget: Bounded | Estimated,
     k: int,
     *,
     filter: Filter | None = None,
     known: Neighbours | None = None,
     pending: range = range(0),
+    work: Tensor | None = None,
 ) -> tuple[Neighbours, None]:
-    slots = _own_slots(table).view(table.groups, -1)
-    if table.groups > 1:
-        slots = slots.repeat_interleave(len(queries) // table.groups, 0)
-    return rescore(queries, rows, slots, k, filter=filter, known=known, pending=pending), None
-
-
-def within(found: Neighbours, radius: float) -> Ball:
-    inside = (found.distances <= radius) & (found.ids >= 0)
-    return Ball(pad(inside.sum(1).cumsum(0), (1, 0)), found.distances[inside], found.ids[inside])
-
-
-def joined(balls: list[Ball]) -> Ball:
-    """The results of several batches of queries, as one."""
-    offsets, distances, ids = zip(*balls, strict=True)
-    counts = torch.cat([part.diff() for part in offsets])
-    return Ball(pad(counts.cumsum(0), (1, 0)), torch.cat(distances), torch.cat(ids))
-
-
-def range_search(
-    queries: Tensor, rows: Rows, table: Table, radius: float, *, filter: Filter | None = None
-) -> Ball:
-    slots = _own_slots(table)
-    balls = []
-    for batch in batches(len(queries), slots.shape[1]):
-        k = 32
-        while True:
-            found = rescore(queries[batch], rows, slots, k, filter=filter and filter.of(batch))
-            if not ((found.distances[:, -1] <= radius) & (found.ids[:, -1] >= 0)).any():
-                break
-            k *= 8
-        balls.append(within(found, radius))
-    return joined(balls)
-
-
-def _keys(queries: Tensor, points: Tensor, metric: str) -> Tensor:
-    if metric == "hamming":
-        return distance(queries[:, None], points, metric).float()
-    if metric == "ip":
-        return (-2 * queries.double() @ points.double().T).float()
-    return squared_distances(queries, points)
+    found = rescore(queries, rows, None, k, filter=filter, known=known, pending=pending, work=work)
+    if not len(queries) or queries.is_meta:
+        return found, None
+    job = _Search(queries, rows, table, budget, filter, known, work)
+    if table.lists is None:
+        groups = torch.eye(table.groups, dtype=torch.bool, device=queries.device)
+        job.scan(groups.repeat_interleave(len(queries) // table.groups, 0))
+    else:
+        job.scan_lists(table.lists)
+    return job.rescore(Neighbours(found.distances.clone(), found.ids.clone())), None
 
 
 def probe_features(
-    queries: Tensor, rows: Rows, table: Table, params: SearchParams, *, filter: Filter | None = None
+    queries: Tensor, rows: Rows, table: Table, budget: Estimated, *, filter: Filter | None = None
 ) -> Tensor:
-    """From true keys, where the other backends have estimates."""
-    lists = table.lists
-    assert lists is not None
-    slots = _own_slots(table)
-    points = vectors_at(rows, slots[0].clamp(min=0))
-    if table.for_rows is not None and table.for_queries is not None:
-        points = precondition(points, table.for_rows)
-        queries = precondition(queries, table.for_queries)
-    block = table.codes.shape[-1] if rows.metric == "hamming" else BLOCK
-    owners = torch.repeat_interleave(lists.offsets[: len(lists.sizes) + 1].diff() * block)
-    parts = []
-    for batch in batches(
-        len(queries), len(points) * (points.shape[1] if rows.metric == "hamming" else 1)
-    ):
-        asked = queries[batch]
-        keys = _keys(asked, lists.centres.points, rows.metric).masked_fill(lists.sizes <= 0, inf)
-        lengths = asked.norm(dim=1) if rows.metric == "ip" else None
-        if lengths is not None:
-            keys -= (
-                2 * IP_SIGMAS / math.sqrt(asked.shape[1]) * lengths[:, None] * lists.spreads.sqrt()
-            )
-        order = keys.argsort(dim=1, stable=True)
-        sizes = lists.sizes[order]
-        first = (sizes.cumsum(1) - sizes < params.first_rows) & (sizes > 0)
-        first = torch.empty_like(first).scatter_(1, order, first)
-        seen = first[:, owners] & admitted(rows, filter and filter.of(batch), slots)
-        row_keys = _keys(asked, points, rows.metric).masked_fill(~seen, inf)
-        radii = row_keys.topk(params.rank, largest=False).values[:, -1]
-        parts.append(probe_rule.features(keys, lists.spreads, radii, first.sum(1), lengths))
-    return torch.cat(parts)
+    assert table.lists is not None
+    job = _Search(queries, rows, table, budget, filter)
+    job.route(table.lists)
+    job.scan(job.first)
+    return job.features(table.lists)

@@ -1,4 +1,4 @@
-"""The Triton backend. docs/gpu.md gives what each call costs."""
+"""The Triton backend. docs/contributing/gpu-kernels.md gives what each call costs."""
 
 from fjlt_kernels.triton.assign import assign
 from fjlt_kernels.triton.decode import decode
@@ -10,6 +10,7 @@ from fjlt_kernels.triton.project import project
 from fjlt_kernels.triton.quantise import quantise
 from fjlt_kernels.triton.rescore import rescore
 from fjlt_kernels.triton.rotate import rotate
+from fjlt_kernels.triton.scatter import scatter
 from fjlt_kernels.triton.search import probe_features, range_search, search
 
 __all__ = [
@@ -26,5 +27,6 @@ __all__ = [
     "range_search",
     "rescore",
     "rotate",
+    "scatter",
     "search",
 ]

@@ -1,11 +1,22 @@
-"""The one way that kernels are launched, so that tests can record and compile what is chosen."""
+"""The one way that kernels are launched.
+
+Triton's own launcher works out the variant of a kernel anew at every call, which takes longer than most of
+these kernels do. So each variant is compiled through it once, and is then launched directly.
+"""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+import functools
+import itertools
+import logging
+import operator
+import time
+import typing
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 import triton
@@ -17,6 +28,8 @@ if tuple(int(part) for part in triton.__version__.split(".")[:2]) < (3, 4):
     raise ImportError(f"Triton {triton.__version__} is older than 3.4")
 
 INTERPRETED: bool = triton.knobs.runtime.interpret
+_QUIET_SECONDS = 2.0  # of compiling, after which the user is told what is happening
+_CACHED_SECONDS = 0.25  # A variant that is ready sooner came from Triton's cache on disk.
 
 
 class Launch(NamedTuple):
@@ -31,6 +44,10 @@ class _Recording(NamedTuple):
 
 
 _recording: ContextVar[_Recording | None] = ContextVar("recording", default=None)
+_compiled: dict[Hashable, Any] = {}
+_kinds: dict[Hashable, int] = {}
+_numbers = itertools.count(1)
+_seconds_compiling = 0.0
 
 
 @contextlib.contextmanager
@@ -50,33 +67,227 @@ def load_driver() -> None:
         triton.runtime.driver.active.utils  # noqa: B018
 
 
-def has_int8_dot(device: torch.device) -> bool:
-    """Triton compiles no 8-bit product below sm_80. AMD's cards report 9.0 or more."""
+def capability_of(device: torch.device) -> int:
+    """The compute capability, such as 80. AMD's cards report 90 or more."""
     if device.type == "cuda":
-        return torch.cuda.get_device_capability(device) >= (8, 0)
+        major, minor = torch.cuda.get_device_capability(device)
+        return 10 * major + minor
     recording = _recording.get()
-    return recording is None or recording.capability >= 80
+    return 80 if recording is None else recording.capability
 
 
-def launch(kernel: Any, programs: int, first: Tensor, *rest: Any, **named: Any) -> None:
-    """Runs `programs` programs on the device of `first`, in torch's current stream there."""
+def has_int8_dot(device: torch.device) -> bool:
+    """Triton uses no tensor cores below sm_80, not even for float16."""
+    return capability_of(device) >= 80
+
+
+def cdiv(a: int, b: int) -> int:
+    """`triton.cdiv` takes over a microsecond on the host."""
+    return -(-a // b)
+
+
+@functools.cache
+def absent(device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Stands for a tensor that a kernel will not read. None would need a variant of its own."""
+    return torch.empty(0, dtype=dtype, device=device)
+
+
+def _is_narrow(number: int) -> bool:
+    return -(2**31) <= number < 2**31
+
+
+@functools.cache
+def _getters(record: Any) -> tuple[Callable[[Any], Any], ...]:
+    """Functions that give the tensors, and the integers, of a named tuple of this class."""
+    kinds = list(typing.get_type_hints(record).values())
+    places = ([i for i, kind in enumerate(kinds) if kind is wanted] for wanted in (Tensor, int))
+    return tuple(operator.itemgetter(*own, *own[:1] * (len(own) == 1)) for own in places)
+
+
+class Group:
+    """A named tuple of tensors, ints and floats, which several launches may share.
+
+    No variant depends on its numbers. `kind` numbers all that a variant does assume: the tensors' dtypes and
+    alignment, and which integers need 64 bits.
+    """
+
+    __slots__ = ("kind", "values")
+
+    def __init__(self, values: Any) -> None:
+        self.values = values
+        tensors, integers = _getters(values.__class__)
+        assumed: list[Hashable] = [
+            (each.dtype, each.data_ptr() % 16 == 0) for each in tensors(values)
+        ]
+        if max(integers(values)) >= 2**31:
+            assumed += map(_is_narrow, integers(values))
+        self.kind = _kinds.get(key := tuple(assumed)) or _kinds.setdefault(key, next(_numbers))
+
+    def typical(self) -> Any:
+        """The values, with numbers for which Triton compiles no special code."""
+        kinds = typing.get_type_hints(type(self.values)).values()
+        return self.values._make(
+            0.5
+            if kind is float
+            else value
+            if kind is not int
+            else 3
+            if _is_narrow(value)
+            else 2**31 + 3
+            for kind, value in zip(kinds, self.values, strict=True)
+        )
+
+
+def _kind(value: Any) -> Any:
+    """All that a variant assumes of an argument that it is not specialised on."""
+    if type(value) is int:
+        return -(2**31) <= value < 2**31
+    return (value.dtype, value.data_ptr() % 16 == 0) if isinstance(value, Tensor) else type(value)
+
+
+def _specialised_kind(value: Any) -> Hashable:
+    return (_is_narrow(value), value == 1, value % 16 == 0) if type(value) is int else _kind(value)
+
+
+class _Signature(NamedTuple):
+    names: list[str]
+    groups: list[int]  # the places of the groups
+    others: Sequence[
+        tuple[int, Callable[[Any], Hashable]]
+    ]  # and of all else but constants, with their kinds
+
+
+_signatures: dict[Any, _Signature] = {}
+
+
+def _signature_of(kernel: Any, values: Sequence[Any]) -> _Signature:
+    groups = [i for i, value in enumerate(values) if type(value) is Group]
+    others = [
+        (i, _kind if each.do_not_specialize else _specialised_kind)
+        for i, each in enumerate([] if INTERPRETED else kernel.params)
+        if not each.is_constexpr and i not in groups
+    ]
+    return _signatures.setdefault(kernel.fn, _Signature(kernel.arg_names, groups, others))
+
+
+def _options(warps: int, stages: int) -> dict[str, Any]:
+    options = {"num_warps": warps, "num_stages": stages, "enable_fp_fusion": True}
+    # Left to choose, the assembler sometimes spills a few registers to fit another block.
+    return options if torch.version.hip else options | {"maxnreg": min(255, 2048 // warps)}
+
+
+def _typical(values: list[Any]) -> list[Any]:
+    return [value.typical() if type(value) is Group else value for value in values]
+
+
+def _compile(kernel: Any, values: list[Any], options: dict[str, Any]) -> Any:
+    global _seconds_compiling
+    start = time.monotonic()
+    compiled = kernel.warmup(*_typical(values), grid=(1,), **options)
+    if (seconds := time.monotonic() - start) > _CACHED_SECONDS:
+        if _seconds_compiling < _QUIET_SECONDS <= _seconds_compiling + seconds:
+            logging.getLogger("fjlt_torch").warning(
+                "fjlt-torch is compiling its GPU kernels, which takes up to about 20 seconds. Triton "
+                "keeps them on disk, so later runs start at once."
+            )
+        _seconds_compiling += seconds
+    return compiled
+
+
+def launch(
+    kernel: Any,
+    programs: int,
+    first: Tensor,
+    *rest: Any,
+    num_warps: int = 4,
+    num_stages: int = 2,
+    **named: Any,
+) -> Any:
+    """Runs `programs` programs on the device of `first`, in torch's current stream there.
+
+    It returns the compiled variant, if one ran.
+    """
     if programs == 0:
-        return
-    named = {"num_warps": 4, "num_stages": 2, "enable_fp_fusion": True, **named}
-    if torch.version.hip is None:
-        # Left to choose, the assembler sometimes spills a few registers to fit another block.
-        named.setdefault("maxnreg", min(255, 2048 // named["num_warps"]))
-    else:
-        named.pop("maxnreg", None)
+        return None
+    if first.is_cuda and first.device.index != torch.cuda.current_device():
+        with torch.cuda.device(first.device):
+            return launch(
+                kernel, programs, first, *rest, num_warps=num_warps, num_stages=num_stages, **named
+            )
+    values: list[Any] = [first, *rest]
+    if named:
+        values += [named[name] for name in kernel.arg_names[len(values) :]]
+    names, groups, others = _signatures.get(kernel.fn) or _signature_of(kernel, values)
     if (recording := _recording.get()) is not None:
-        placed = dict(zip(kernel.arg_names, (first, *rest), strict=False))
-        recording.launches.append(Launch(kernel, programs, placed | named))
+        arguments = dict(zip(names, _typical(values), strict=True)) | _options(
+            num_warps, num_stages
+        )
+        recording.launches.append(Launch(kernel, programs, arguments))
     if first.is_meta:
-        return
+        return None
+    plain, variant = values.copy(), values.copy()
+    for i in groups:
+        plain[i], variant[i] = values[i].values, values[i].kind
+    for i, kind in others:
+        variant[i] = kind(values[i])
     try:
-        with torch.cuda.device(first.device) if first.is_cuda else contextlib.nullcontext():
-            kernel[(programs,)](first, *rest, **named)
-    except torch.OutOfMemoryError:
-        raise
+        if INTERPRETED:
+            kernel[(programs,)](*plain)
+            return None
+        driver = triton.runtime.driver.active
+        device = driver.get_current_device()
+        key = kernel.fn, device, num_warps, num_stages, *variant
+        if (known := _compiled.get(key)) is not None:
+            _run(known, programs, driver.get_current_stream(device), plain)
+            return known
+        compiled = _compile(kernel, values, _options(num_warps, num_stages))
+        compiled[programs, 1, 1](*plain, stream=driver.get_current_stream(device))
+        return _compiled.setdefault(key, compiled)
     except Exception as error:  # The compiler, the assembler and the driver each have their own.
-        raise LaunchError(f"{kernel.fn.__name__} did not compile or launch: {error}") from error
+        _fail(kernel, error)
+
+
+def _run(variant: Any, programs: int, stream: int, values: Sequence[Any]) -> None:
+    """This is the call that torch.compile makes too. The Nones are for Triton's own profiler."""
+    function, metadata = variant.function, variant.packed_metadata
+    variant.run(programs, 1, 1, stream, function, metadata, None, None, None, *values)
+
+
+def _fail(kernel: Any, error: Exception) -> NoReturn:
+    if isinstance(error, torch.OutOfMemoryError):
+        raise error
+    raise LaunchError(f"{kernel.fn.__name__} did not compile or launch: {error}") from error
+
+
+@dataclass
+class Prepared:
+    """A kernel whose `last` arguments are the same in every launch, and so need no second look.
+
+    The arguments before those are tensors, and integers that the kernel is not specialised on.
+    """
+
+    kernel: Any
+    last: tuple[Any, ...]
+    warps: int
+    _variants: dict[Hashable, Any] = field(default_factory=dict)
+
+    def launch(self, programs: int, *first: Any) -> None:
+        device = first[0].device.index
+        key = device, *map(_kind, first)
+        known, values = self._variants.get(key), first + self.last
+        if (
+            known
+            and programs
+            and _recording.get() is None
+            and device == torch.cuda.current_device()
+        ):
+            try:
+                _run(
+                    known, programs, triton.runtime.driver.active.get_current_stream(device), values
+                )
+            except Exception as error:
+                _fail(self.kernel, error)
+        else:
+            self._variants[key] = launch(
+                self.kernel, programs, *values, num_warps=self.warps, num_stages=1
+            )

@@ -42,6 +42,11 @@ def look_up_kernel(
     slot_mask: tl.tensor,
     width: tl.tensor,
 ) -> None:
+    """Writes the rows that share a query's prefix in some band to its line of `slots`, (queries, width).
+
+    A band's key is the bytes of the query's sketch at `picks`, (bands, key bytes). `entries`, (bands, rows),
+    holds each row's key above its slot, in order, so the rows with one prefix lie together.
+    """
     query = tl.program_id(0).to(tl.int64)
     lane = tl.arange(0, _BANDS)
     band = tl.minimum(lane, bands - 1).to(tl.int64)

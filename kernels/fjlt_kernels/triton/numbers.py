@@ -5,6 +5,12 @@ import triton.language as tl
 
 
 @triton.jit
+def when(flag: tl.tensor, mask: tl.tensor) -> tl.tensor:
+    """`flag & mask` for a scalar flag, which the interpreter would turn into integers."""
+    return (mask.to(tl.int32) & flag.to(tl.int32)) != 0
+
+
+@triton.jit
 def load_sums(pointers: tl.tensor, mask: tl.tensor) -> tl.tensor:
     """Loads numbers in the type that they are summed in: float64 or float32."""
     values = tl.load(pointers, mask, other=0)
@@ -52,3 +58,30 @@ def byte_dot(a: tl.tensor, b: tl.tensor, sums: tl.tensor) -> tl.tensor:
     else:
         sums = tl.dot(a.to(tl.float32), b.to(tl.float32), sums, input_precision="ieee")
     return sums
+
+
+@triton.jit
+def _dp4a(a: tl.tensor, b: tl.tensor, sums: tl.tensor) -> tl.tensor:
+    arguments = [tl.broadcast_to(a, sums.shape), tl.broadcast_to(b, sums.shape), sums]
+    return tl.inline_asm_elementwise(
+        "dp4a.s32.s32 $0, $1, $2, $3;", "=r,r,r,r", arguments, tl.int32, True, 1
+    )
+
+
+@triton.jit
+def word_dots(
+    rows: tl.tensor, real: tl.tensor, STRIDE: tl.constexpr, columns: tl.tensor, width: tl.tensor
+) -> tl.tensor:
+    """The int8 product for sm_75, four bytes to an instruction, as float32.
+
+    `rows` is a column of pointers, whose groups of four bytes lie STRIDE bytes apart, and `columns` is a
+    row of pointers. Each has `width` bytes, which is a multiple of 16.
+    """
+    rows = rows.to(tl.pointer_type(tl.int32))
+    columns = columns.to(tl.pointer_type(tl.int32))
+    sums = tl.zeros((rows.shape[0], columns.shape[1]), tl.int32)
+    for first in range(0, width // 4, 4):
+        for i in tl.static_range(4):
+            own = tl.load(rows + (first + i) * (STRIDE // 4), real, other=0)
+            sums = _dp4a(own, tl.load(columns + first + i), sums)
+    return sums.to(tl.float32)

@@ -1,36 +1,64 @@
-"""How many lists a query probes. `reference.probe_rule` defines the features and the rule."""
+"""How many lists one query probes. `reference.probe_rule` defines the features and the regression."""
+
+from typing import NamedTuple
 
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from fjlt_kernels import _layouts
+from fjlt_kernels._stopping_rule import STOPPING_RULE
 
 FEATURES = tl.constexpr(_layouts.FEATURES)
-QUERIES = tl.constexpr(8)  # in a program that chooses lists
-CHUNK = tl.constexpr(128)  # of a query's keys, or of its buckets
+CHUNK = tl.constexpr(512)  # of a query's keys, or of its buckets
 ALL_LISTS = tl.constexpr(3e38)  # the threshold that every list with rows is within
+_SCALES = tl.constexpr(9)  # the features that count nearby centres
+_MOST_BISECTIONS = tl.constexpr(40)
+_UNUSUAL_FROM = tl.constexpr(STOPPING_RULE.unusual_from)
+_UNUSUAL_SLOPE = tl.constexpr(STOPPING_RULE.unusual_slope)
+_MOST_UNUSUAL_MARGIN = tl.constexpr(STOPPING_RULE.most_unusual_margin)
+_OUTLIER_FROM = tl.constexpr(STOPPING_RULE.outlier_from)
+_MOST_OUTLIER_UNITS = tl.constexpr(STOPPING_RULE.most_outlier_units)
+
+
+class Budget(NamedTuple):
+    """The fields of `Estimated` and its `Probes`. A bounded search has values that change nothing."""
+
+    rank: int
+    first_rows: int
+    sketch_factor: float
+    tail_noise: float
+    tail_guard: float
+    log_count: float
+    rule: Tensor  # (5 + FEATURES, FEATURES)
+    has_rule: int
+    slope: float
+    outlier_margin: float
+    crowd_margin: float
+    most_probed: float  # the share of the lists past which a query probes them all
+    features: Tensor  # (queries, FEATURES)
+    wants_features: int  # whether the search only writes those
 
 
 @triton.jit
-def load_keys(own_keys: tl.tensor, first: tl.tensor, lists: tl.tensor) -> tl.tensor:
+def load_keys(own_keys: tl.tensor, at: tl.tensor, lists: tl.tensor) -> tl.tensor:
     """Infinite past the end, and for the lists that `route` has marked as empty."""
-    at = first + tl.arange(0, CHUNK)[None, :]
-    keys = tl.load(own_keys[:, None] + at, at < lists, other=float("inf"))
+    keys = tl.load(own_keys + at, at < lists, other=float("inf"))
     return tl.where(keys.to(tl.int32, bitcast=True) & 1 == 0, keys, float("inf"))
 
 
 @triton.jit
 def key_range(own_keys: tl.tensor, lists: tl.tensor) -> tl.tensor:
-    """The least and the greatest of each query's finite keys, and their number."""
-    lows = tl.full((QUERIES, CHUNK), float("inf"), tl.float32)
+    """The least and the greatest of a query's finite keys, and their number."""
+    lows = tl.full((CHUNK,), float("inf"), tl.float32)
     highs = -lows
-    counts = tl.zeros((QUERIES, CHUNK), tl.float32)
+    counts = tl.zeros((CHUNK,), tl.int32)
     for first in range(0, lists, CHUNK):
-        keys = load_keys(own_keys, first, lists)
+        keys = load_keys(own_keys, first + tl.arange(0, CHUNK), lists)
         lows = tl.minimum(lows, keys)
         highs = tl.maximum(highs, tl.where(keys < float("inf"), keys, highs))
-        counts += (keys < float("inf")).to(tl.float32)
-    return tl.min(lows, 1), tl.max(highs, 1), tl.sum(counts, 1)
+        counts += (keys < float("inf")).to(tl.int32)
+    return tl.min(lows), tl.max(highs), tl.sum(counts).to(tl.float32)
 
 
 @triton.jit
@@ -44,32 +72,27 @@ def _signed_log(values: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _with_column(table: tl.tensor, COLUMN: tl.constexpr, values: tl.tensor) -> tl.tensor:
-    return tl.where(tl.arange(0, FEATURES)[None, :] == COLUMN, values[:, None], table)
-
-
-@triton.jit
 def describe(
     own_keys: tl.tensor,
     lists: tl.tensor,
     nearest: tl.tensor,
     filled: tl.tensor,
     unit: tl.tensor,
-    radii: tl.tensor,
+    upper: tl.tensor,
     first_lists: tl.tensor,
     METRIC: tl.constexpr,
 ) -> tl.tensor:
-    totals = tl.zeros((QUERIES, CHUNK), tl.float32)
+    """The query's features, as a vector."""
+    totals = tl.zeros((CHUNK,), tl.float32)
     for first in range(0, lists, CHUNK):
-        keys = load_keys(own_keys, first, lists)
-        totals += tl.where(keys < float("inf"), keys - nearest[:, None], 0)
-    gap = _bounded(tl.sum(totals, 1) / filled / unit)
-    centre = tl.full((QUERIES,), 1, tl.float32) if METRIC == "ip" else _bounded(nearest / unit)
-    radius = _bounded(1 + (radii - nearest) / unit if METRIC == "ip" else radii / unit)
+        keys = load_keys(own_keys, first + tl.arange(0, CHUNK), lists)
+        totals += tl.where(keys < float("inf"), keys - nearest, 0)
+    gap = _bounded(tl.sum(totals) / filled / unit)
+    centre = tl.full((), 1, tl.float32) if METRIC == "ip" else _bounded(nearest / unit)
+    radius = _bounded(1 + (upper - nearest) / unit if METRIC == "ip" else upper / unit)
     cross = tl.sqrt(centre)
     beyond = radius - centre
 
-    table = tl.zeros((QUERIES, FEATURES), tl.float32)
     scales = (
         gap / 8,
         gap / 2,
@@ -81,36 +104,46 @@ def describe(
         tl.maximum(beyond, 0) + 1,
         _bounded(tl.abs(beyond)),
     )
-    for column in tl.static_range(9):
-        rate = 1 / (scales[column] * unit)
-        weights = tl.zeros((QUERIES, CHUNK), tl.float32)
-        for first in range(0, lists, CHUNK):
-            weights += tl.maximum(
-                1 - (load_keys(own_keys, first, lists) - nearest[:, None]) * rate[:, None], 0
-            )
-        table = _with_column(table, column, tl.log(tl.maximum(tl.sum(weights, 1), 1)))
-    table = _with_column(table, 9, 3 * radius / (radius + centre + 1))
-    table = _with_column(table, 10, 3 * radius / (radius + 1))
-    table = _with_column(table, 11, 3 * centre / (centre + 1))
-    table = _with_column(table, 12, 3 * gap / (gap + cross))
-    table = _with_column(table, 13, _signed_log(beyond / cross))
-    table = _with_column(table, 14, _signed_log(beyond / gap))
-    return _with_column(table, 15, tl.log(first_lists))
+    column = tl.arange(0, FEATURES)
+    features = tl.zeros((FEATURES,), tl.float32)
+    for first in range(0, lists, CHUNK):
+        gaps = load_keys(own_keys, first + tl.arange(0, CHUNK), lists) - nearest
+        for i in tl.static_range(_SCALES):
+            weight = tl.sum(tl.maximum(1 - gaps * (1 / (scales[i] * unit)), 0))
+            features += tl.where(column == i, weight, 0)
+    features = tl.log(tl.maximum(features, 1))
+    others = (
+        3 * radius / (radius + centre + 1),
+        3 * radius / (radius + 1),
+        3 * centre / (centre + 1),
+        3 * gap / (gap + cross),
+        _signed_log(beyond / cross),
+        _signed_log(beyond / gap),
+        tl.log(first_lists),
+    )
+    for i in tl.static_range(FEATURES - _SCALES):
+        features = tl.where(column == _SCALES + i, others[i], features)
+    return features
 
 
 @triton.jit
-def predict(
-    rule: tl.tensor, slope: tl.tensor, caution: tl.tensor, features: tl.tensor
-) -> tl.tensor:
+def predict(budget: Budget, features: tl.tensor) -> tl.tensor:
     at = tl.arange(0, FEATURES)
-    row = rule + at[None, :]
+    row = budget.rule + at
     inside = tl.minimum(tl.maximum(features, tl.load(row + FEATURES)), tl.load(row + 2 * FEATURES))
-    linear = slope * tl.load(row) * inside + tl.load(row + 3 * FEATURES) * tl.abs(features - inside)
-    whitening = tl.load(row + (5 + at[:, None]) * FEATURES)
-    white = tl.sum((features - tl.load(row + 4 * FEATURES))[:, :, None] * whitening[None, :, :], 1)
-    strangeness = tl.sqrt(tl.sum(white * white, 1) / FEATURES)
-    margin = tl.minimum(tl.maximum(0.7 * (strangeness - 1.15), 0), 1.2)
-    return tl.sum(linear, 1) + margin + caution * tl.minimum(tl.maximum(strangeness - 1.9, 0), 2)
+    linear = budget.slope * tl.load(row) * inside + tl.load(row + 3 * FEATURES) * tl.abs(
+        features - inside
+    )
+    whitening = tl.load(row[None, :] + (5 + at[:, None]) * FEATURES)
+    white = tl.sum((features - tl.load(row + 4 * FEATURES))[:, None] * whitening, 0)
+    mahalanobis = tl.sqrt(tl.sum(white * white) / FEATURES)
+    unusual = tl.maximum(_UNUSUAL_SLOPE * (mahalanobis - _UNUSUAL_FROM), 0)
+    outlying = tl.minimum(tl.maximum(mahalanobis - _OUTLIER_FROM, 0), _MOST_OUTLIER_UNITS)
+    return (
+        tl.sum(linear)
+        + tl.minimum(unusual, _MOST_UNUSUAL_MARGIN)
+        + budget.outlier_margin * outlying
+    )
 
 
 @triton.jit
@@ -118,16 +151,18 @@ def key_of_rank(
     own_keys: tl.tensor, lists: tl.tensor, low: tl.tensor, high: tl.tensor, wanted: tl.tensor
 ) -> tl.tensor:
     """A key that at least `wanted` are within, and at most a sixteenth more if ties allow."""
-    going = wanted > 0
     steps = 0
-    while (steps < 40) & (tl.max(going.to(tl.int32)) > 0):
-        middle = low + (high - low) / 2
-        counts = tl.zeros((QUERIES, CHUNK), tl.float32)
+    while steps < _MOST_BISECTIONS:
+        middle = low + (high - low) * tl.where(steps < 2, 0.25, 0.5)  # Few lists are wanted.
+        counts = tl.zeros((CHUNK,), tl.int32)
         for first in range(0, lists, CHUNK):
-            counts += (load_keys(own_keys, first, lists) <= middle[:, None]).to(tl.float32)
-        within = tl.sum(counts, 1)
-        low = tl.where(going & (within < wanted), middle, low)
-        high = tl.where(going & (within >= wanted), middle, high)
-        going = going & ((within < wanted) | (within > wanted * 1.0625))
-        steps += 1
+            counts += (load_keys(own_keys, first + tl.arange(0, CHUNK), lists) <= middle).to(
+                tl.int32
+            )
+        within = tl.sum(counts)
+        low = tl.where(within < wanted, middle, low)
+        high = tl.where(within < wanted, high, middle)
+        steps = tl.where(
+            (within < wanted) | (within > wanted * 1.0625), steps + 1, _MOST_BISECTIONS
+        )
     return high

@@ -6,8 +6,8 @@ import triton.language as tl
 from torch import Tensor
 
 from fjlt_kernels import _layouts
-from fjlt_kernels.triton.launch import launch
-from fjlt_kernels.triton.numbers import nearest_whole
+from fjlt_kernels.triton.launch import absent, launch
+from fjlt_kernels.triton.numbers import nearest_whole, when
 
 _BLOCK = tl.constexpr(_layouts.BLOCK)
 _ZERO = tl.constexpr(_layouts.ZERO)
@@ -20,16 +20,19 @@ _CHUNK = tl.constexpr(64)
 
 @triton.jit
 def _residuals(
-    points: tl.tensor, present: tl.tensor, centre: tl.tensor, at: tl.tensor, width: tl.tensor
+    points: tl.tensor,
+    present: tl.tensor,
+    centre: tl.tensor,
+    has_centre: tl.tensor,
+    at: tl.tensor,
+    width: tl.tensor,
 ) -> tl.tensor:
     """Some coordinates of the residuals, and of the centre."""
-    around = (
-        tl.zeros(at.shape, tl.float32) if centre is None else tl.load(centre + at, at < width, 0)
-    )
+    around = tl.load(centre + at, when(has_centre, present & (at < width)), 0)
     return tl.where(present, tl.load(points + at, present & (at < width), 0) - around, 0), around
 
 
-@triton.jit(do_not_specialize=["count"])
+@triton.jit(do_not_specialize=["count", "is_centred"])
 def quantise_kernel(
     rows: tl.tensor,
     slots: tl.tensor,
@@ -41,14 +44,19 @@ def quantise_kernel(
     count: tl.tensor,
     width: tl.tensor,
     inflation: tl.tensor,
+    is_centred: tl.tensor,
 ) -> None:
+    """One program rounds a block of `rows`, (count, width): code = round((row - centre) / step) + ZERO.
+
+    `slots` is (blocks * 16,), `centres` (lists, width) and `owners` (blocks * 16,). `Codes` has the results.
+    """
     block = tl.program_id(0).to(tl.int64)
     lane = tl.arange(0, _BLOCK)
     row = block * _BLOCK + lane
     present = (row < count) & (tl.load(slots + row) >= 0)
     points = rows + row[:, None] * width
-    if centres is not None:
-        centres += tl.load(owners + block).to(tl.int64) * width
+    has_centre = is_centred != 0
+    centres += tl.load(owners + row, when(has_centre, row >= 0), 0).to(tl.int64)[:, None] * width
     chunk = tl.arange(0, _CHUNK)[None, :]
 
     squares = tl.zeros((_BLOCK,), tl.float32)
@@ -57,7 +65,7 @@ def quantise_kernel(
     for span in range(0, width, _SPAN):
         part = tl.zeros_like(peaks)
         for first in range(span, tl.minimum(span + _SPAN, width), _CHUNK):
-            v = _residuals(points, present[:, None], centres, first + chunk, width)[0]
+            v = _residuals(points, present[:, None], centres, has_centre, first + chunk, width)[0]
             part += v * v
             peaks = tl.maximum(peaks, tl.abs(v))
         low = tl.sum(tl.where(chunk & 2 == 0, part, 0), 1)
@@ -69,10 +77,10 @@ def quantise_kernel(
 
     errors = tl.zeros_like(peaks)
     dots = tl.zeros_like(peaks)
-    centre_squares = tl.zeros((1, _CHUNK), tl.float32)
+    centre_squares = tl.zeros_like(peaks)
     for first in range(0, width, _CHUNK):
         at = first + chunk
-        v, around = _residuals(points, present[:, None], centres, at, width)
+        v, around = _residuals(points, present[:, None], centres, has_centre, at, width)
         whole = nearest_whole(v / steps[:, None])
         error = v - whole * steps[:, None]
         errors += error * error
@@ -81,7 +89,7 @@ def quantise_kernel(
         place = block * _BLOCK * width + at // 4 * (4 * _BLOCK) + lane[:, None] * 4 + at % 4
         tl.store(codes + place, (whole + _ZERO).to(tl.uint8), at < width)
     norms = tl.sqrt(squares)
-    reach = norms + tl.sqrt(tl.sum(centre_squares))
+    reach = norms + tl.sqrt(tl.sum(centre_squares, 1))
     own = stats + block * (3 * _BLOCK) + lane
     tl.store(own, tl.where(present, norms, float("inf")))
     tl.store(own + _BLOCK, steps)
@@ -109,11 +117,12 @@ def quantise(
         blocks,
         rows,
         slots,
-        centres,
-        owners,
+        absent(rows.device, torch.float32) if centres is None else centres,
+        absent(rows.device, torch.int32) if owners is None else owners,
         **out._asdict(),
         count=count,
         width=width,
         inflation=float(inflation),
+        is_centred=int(owners is not None),
     )
     return out

@@ -1,6 +1,9 @@
-"""True distances to a query's candidates, merged a tile at a time into its k nearest."""
+"""True distances to a query's candidates.
 
-from typing import NamedTuple
+Each candidate is first measured in float32, with a bound on the error. Only those that the bounds leave
+among the k nearest are measured again in float64, which consumer cards run at a sixty-fourth of the rate.
+So the results are the same as if all had been.
+"""
 
 import torch
 import triton
@@ -8,248 +11,308 @@ import triton.language as tl
 from torch import Tensor
 
 from fjlt_kernels._layouts import Filter, Neighbours, Rows
-from fjlt_kernels.triton import eligibility
-from fjlt_kernels.triton.decode import arguments as decoding
-from fjlt_kernels.triton.decode import decoded
-from fjlt_kernels.triton.eligibility import admits
-from fjlt_kernels.triton.launch import launch
+from fjlt_kernels.reference.rescore import count_rescored, with_pending
+from fjlt_kernels.triton import top_k
+from fjlt_kernels.triton.decode import Stored, decoded, stored_of
+from fjlt_kernels.triton.eligibility import Eligibility, eligibility_of, is_live, passes_filter
+from fjlt_kernels.triton.launch import Group, absent, cdiv, launch
 from fjlt_kernels.triton.numbers import count_bits, load_sums
+from fjlt_kernels.triton.top_k import BATCH, TILE, Candidates, Results
 
-_TILE = tl.constexpr(32)  # candidates
-_CHUNK = tl.constexpr(64)  # coordinates, or results
-
-
-class Survivors(NamedTuple):
-    """What a scan leaves of each query's candidates, beside their slots."""
-
-    keys: Tensor
-    counts: Tensor  # A query with more than there is room for measures `all_slots` instead.
-    limits: Tensor  # on the keys
-    all_slots: Tensor  # (groups, slots)
+_NUMBERS_PER_PART = 2**16  # that one warp measures in about 100,000 cycles, if all need float64
+_ROW_OVERHEAD = 128  # what else a row costs, in numbers
+_MOST_PART_RESULTS = 120_000  # of all the helpers together, which then need under 1.5 MB
+_NARROW = 8  # the most coordinates of rows that get tiles of their own
+_TINY = tl.constexpr(2.0**-100)  # far above all that a sum of squares can lose to underflow
+_MOST_BISECTIONS = tl.constexpr(24)
 
 
 @triton.jit
 def _distances(
     query: tl.tensor,
-    rows: tl.tensor,
-    real: tl.tensor,
-    dim: tl.tensor,
-    centres: tl.tensor,
-    centre_count: tl.tensor,
-    BITS: tl.constexpr,
+    slots: tl.tensor,
+    stored: Stored,
+    IS_FINAL: tl.constexpr,
+    COLUMNS: tl.constexpr,
     METRIC: tl.constexpr,
+    BITS: tl.constexpr,
+    ALIGN: tl.constexpr,
 ) -> tl.tensor:
-    """NaN for a query that is not finite."""
-    sums = tl.zeros((_TILE, _CHUNK), tl.float64)
-    row_squares = tl.zeros_like(sums)
-    query_squares = tl.zeros((1, _CHUNK), tl.float64)
-    for first in range(0, dim, _CHUNK):
-        at = first + tl.arange(0, _CHUNK)[None, :]
-        q = load_sums(query + at, at < dim).to(tl.float64)
-        if BITS:
-            x = decoded(rows[:, None], real[:, None], at, dim, centres, centre_count, BITS)
-        else:
-            x = load_sums(rows[:, None] + at, real[:, None] & (at < dim))
-        x = x.to(tl.float64)
-        query_squares += q * q
+    """The distances to these slots as float32, and a bound on their errors if they are not final."""
+    COUNTS: tl.constexpr = METRIC == "hamming" or METRIC == "unequal"  # exact in float32
+    SUMS: tl.constexpr = tl.float64 if IS_FINAL and not COUNTS else tl.float32
+    dim = stored.dim // ALIGN * ALIGN
+    rows = stored.vectors + slots.to(tl.int64)[:, None] * (stored.row_words if BITS else dim)
+    real = slots[:, None] >= 0
+    sums = tl.zeros((slots.shape[0], COLUMNS), SUMS)
+    sizes = tl.zeros_like(sums)
+    query_squares = tl.zeros((1, COLUMNS), SUMS)
+    for first in range(0, dim, COLUMNS):
+        at = first + tl.arange(0, COLUMNS)[None, :]
+        q = load_sums(query + at, at < dim).to(SUMS)
+        x = (
+            decoded(rows, real, at, stored, BITS)
+            if BITS
+            else load_sums(rows + at, real & (at < dim))
+        )
+        x = x.to(SUMS)
         if METRIC == "l2":
             sums += (q - x) * (q - x)
         elif METRIC == "l1":
             sums += tl.abs(q - x)
         elif METRIC == "unequal":
-            sums += (q != x).to(tl.float64)
+            sums += (q != x).to(SUMS)
         elif METRIC == "hamming":
-            sums += count_bits(q.to(tl.int32) ^ x.to(tl.int32)).to(tl.float64)
+            sums += count_bits(q.to(tl.int32) ^ x.to(tl.int32)).to(SUMS)
         else:
             sums += q * x
         if METRIC == "cosine":
-            row_squares += x * x
+            sizes += x * x
+            query_squares += q * q
+        elif METRIC == "ip" and not IS_FINAL:
+            sizes += tl.abs(q * x)
     total = tl.sum(sums, 1)
-    own = tl.sum(query_squares)
+    rounding = (dim + 32) * 2.0**-23
     if METRIC == "l2":
         total = tl.sqrt(total)
-    if METRIC == "ip":
+        error = rounding * total + _TINY**0.5
+    elif METRIC == "ip":
         total = 0 - total
-    if METRIC == "cosine":
-        norms = tl.sqrt(tl.sum(row_squares, 1) * own)
+        error = rounding * tl.sum(sizes, 1) + _TINY
+    elif METRIC == "cosine":
+        theirs = tl.sum(sizes, 1)
+        own = tl.sum(query_squares)
+        norms = tl.sqrt(theirs * own) if IS_FINAL else tl.sqrt(theirs) * tl.sqrt(own)
         total = tl.minimum(tl.maximum(1 - total / tl.where(norms == 0, 1, norms), 0), 2)
-    return tl.where(own < float("inf"), total.to(tl.float32), float("nan"))
+        is_sound = (tl.minimum(theirs, own) > _TINY**0.75) & (norms < 1e38)
+        error = tl.where(is_sound, 2 * rounding, float("inf"))
+    else:
+        error = 0 * total if COUNTS else rounding * total + _TINY
+    return total.to(tl.float32), error
 
 
 @triton.jit
-def _precedes(
-    distance: tl.tensor, name: tl.tensor, other_distance: tl.tensor, other_name: tl.tensor
-) -> tl.tensor:
-    return (distance < other_distance) | ((distance == other_distance) & (name < other_name))
+def _kth_upper(uppers: tl.tensor, k: tl.tensor) -> tl.tensor:
+    """A value that at least k of the uppers are within, and just k if ties allow."""
+    finite = uppers < float("inf")
+    high = tl.full((), float("inf"), tl.float32)
+    if tl.sum(finite.to(tl.int32)) > k:
+        low = tl.min(uppers)
+        high = tl.max(tl.where(finite, uppers, low))
+        steps = 0
+        while steps < _MOST_BISECTIONS:
+            middle = low / 2 + high / 2
+            within = tl.sum((uppers <= middle).to(tl.int32))
+            low = tl.where(within < k, middle, low)
+            high = tl.where(within < k, high, middle)
+            steps = tl.where(within == k, _MOST_BISECTIONS, steps + 1)
+    return high
 
 
 @triton.jit
-def _merge(
-    distances: tl.tensor,
-    ids: tl.tensor,
-    held: tl.tensor,
-    k: tl.tensor,
-    found: tl.tensor,
-    names: tl.tensor,
-    fresh: tl.tensor,
+def _in_tiles(
+    query: tl.tensor,
+    slots: tl.tensor,
+    count: tl.tensor,
+    stored: Stored,
+    IS_FINAL: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    METRIC: tl.constexpr,
+    BITS: tl.constexpr,
+    ALIGN: tl.constexpr,
 ) -> tl.tensor:
-    """Merges the `fresh` rows into the `held` ones, in place, and returns how many are then held."""
-    chunk = tl.arange(0, _CHUNK)
-    places = tl.zeros((_TILE,), tl.int32)
-    for first in range(0, held, _CHUNK):
-        there = first + chunk < held
-        old = tl.load(distances + first + chunk, there, other=0)[None, :]
-        old_names = tl.load(ids + first + chunk, there, other=-1)[None, :]
-        fresh = fresh & (tl.max((old_names == names[:, None]).to(tl.int32), 1) == 0)
-        ahead = there[None, :] & _precedes(old, old_names, found[:, None], names[:, None])
-        places += tl.sum(ahead.to(tl.int32), 1)
-    tile = tl.arange(0, _TILE)
-    repeated = (names[None, :] == names[:, None]) & (tile[None, :] < tile[:, None])
-    fresh = fresh & (tl.max(repeated.to(tl.int32), 1) == 0)
-    ahead = fresh[None, :] & _precedes(
-        found[None, :], names[None, :], found[:, None], names[:, None]
-    )
-    places += tl.sum(ahead.to(tl.int32), 1)
-    # Rows only move towards the end, so that is where the moving starts.
-    for done in range(0, held, _CHUNK):
-        at = held - done - _CHUNK + chunk
-        moved = tl.load(distances + at, at >= 0, other=0)
-        moved_names = tl.load(ids + at, at >= 0, other=-1)
-        before = fresh[None, :] & _precedes(
-            found[None, :], names[None, :], moved[:, None], moved_names[:, None]
-        )
-        to = at + tl.sum(before.to(tl.int32), 1)
-        tl.debug_barrier()
-        tl.store(distances + to, moved, (at >= 0) & (to < k))
-        tl.store(ids + to, moved_names, (at >= 0) & (to < k))
-    tl.debug_barrier()
-    tl.store(distances + places, found, fresh & (places < k))
-    tl.store(ids + places, names, fresh & (places < k))
-    tl.debug_barrier()
-    return tl.minimum(k, held + tl.sum(fresh.to(tl.int32)))
+    """`_distances` for the first `count` slots, ROWS at a time."""
+    TILES: tl.constexpr = slots.shape[0] // ROWS
+    tiles = tl.reshape(slots, (TILES, ROWS))
+    found = tl.zeros((TILES, ROWS), tl.float32)
+    errors = tl.zeros_like(found)
+    for tile in range(tl.minimum(tl.cdiv(count, ROWS), TILES)):
+        is_own = tl.arange(0, TILES)[:, None] == tile
+        some = tl.max(tl.where(is_own, tiles, -1), 0)
+        distances, error = _distances(query, some, stored, IS_FINAL, COLUMNS, METRIC, BITS, ALIGN)
+        found = tl.where(is_own, distances[None, :], found)
+        if not IS_FINAL:
+            errors = tl.where(is_own, error[None, :], errors)
+    return tl.reshape(found, (TILES * ROWS,)), tl.reshape(errors, (TILES * ROWS,))
 
 
-@triton.jit(
-    do_not_specialize=[
-        *(
-            "limits",
-            "rows",
-            "k",
-            "candidates",
-            "stride",
-            "group_slots",
-            "group_queries",
-            "pending_first",
-            "pending_end",
-            "centre_count",
-        ),
-        *eligibility.VARYING,
-    ]
-)
+@triton.jit
+def _peak(query: tl.tensor, dim: tl.tensor) -> tl.tensor:
+    """The largest size of a coordinate, which is infinite if one is not a number."""
+    peaks = tl.zeros((512,), tl.float32)
+    for first in range(0, dim, 512):
+        at = first + tl.arange(0, 512)
+        sizes = tl.abs(load_sums(query + at, at < dim))
+        peaks = tl.maximum(peaks, tl.where(sizes < float("inf"), sizes, float("inf")))
+    return tl.max(peaks)
+
+
+@triton.jit(do_not_specialize=["is_known"])
 def rescore_kernel(
     queries: tl.tensor,
-    vectors: tl.tensor,
-    slots: tl.tensor,
-    keys: tl.tensor,
-    counts: tl.tensor,
-    limits: tl.tensor,
-    all_slots: tl.tensor,
+    stored: Stored,
+    eligible: Eligibility,
+    candidates: Candidates,
+    results: Results,
     known_distances: tl.tensor,
     known_ids: tl.tensor,
-    out_distances: tl.tensor,
-    out_ids: tl.tensor,
-    rows: tl.tensor,
-    dim: tl.tensor,
-    k: tl.tensor,
-    candidates: tl.tensor,
-    stride: tl.tensor,
-    group_slots: tl.tensor,
-    group_queries: tl.tensor,
-    pending_first: tl.tensor,
-    pending_end: tl.tensor,
-    row_words: tl.tensor,
-    centres: tl.tensor,
-    centre_count: tl.tensor,
-    BITS: tl.constexpr,
-    ids: tl.tensor,
-    expiry: tl.tensor,
-    version: tl.tensor,
-    mask: tl.tensor,
-    mask_length: tl.tensor,
-    mask_stride: tl.tensor,
-    BY_ID: tl.constexpr,
-    excluded: tl.tensor,
-    excluded_count: tl.tensor,
+    is_known: tl.tensor,
     METRIC: tl.constexpr,
+    BITS: tl.constexpr,
+    ALIGN: tl.constexpr,
+    IS_NARROW: tl.constexpr,
 ) -> None:
-    query = tl.program_id(0).to(tl.int64)
-    distances = out_distances + query * k
-    nearest = out_ids + query * k
-    held = k * 0
-    for first in range(0, k, _CHUNK):
-        at = first + tl.arange(0, _CHUNK)
-        start = tl.full((_CHUNK,), float("inf"), tl.float32)
-        start_names = tl.full((_CHUNK,), -1, tl.int64)
-        if known_ids is not None:
-            start = tl.load(known_distances + query * k + at, at < k)
-            start_names = tl.load(known_ids + query * k + at, at < k, other=-1)
-            held += tl.sum((start_names >= 0).to(tl.int32))
-        tl.store(distances + at, start, at < k)
-        tl.store(nearest + at, start_names, at < k)
-    tl.debug_barrier()
+    """One warp finds the k nearest among the candidates of a light query, or a part of a heavy one's.
 
-    listed = candidates
-    if counts is not None:
-        overflows = tl.load(counts + query) > candidates
-        survived = tl.where(overflows, 0, tl.load(counts + query))
-        everyone = tl.where(overflows, group_slots, 0)
-        listed = survived + everyone
-    for first in range(0, listed + pending_end - pending_first, _TILE):
-        place = first + tl.arange(0, _TILE)
-        slot = tl.full((_TILE,), -1, tl.int32)
-        if counts is not None:
-            kept = place < survived
-            kept = kept & (
-                tl.load(keys + query * stride + place, kept, other=0) <= tl.load(limits + query)
-            )
-            slot = tl.load(slots + query * stride + place, kept, other=-1)
-            every = all_slots + query // group_queries * group_slots + place
-            slot = tl.maximum(slot, tl.load(every, place < everyone, other=-1))
-        elif slots is not None:
-            slot = tl.load(slots + query * stride + place, place < listed, other=-1)
-        waiting = pending_first + place - listed
-        slot = tl.where((place >= listed) & (waiting < pending_end), waiting, slot)
-        slot = tl.where(slot < rows, slot, -1).to(tl.int64)
-        real = admits(
-            slot >= 0,
-            query,
-            slot,
-            ids,
-            expiry,
-            version,
-            mask,
-            mask_length,
-            mask_stride,
-            BY_ID,
-            excluded,
-            excluded_count,
+    `queries` is (count, dim), where dim is a multiple of ALIGN, and the known neighbours are (count, k).
+    """
+    k = results.k
+    helper = tl.program_id(0) - results.light_programs
+    query = tl.program_id(0).to(tl.int64)
+    helpers = 1
+    part = 0
+    if helper >= 0:
+        helpers = top_k.helpers_of_each(candidates, results)
+        query = top_k.heavy_query(helper // helpers, candidates, results)
+        part = helper % helpers
+    if query < 0:
+        return
+    slots, listed = top_k.listed_for(query, candidates)
+    total = listed + candidates.pending
+    parts = top_k.parts_of(total, helpers, results)
+    count = tl.load(candidates.counts + query, candidates.is_counted != 0, other=0)
+    if (part >= parts) | ((helper < 0) & (results.helpers > 0) & (count > candidates.most_light)):
+        return
+    distances = results.distances + query * k
+    ids = results.ids + query * k
+    if helper >= 0:
+        distances = results.part_distances + helper.to(tl.int64) * k
+        ids = results.part_ids + helper.to(tl.int64) * k
+    is_first = (is_known != 0) & (part == 0)
+    held = top_k.fill(
+        distances, ids, k, known_distances + query * k, known_ids + query * k, is_first
+    )
+
+    asked = queries + query * (stored.dim // ALIGN * ALIGN)
+    size = tl.cdiv(total, parts)
+    peak = _peak(asked, stored.dim)
+    # A zero query is as far from every row, so there only the ids decide.
+    is_level = (peak == 0) & (METRIC == "cosine" or METRIC == "ip")
+    end = tl.where(peak < float("inf"), tl.minimum(total, (part + 1) * size), 0)
+    for first in range(part * size, end, BATCH):
+        place = first + tl.arange(0, BATCH)
+        slot = tl.load(slots + place, place < tl.minimum(listed, end), other=-1)
+        slot = tl.where(
+            (place >= listed) & (place < end), candidates.pending_first + place - listed, slot
         )
-        if tl.max(real.to(tl.int32)) > 0:
-            found = _distances(
-                queries + query * dim,
-                vectors + slot * row_words,
-                real,
-                dim,
-                centres,
-                centre_count,
-                BITS,
-                METRIC,
-            )
-            fresh = real & (found <= tl.load(distances + k - 1))
-            if tl.max(fresh.to(tl.int32)) > 0:
-                held = _merge(
-                    distances, nearest, held, k, found, tl.load(ids + slot, fresh, other=-1), fresh
-                )
+        slot = tl.where(slot < stored.size, slot, -1)
+        slot = tl.where(passes_filter(is_live(slot, eligible), query, slot, eligible), slot, -1)
+        rough, error = _in_tiles(
+            asked,
+            slot,
+            tl.where(is_level, 0, end - first),
+            stored,
+            False,
+            (BATCH if IS_NARROW else 32) // (2 if BITS else 1),
+            4 if IS_NARROW else 32,
+            METRIC,
+            BITS,
+            ALIGN,
+        )
+        if METRIC == "cosine":
+            rough = tl.where(is_level, 1, rough)
+        is_sound = (tl.abs(rough) + error < float("inf")) & (slot >= 0)
+        lower = tl.where(is_sound, rough - error, -float("inf"))
+        likely = _kth_upper(tl.where(is_sound, rough + error, float("inf")), k)
+        kth = tl.load(distances + k - 1)
+        left = slot >= 0
+        if held == k:  # A row that can at best tie with the k-th needs a smaller id.
+            names = tl.load(eligible.ids + slot, left & (lower == kth), other=-1)
+            left &= names < tl.load(ids + k - 1)
+        due = left & (lower <= tl.minimum(likely, kth))
+        # A slot may come twice, so `likely` is only a guess. The true k-th distance has the last word.
+        while tl.max(due.to(tl.int32)) > 0:
+            order = tl.where(due, tl.cumsum(due.to(tl.int32), 0) - 1, -1)
+            finalists = tl.max(order) + 1
+            for done in range(0, finalists, TILE):
+                chosen = top_k.take(slot, order, done)
+                found = _in_tiles(
+                    asked,
+                    chosen,
+                    finalists - done,
+                    stored,
+                    True,
+                    TILE if IS_NARROW else 4,
+                    4 if IS_NARROW else 128,
+                    METRIC,
+                    BITS,
+                    ALIGN,
+                )[0]
+                fresh = (chosen >= 0) & (found <= tl.load(distances + k - 1))
+                if tl.max(fresh.to(tl.int32)) > 0:
+                    their_ids = tl.load(eligible.ids + chosen, fresh, other=-1)
+                    held = top_k.merge(distances, ids, held, k, found, their_ids, fresh)
+            left &= ~due
+            due = left & (lower <= tl.load(distances + k - 1))
+
+
+def part_rows(dim: int, k: int) -> int:
+    """The most candidates that one program should take."""
+    return max(_NUMBERS_PER_PART // (dim + _ROW_OVERHEAD), 3 * k + 2)
+
+
+def finish(
+    queries: Tensor,
+    rows: Rows,
+    stored: Group,
+    eligible: Group,
+    candidates: Group,
+    most: int,
+    k: int,
+    known: Neighbours | None,
+) -> Neighbours:
+    """The k nearest among the `candidates`, of which no query has more than `most`, beside the pending."""
+    count, dim = queries.shape
+    _, _, _, is_counted, *_, pending, most_light, _ = candidates.values
+    each, helpers, light_programs = part_rows(dim, k), 0, count
+    ids = rows.ids.new_empty((count, k))
+    distances = queries.new_empty((count, k), dtype=torch.float32)
+    parts = distances, ids
+    if most > most_light:
+        helpers = min(
+            count * min(cdiv(most + pending, each), top_k.MOST_PARTS.value), _MOST_PART_RESULTS // k
+        )
+        helpers, light_programs = (
+            max(helpers, count),
+            count if is_counted and most_light >= 0 else 0,
+        )
+        if helpers < 2 * count and not is_counted:
+            # There are enough queries to keep every program busy.
+            helpers, light_programs = 0, count
+        else:
+            parts = distances.new_empty((helpers, k)), ids.new_empty((helpers, k))
+    results = Group(Results(distances, ids, *parts, k, count, light_programs, helpers, each))
+    launch(
+        rescore_kernel,
+        light_programs + helpers,
+        queries,
+        stored,
+        eligible,
+        candidates,
+        results,
+        *(known or (distances, ids)),
+        int(known is not None),
+        rows.metric,
+        rows.codebook.bits if rows.codebook else 0,
+        16 if dim % 16 == 0 else 4 if dim % 4 == 0 else 1,
+        dim <= _NARROW,
+        num_warps=1,
+        num_stages=1,
+    )
+    if helpers:
+        launch(top_k.merge_kernel, count, distances, candidates, results, num_warps=1, num_stages=1)
+    return Neighbours(distances, ids)
 
 
 def rescore(
@@ -261,36 +324,25 @@ def rescore(
     filter: Filter | None = None,
     known: Neighbours | None = None,
     pending: range = range(0),
-    survivors: Survivors | None = None,
+    work: Tensor | None = None,
 ) -> Neighbours:
-    shape = (len(queries), k)
-    found = Neighbours(rows.ids.new_empty(shape, dtype=torch.float32), rows.ids.new_empty(shape))
-    candidates = 0 if slots is None else slots.shape[1]
-    groups, group_slots = survivors.all_slots.shape if survivors else (1, 0)
-    launch(
-        rescore_kernel,
-        len(queries),
-        queries,
-        vectors=rows.vectors,
-        slots=slots,
-        **(survivors._asdict() if survivors else dict.fromkeys(Survivors._fields)),
-        known_distances=known and known.distances,
-        known_ids=known and known.ids,
-        out_distances=found.distances,
-        out_ids=found.ids,
-        rows=len(rows.vectors),
-        dim=queries.shape[1],
-        k=k,
-        candidates=candidates,
-        stride=0 if slots is None or len(slots) == 1 else candidates,
-        group_slots=group_slots,
-        group_queries=len(queries) // groups,
+    if work is not None:
+        count_rescored(work, rows, filter, with_pending(slots, pending, queries.device))
+    none = absent(queries.device, torch.int32)
+    room = 0 if slots is None else slots.shape[1]
+    candidates = Candidates(
+        slots=none if slots is None else slots,
+        stride=0 if slots is None or len(slots) == 1 else room,
+        room=room,
+        is_counted=0,
+        counts=none,
+        all_slots=none,
+        group_slots=0,
+        group_queries=1,
         pending_first=pending.start,
-        pending_end=pending.stop,
-        **decoding(rows.vectors, rows.codebook),
-        **eligibility.arguments(rows, filter),
-        METRIC=rows.metric,
-        num_warps=8,
-        num_stages=1,
+        pending=len(pending),
+        most_light=part_rows(queries.shape[1], k) - len(pending),
+        heavy=none,
     )
-    return found
+    stored, eligible = stored_of(rows.vectors, rows.codebook), eligibility_of(rows, filter)
+    return finish(queries, rows, stored, eligible, Group(candidates), room, k, known)

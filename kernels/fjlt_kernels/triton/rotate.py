@@ -5,9 +5,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from fjlt_kernels import _layouts, reference
-from fjlt_kernels.triton.hadamard import TILE_BYTES, bits_of, butterflies, hadamard
-from fjlt_kernels.triton.launch import launch
+from fjlt_kernels import _layouts
+from fjlt_kernels.triton.hadamard import TILE_BYTES, bits_of, butterflies
+from fjlt_kernels.triton.launch import cdiv, launch
 from fjlt_kernels.triton.numbers import load_sums, store_rounded
 
 _FARTHEST = tl.constexpr(_layouts.FARTHEST)
@@ -48,13 +48,26 @@ def centred(
 @triton.jit
 def _mix_halves(rows: tl.tensor, at: tl.tensor, width: tl.tensor, present: tl.tensor) -> None:
     half = width // 2
-    inside = present & (at < half)
     root = tl.full((1, 1), 0.5**0.5, rows.dtype.element_ty)
-    low = tl.load(rows + at, inside, other=0) * root
-    high = tl.load(rows + (width - half) + at, inside, other=0) * root
+    for first in range(0, half, at.shape[1]):
+        inside = present & (first + at < half)
+        low = tl.load(rows + first + at, inside, other=0) * root
+        high = tl.load(rows + (width - half) + first + at, inside, other=0) * root
+        tl.debug_barrier()
+        tl.store(rows + first + at, low + high, inside)
+        tl.store(rows + (width - half) + first + at, low - high, inside)
     tl.debug_barrier()
-    tl.store(rows + at, low + high, inside)
-    tl.store(rows + (width - half) + at, low - high, inside)
+
+
+@triton.jit
+def _across_blocks(window: tl.tensor, BITS: tl.constexpr, HIGH_BITS: tl.constexpr) -> None:
+    """The stages of H that pair one block of a window with another."""
+    LINES: tl.constexpr = 1 << (BITS - HIGH_BITS)
+    for first in range(0, 1 << BITS, LINES):
+        at = first + tl.arange(0, LINES)[:, None] + (tl.arange(0, 1 << HIGH_BITS) << BITS)[None, :]
+        part = butterflies(tl.load(window + at), LINES, HIGH_BITS)
+        tl.debug_barrier()
+        tl.store(window + at, part)
     tl.debug_barrier()
 
 
@@ -73,18 +86,26 @@ def rotate_kernel(
     scale: tl.tensor,
     ROWS: tl.constexpr,
     BITS: tl.constexpr,
+    HIGH_BITS: tl.constexpr,
     NORMALISE: tl.constexpr,
     ADJOINT: tl.constexpr,
 ) -> None:
-    """Rotates rows, after centring them if there is an origin. With no `out`, they stay in `work`."""
-    WINDOW: tl.constexpr = 1 << BITS
+    """Each step multiplies a window by H·D, where D is that step's row of `signs`.
+
+    A window is 2**HIGH_BITS blocks of 2**BITS coordinates. With several blocks, ROWS is 1.
+
+    `x` is (count, dim), and is centred first if there is an `origin`, (width,). The rows wait in `work`,
+    (count, width), and their first `kept` coordinates go to `out` if there is one.
+    """
+    BLOCK: tl.constexpr = 1 << BITS
+    WINDOW: tl.constexpr = BLOCK << HIGH_BITS
     row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
     present = row < count
-    at = tl.arange(0, WINDOW)[None, :]
+    at = tl.arange(0, BLOCK)[None, :]
     starts = x + tl.minimum(row, count - 1) * dim
     rows = work + row * width
     factors = normalisers(starts, dim, NORMALISE)
-    for first in range(0, width, WINDOW):
+    for first in range(0, width, BLOCK):
         place = first + at
         if origin is None:
             v = load_sums(starts + place, place < dim)
@@ -97,34 +118,36 @@ def rotate_kernel(
     for done in range(steps):
         step = steps - 1 - done if ADJOINT else done
         mixes = (step % 2 == 1) & (width > WINDOW)
-        if ADJOINT:  # noqa: SIM102
+        window = rows + step % 2 * (width - WINDOW)
+        if ADJOINT:
             if mixes:
                 _mix_halves(rows, at, width, present)
-        bits = tl.load(signs + step * (2 * ((WINDOW + 15) // 16)) + (at >> 3)).to(tl.int32)
-        window = rows + step % 2 * (width - WINDOW) + at
-        part = tl.load(window, present, other=0)
-        shrink = tl.full((1, 1), 2.0 ** (-0.5 * BITS), part.dtype)
-        diagonal = tl.where((bits >> (at & 7)) & 1 != 0, -shrink, shrink)
-        part = (
-            butterflies(part, ROWS, BITS) * diagonal
-            if ADJOINT
-            else butterflies(part * diagonal, ROWS, BITS)
-        )
+            if HIGH_BITS:
+                _across_blocks(window, BITS, HIGH_BITS)
+        for first in range(0, WINDOW, BLOCK):
+            own_signs = signs + step * (2 * ((WINDOW + 15) // 16)) + (first >> 3)
+            bits = tl.load(own_signs + (at >> 3)).to(tl.int32)
+            part = tl.load(window + first + at, present, other=0)
+            shrink = tl.full((1, 1), WINDOW**-0.5, part.dtype)
+            diagonal = tl.where((bits >> (at & 7)) & 1 != 0, -shrink, shrink)
+            part = (
+                butterflies(part, ROWS, BITS) * diagonal
+                if ADJOINT
+                else butterflies(part * diagonal, ROWS, BITS)
+            )
+            tl.debug_barrier()
+            tl.store(window + first + at, part, present)
         tl.debug_barrier()
-        tl.store(window, part, present)
-        tl.debug_barrier()
-        if not ADJOINT:  # noqa: SIM102
+        if not ADJOINT:
+            if HIGH_BITS:
+                _across_blocks(window, BITS, HIGH_BITS)
             if mixes:
                 _mix_halves(rows, at, width, present)
 
     if out is not None:
-        for first in range(0, kept, WINDOW):
+        for first in range(0, kept, BLOCK):
             wanted = present & (first + at < kept)
             store_rounded(out + row * kept + first + at, tl.load(rows + first + at, wanted), wanted)
-
-
-def fits_one_program(width: int, dtype: torch.dtype) -> bool:
-    return width * dtype.itemsize < TILE_BYTES * 2
 
 
 def launch_rotation(
@@ -139,11 +162,11 @@ def launch_rotation(
     """Rotates at `width`, and keeps as many coordinates as `out` has."""
     sums = torch.promote_types(out.dtype, torch.float32)
     in_place = out.dtype == sums and out.shape[1] == width
-    window = 1 << bits_of(width)
-    each = min(32, max(1, 2048 // window))
+    bits = bits_of(min(width, TILE_BYTES // sums.itemsize))
+    each = min(32, max(1, 2048 >> bits))
     launch(
         rotate_kernel,
-        triton.cdiv(len(x), each),
+        cdiv(len(x), each),
         x,
         origin=preconditioner and preconditioner.origin,
         signs=signs,
@@ -156,10 +179,11 @@ def launch_rotation(
         steps=len(signs),
         scale=preconditioner.scale if preconditioner else 1.0,
         ROWS=each,
-        BITS=bits_of(width),
+        BITS=bits,
+        HIGH_BITS=bits_of(width) - bits,
         NORMALISE=bool(preconditioner and preconditioner.normalise),
         ADJOINT=adjoint,
-        num_warps=8 if window >= 2048 else 4,
+        num_warps=8 if bits >= 11 else 4,
         num_stages=1,
     )
     return out
@@ -169,6 +193,4 @@ def rotate(x: Tensor, signs: Tensor, adjoint: bool) -> Tensor:
     width = x.shape[1]
     if signs.shape[1:] != _layouts.rotation_shape(width)[1:]:
         raise ValueError("the shapes of x and signs do not agree")
-    if not fits_one_program(width, torch.promote_types(x.dtype, torch.float32)):
-        return reference.rotate(x, signs, adjoint, hadamard)
     return launch_rotation(x, signs.contiguous(), torch.empty_like(x), width, adjoint=adjoint)

@@ -1,32 +1,67 @@
 """The scan: a tile of a list's rows times a tile of its queries, on int8 tensor cores.
 
-The queries were rounded once, around the origin. A row's key is then the query's key to the centre,
-plus terms of the row's own, less twice the product of the two sets of codes.
+The queries were rounded once, around the origin. For a query q, a centre c, and a row whose residual r was
+rounded to s, the estimate of the key is
+
+    by distance:       |q - c|² + |r|² + 2 s·c - 2 q·s
+    by inner product:  -2 q·c - 2 q·s
+
+Only the last term needs the product. The first comes from `route`, and the others are stored with the row.
 """
+
+from typing import NamedTuple
 
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from fjlt_kernels import _layouts
-from fjlt_kernels.triton import eligibility
 from fjlt_kernels.triton.decode import scan_step, scanned_bytes, trailers
-from fjlt_kernels.triton.eligibility import admits
-from fjlt_kernels.triton.numbers import byte_dot, sortable
+from fjlt_kernels.triton.eligibility import Eligibility, is_filtered, is_live, passes_filter
+from fjlt_kernels.triton.numbers import byte_dot, sortable, word_dots
 from fjlt_kernels.triton.route import (
     COARSE_ERROR,
     CODE_SUM,
     NOTES,
     SQUARES,
     STEP,
+    Points,
     bit_distances,
     ip_bonus,
     route_error,
+    width_of,
 )
-from fjlt_kernels.triton.start import SCAN_LIMIT, THRESHOLD
+from fjlt_kernels.triton.top_k import Candidates
+from fjlt_kernels.triton.workspace import (
+    LIMIT,
+    LIST_SHIFT,
+    PROBED,
+    STATE,
+    THRESHOLD,
+    TILE_SHIFT,
+    Lists,
+    Work,
+    counters_of,
+)
 
+TILE_ROWS = 64
+_ROWS = tl.constexpr(TILE_ROWS)
+# A position with no row has an infinite key, which no limit may admit.
+_LARGEST = tl.constexpr(3e38)
 _BLOCK = tl.constexpr(_layouts.BLOCK)
 _CODE_BLOCK = tl.constexpr(_layouts.CODE_BLOCK)
 _ZERO = tl.constexpr(_layouts.ZERO)
+
+
+class Codes(NamedTuple):
+    """The parts of a `Table` beside its codes."""
+
+    slots: Tensor  # (positions,) int32
+    stats: Tensor  # (blocks, 3, 16) float32
+    centre_dots: Tensor  # (positions,) float32
+    blocks: int
+    groups: int
+    row_scale: float
 
 
 @triton.jit
@@ -35,7 +70,7 @@ def _dots(
 ) -> tl.tensor:
     """Whole blocks are read as they lie, and fall into rows on their way to the tensor cores."""
     BLOCKS: tl.constexpr = sums.shape[0] // _BLOCK
-    DEPTH: tl.constexpr = 64 if sums.dtype == tl.int32 else 16
+    DEPTH: tl.constexpr = 64
     block = tl.arange(0, BLOCKS)[:, None]
     for first in range(0, width, DEPTH):
         at = first * _BLOCK + tl.arange(0, DEPTH * _BLOCK)[None, :]
@@ -58,7 +93,7 @@ def _packed_dots(
     sums: tl.tensor,
     BITS: tl.constexpr,
 ) -> tl.tensor:
-    DEPTH: tl.constexpr = 64 if sums.dtype == tl.int32 else 16
+    DEPTH: tl.constexpr = 64 if sums.dtype == tl.int32 else max(16, 32 // BITS)
     for first in range(0, width, DEPTH):
         depth = first + tl.arange(0, DEPTH)[:, None]
         asked = tl.load(queries + depth, depth < width, other=0)
@@ -70,243 +105,227 @@ def _packed_dots(
 def _around(
     centre: tl.tensor,
     query: tl.tensor,
-    notes: tl.tensor,
-    keys: tl.tensor,
-    spreads: tl.tensor,
-    count: tl.tensor,
-    lists: tl.tensor,
-    width: tl.tensor,
+    points: Points,
+    lists: Lists,
     margin: tl.tensor,
-    rounding: tl.tensor,
     METRIC: tl.constexpr,
 ) -> tl.tensor:
     """For rows coded around a centre, or each around its own: the queries' keys to it; and the terms of
     the bound on a row's key, which are alone, times its error, and times its norm."""
-    noted = notes + query * NOTES
-    squares = tl.load(noted + SQUARES)
+    noted = points.notes + query * NOTES
+    squares = tl.load(noted + SQUARES) + tl.zeros_like(centre).to(tl.float32)
     reach = tl.sqrt(squares)
-    if keys is None:
-        base = tl.zeros_like(squares) if METRIC == "ip" else squares
-        base_error = rounding * base
-    else:
-        theirs = notes + (count + centre) * NOTES
-        base = tl.load(keys + query * lists + centre)
-        base_error = route_error(noted, theirs, rounding, METRIC)
+    base = tl.zeros_like(squares) if METRIC == "ip" else squares
+    base_error = points.rounding * base
+    if points.lists > 0:
+        theirs = points.notes + (points.size + centre) * NOTES
+        base = tl.load(points.keys + query * points.lists + centre)
+        base_error = route_error(noted, theirs, points, METRIC)
         if METRIC == "ip":
-            bonus = ip_bonus(squares, tl.load(spreads + centre), width)
+            bonus = ip_bonus(squares, tl.load(lists.spreads + centre), points.width)
             base += bonus
-            base_error += rounding * bonus
+            base_error += points.rounding * bonus
         else:
-            reach = reach + tl.sqrt(tl.load(theirs + SQUARES))
+            reach += tl.sqrt(tl.load(theirs + SQUARES))
     to_centre = reach if METRIC == "ip" else tl.sqrt(tl.maximum(base + base_error, 0))
     coarse = tl.load(noted + COARSE_ERROR)
-    return (
-        base,
-        margin * base_error,
-        2 * margin * (to_centre + coarse),
-        2 * margin * (coarse + rounding * reach),
+    by_norm = 2 * margin * (coarse + points.rounding * reach)
+    return base, margin * base_error, 2 * margin * (to_centre + coarse), by_norm
+
+
+@triton.jit
+def _item(
+    nth: tl.tensor,
+    stage: tl.tensor,
+    table: Codes,
+    points: Points,
+    lists: Lists,
+    work: Work,
+    QUERIES: tl.constexpr,
+) -> tl.tensor:
+    """The nth item of work: its list, its queries with -1 for padding, the first block of its run of
+    blocks, its chunk of that run, the run's end, and whether the run is of copies."""
+    member = tl.arange(0, QUERIES)[None, :]
+    if points.lists > 0:
+        item = tl.load(work.items + nth)
+        centre = (item >> LIST_SHIFT).to(tl.int32)
+        member += ((item & (2**LIST_SHIFT - 1)) >> TILE_SHIFT).to(tl.int32) * QUERIES
+        chunk = (item & (2**TILE_SHIFT - 1)).to(tl.int32)
+        joined = tl.load(counters_of(stage, work, points.lists) + centre)
+        members = work.members + centre.to(tl.int64) * points.size
+        query = tl.load(members + member, member < joined, other=-1).to(tl.int32)
+        start = tl.load(lists.offsets + centre)
+        end = tl.load(lists.offsets + centre + 1)
+        own_chunks = tl.cdiv(end - start, work.chunk_blocks)
+        is_copy = chunk >= own_chunks
+        if is_copy:
+            chunk -= own_chunks
+            start = tl.load(lists.offsets + points.lists + centre)
+            end = tl.load(lists.offsets + points.lists + centre + 1)
+    else:  # Each group of a flat table has an equal part of the blocks, and of the queries.
+        centre = 0
+        blocks = table.blocks // table.groups
+        joined = points.size // table.groups
+        tiles = tl.cdiv(joined, QUERIES)
+        chunks = tl.cdiv(blocks, work.chunk_blocks)
+        group = nth // (tiles * chunks)
+        chunk = nth // tiles % chunks
+        member += nth % tiles * QUERIES
+        query = tl.where(member < joined, group * joined + member, -1)
+        start = group * blocks
+        end = start + blocks
+        is_copy = nth < 0
+    return centre, query, start, chunk, end, is_copy
+
+
+@triton.jit
+def _list(passes: tl.tensor, query: tl.tensor, slot: tl.tensor, candidates: Candidates) -> None:
+    """Appends rows to their queries' candidates. Each row claims its own place: one atomic for a whole
+    column would be wrong on Triton 3.4, which hands its result to only one of the warps that share it."""
+    counts = candidates.counts + tl.broadcast_to(query, passes.shape)
+    place = tl.atomic_add(counts, 1, passes, sem="relaxed")
+    tl.store(
+        candidates.slots + query * candidates.stride + place,
+        slot,
+        passes & (place < candidates.room),
     )
+    turns_heavy = passes & (place == candidates.most_light)
+    if tl.max(turns_heavy.to(tl.int32)) > 0:
+        nth = tl.atomic_add(candidates.heavy + tl.zeros_like(place), 1, turns_heavy, sem="relaxed")
+        tl.store(candidates.heavy + 1 + nth, query.to(tl.int32), turns_heavy)
 
 
-@triton.jit(
-    do_not_specialize=[
-        *(
-            "member_counts",
-            "count",
-            "lists",
-            "groups",
-            "blocks",
-            "scanned",
-            "first_copy",
-            "row_parts",
-            "query_parts",
-            "bucket_bits",
-            "room",
-        ),
-        *eligibility.VARYING,
-    ]
-)
+@triton.jit(do_not_specialize=["dim", "row_words", "stage"])
 def scan_kernel(
-    planes: tl.tensor,
-    notes: tl.tensor,
-    state: tl.tensor,
-    keys: tl.tensor,
-    members: tl.tensor,
-    member_counts: tl.tensor,
-    offsets: tl.tensor,
-    homes: tl.tensor,
-    spreads: tl.tensor,
     codes: tl.tensor,
-    stats: tl.tensor,
-    centre_dots: tl.tensor,
-    slots: tl.tensor,
-    buckets: tl.tensor,
-    survivor_counts: tl.tensor,
-    survivor_slots: tl.tensor,
-    survivor_keys: tl.tensor,
-    count: tl.tensor,
-    lists: tl.tensor,
-    groups: tl.tensor,
-    blocks: tl.tensor,
-    scanned: tl.tensor,
-    first_copy: tl.tensor,
-    width: tl.tensor,
-    row_parts: tl.tensor,
-    query_parts: tl.tensor,
-    bucket_bits: tl.tensor,
-    room: tl.tensor,
-    margin: tl.tensor,
-    rounding: tl.tensor,
+    table: Codes,
+    points: Points,
+    lists: Lists,
+    work: Work,
+    candidates: Candidates,
+    eligible: Eligibility,
     dim: tl.tensor,
     row_words: tl.tensor,
-    row_scale: tl.tensor,
-    BITS: tl.constexpr,
-    ids: tl.tensor,
-    expiry: tl.tensor,
-    version: tl.tensor,
-    mask: tl.tensor,
-    mask_length: tl.tensor,
-    mask_stride: tl.tensor,
-    BY_ID: tl.constexpr,
-    excluded: tl.tensor,
-    excluded_count: tl.tensor,
+    stage: tl.tensor,
+    LISTS_CANDIDATES: tl.constexpr,
     METRIC: tl.constexpr,
+    BITS: tl.constexpr,
     INT8: tl.constexpr,
-    ROWS: tl.constexpr,
     QUERIES: tl.constexpr,
 ) -> None:
-    """A program takes every few tiles of one list, or of one group of a flat table, where it reads the
-    first `scanned` blocks. Uppers go to `buckets`, and rows within the limit to the survivors.
+    """The programs share out the items of work, each of which is QUERIES queries by a few tiles of rows.
 
-    With BITS, `codes` are the packed rows themselves, which are found by slot.
+    `codes` is (blocks, width / 4, 16, 4), or (blocks, width, 64) for bits. With BITS it is the packed rows,
+    (slots, row_words), of `dim` coordinates. A scan either lists the rows whose keys are within the limit,
+    or keeps only minima: of the uppers in `work.buckets`, and of each list's keys in `work.hits`.
     """
     SIDE: tl.constexpr = _CODE_BLOCK if METRIC == "hamming" else _BLOCK
-    run = tl.program_id(0) // (row_parts * query_parts)
-    if keys is None:
-        centre = 0
-        joined = count // groups
-        begin = run * (blocks // groups)
-        end = begin + scanned
+    SUMS: tl.constexpr = tl.int32 if INT8 else tl.float32
+    width = width_of(points, METRIC)
+    if points.lists > 0:
+        items = tl.load(counters_of(stage, work, points.lists) + points.lists)
     else:
-        centre = (run % lists).to(tl.int64)  # The runs past the lists are their copies.
-        joined = tl.load(member_counts + centre)
-        begin = tl.load(offsets + run)
-        end = tl.load(offsets + run + 1)
-    begin += tl.program_id(0) // query_parts % row_parts * (ROWS // SIDE)
-    joined = tl.where(begin < end, joined, 0)
+        items = table.groups * tl.cdiv(points.size // table.groups, QUERIES)
+        items *= tl.cdiv(table.blocks // table.groups, work.chunk_blocks)
 
-    for start in range(tl.program_id(0) % query_parts * QUERIES, joined, query_parts * QUERIES):
-        member = start + tl.arange(0, QUERIES)[None, :]
-        if keys is None:
-            query = (run * joined + tl.minimum(member, joined - 1)).to(tl.int64)
-        else:
-            query = tl.load(members + centre * count + member, member < joined, other=0).to(
-                tl.int64
-            )
-        limit = tl.load(state + SCAN_LIMIT * count + query, member < joined, other=-float("inf"))
+    for nth in range(tl.program_id(0), items, tl.num_programs(0)):
+        centre, member, start, chunk, end, is_copy = _item(
+            nth, stage, table, points, lists, work, QUERIES
+        )
+        query = tl.maximum(member, 0).to(tl.int64)
+        state = work.state + query * STATE
+        limit = tl.minimum(tl.load(state + LIMIT, member >= 0, other=-float("inf")), _LARGEST)
         if METRIC != "hamming":
-            noted = notes + query * NOTES
             if not BITS:
                 base, base_error, by_error, by_norm = _around(
-                    centre,
-                    query,
-                    notes,
-                    keys,
-                    spreads,
-                    count,
-                    lists,
-                    width,
-                    margin,
-                    rounding,
-                    METRIC,
+                    centre, query, points, lists, work.margin, METRIC
                 )
-            weight = 2 * tl.load(noted + STEP)
-            zero = (tl.load(noted + CODE_SUM) * _ZERO).to(tl.int32 if INT8 else tl.float32)
+            weight = 2 * tl.load(points.notes + query * NOTES + STEP)
+            zero = (tl.load(points.notes + query * NOTES + CODE_SUM) * _ZERO).to(SUMS)
+            planes = points.planes + query * 2 * width
+        least_keys = tl.full((_ROWS, QUERIES), float("inf"), tl.float32)
+        least_uppers = least_keys
+        begin = start + chunk * work.chunk_blocks
+        end = tl.minimum(end, begin + work.chunk_blocks)
 
-        last = tl.where(tl.max(limit) > -float("inf"), end, begin)
-        for block in range(begin, last, row_parts * (ROWS // SIDE)):
-            wide_block = tl.cast(block, tl.int64)
-            position = wide_block * SIDE + tl.arange(0, ROWS)[:, None]
-            inside = position < end.to(tl.int64) * SIDE
-            slot = tl.load(slots + position, inside, other=-1)
-            sums = tl.zeros((ROWS, QUERIES), tl.int32 if INT8 else tl.float32)
+        for block in range(begin, end, _ROWS // SIDE):
+            first = tl.cast(block, tl.int64) * SIDE
+            row = tl.arange(0, _ROWS)[:, None]
+            inside = row < (end - block) * SIDE
+            slot = tl.load(table.slots + first + row, inside, other=-1)
+            estimate = tl.where(is_live(slot, eligible), 0.0, float("inf"))
+            sums = tl.zeros((_ROWS, QUERIES), SUMS)
             if METRIC == "hamming":
-                real = tl.where(inside, position, 0)
-                rows = codes + real // SIDE * width * SIDE + real % SIDE
-                estimate = bit_distances(rows, planes + query * width, SIDE, width, sums)
+                rows = codes + first * width + row
+                estimate += bit_distances(rows, points.planes + query * width, SIDE, width, sums)
                 bound = tl.zeros((1, 1), tl.float32)
             else:
                 if BITS:
                     rows = codes + slot.to(tl.int64) * row_words
-                    sums = _packed_dots(
-                        rows, slot >= 0, planes + query * 2 * width, dim, width, sums, BITS
-                    )
+                    sums = _packed_dots(rows, slot >= 0, planes, dim, width, sums, BITS)
                     step, norm, error, theirs = trailers(rows, slot >= 0, dim, BITS)
-                    step = scan_step(step * row_scale, BITS)
-                    norm *= row_scale
-                    error *= row_scale
+                    step = scan_step(step * table.row_scale, BITS)
+                    norm *= table.row_scale
+                    error *= table.row_scale
+                    theirs = tl.minimum(theirs, points.lists - 1)
                     base, base_error, by_error, by_norm = _around(
-                        tl.minimum(theirs, lists - 1),
-                        query,
-                        notes,
-                        keys,
-                        spreads,
-                        count,
-                        lists,
-                        width,
-                        margin,
-                        rounding,
-                        METRIC,
+                        theirs, query, points, lists, work.margin, METRIC
                     )
                 else:
-                    own_codes = codes + wide_block * SIDE * width
-                    sums = _dots(own_codes, end - block, planes + query * 2 * width, width, sums)
-                    own = stats + position // SIDE * (3 * SIDE) + position % SIDE
+                    own_codes = codes + first * width
+                    if INT8:
+                        sums = _dots(own_codes, end - block, planes, width, sums)
+                    else:
+                        own_codes += row // SIDE * SIDE * width + row % SIDE * 4
+                        sums = word_dots(own_codes, inside, 4 * SIDE, planes, width)
+                    own = table.stats + 3 * first + row // SIDE * (3 * SIDE) + row % SIDE
                     norm = tl.load(own, slot >= 0, other=0)
                     step = tl.load(own + SIDE, inside, other=0)
                     error = tl.load(own + 2 * SIDE, inside, other=0)
-                estimate = base - weight * step * (sums - zero).to(tl.float32)
                 bound = base_error + by_norm * norm + by_error * error
                 if METRIC != "ip":
-                    estimate += norm * norm + 2 * tl.load(centre_dots + position, inside, other=0)
-                    bound += margin * rounding * norm * norm
+                    estimate += norm * norm + 2 * tl.load(
+                        table.centre_dots + first + row, inside, other=0
+                    )
+                    bound += work.margin * points.rounding * norm * norm
+                estimate += base - weight * step * (sums - zero).to(tl.float32)
             key = estimate - bound
-            passes = (key <= limit) & (slot >= 0)
-            if tl.max(passes.to(tl.int32)) > 0:
-                passes = admits(
-                    passes,
-                    query,
-                    slot,
-                    ids,
-                    expiry,
-                    version,
-                    mask,
-                    mask_length,
-                    mask_stride,
-                    BY_ID,
-                    excluded,
-                    excluded_count,
+
+            if LISTS_CANDIDATES:
+                passes = key <= limit
+                if tl.max(passes.to(tl.int32)) > 0:
+                    passes = passes_filter(passes, query, slot, eligible)
+                    if is_copy:  # A copy is passed over if the query probes its home.
+                        home = tl.load(
+                            lists.homes + first - lists.first_copy + row, inside, other=0
+                        )
+                        to_home = tl.load(
+                            points.keys + query * points.lists + home, passes, other=0
+                        )
+                        passes &= to_home > tl.load(state + THRESHOLD)
+                    _list(passes, query, slot, candidates)
+            else:
+                upper = estimate + bound
+                if is_filtered(eligible):  # noqa: SIM102
+                    if tl.max((key <= limit).to(tl.int32)) > 0:
+                        passes = passes_filter(key <= limit, query, slot, eligible)
+                        key = tl.where(passes, key, float("inf"))
+                        upper = tl.where(passes, upper, float("inf"))
+                least_keys = tl.minimum(least_keys, key)
+                least_uppers = tl.minimum(least_uppers, upper)
+
+        if not LISTS_CANDIDATES:
+            if (stage == PROBED) & (points.lists > 0):
+                least = tl.min(least_keys, 0)[None, :]
+                bits = sortable(least.to(tl.int32, bitcast=True))
+                tl.atomic_min(
+                    work.hits + query * points.lists + centre, bits, least <= limit, sem="relaxed"
                 )
-                if homes is not None:
-                    copied = inside & (position >= first_copy)
-                    home = tl.load(homes + position - first_copy, copied, other=0)
-                    to_home = tl.load(
-                        keys + query * lists + home, passes & copied, other=float("inf")
-                    )
-                    passes = passes & (to_home > tl.load(state + THRESHOLD * count + query))
-                if buckets is not None:
-                    bucket = (
-                        (slot.to(tl.uint32) * 0x61C88647) >> (32 - bucket_bits).to(tl.uint32)
-                    ).to(tl.int32)
-                    upper = sortable((estimate + bound).to(tl.int32, bitcast=True))
-                    tl.atomic_min(
-                        buckets + (query << bucket_bits) + bucket, upper, passes, sem="relaxed"
-                    )
-                if survivor_counts is not None:
-                    # Each row claims its own place. One atomic for a whole column would be wrong on
-                    # Triton 3.4, which hands its result to only one of the warps that share it.
-                    counts = survivor_counts + tl.broadcast_to(query, (ROWS, QUERIES))
-                    place = tl.atomic_add(counts, 1, passes, sem="relaxed")
-                    fits = passes & (place < room)
-                    tl.store(survivor_slots + query * room + place, slot, fits)
-                    tl.store(survivor_keys + query * room + place, key, fits)
+            # Copies set no limit, because a row and its copy would count twice.
+            if not is_copy:
+                bucket = (start * SIDE + chunk * _ROWS + tl.arange(0, _ROWS)[:, None]) & (
+                    work.bucket_count - 1
+                )
+                buckets = work.buckets + query * work.bucket_count + bucket
+                uppers = sortable(least_uppers.to(tl.int32, bitcast=True))
+                tl.atomic_min(buckets, uppers, least_uppers <= limit, sem="relaxed")

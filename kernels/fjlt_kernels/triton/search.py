@@ -1,46 +1,63 @@
-"""A whole search of one table, in ten launches whatever the data.
+"""A whole search of one table, in the same launches whatever the data. `reference/search.py` specifies it.
 
-1. precondition, 2. round the queries, 3. route; 4 and 5. scan the first lists for a limit; 6 and 7. scan
-all the lists that the rule asks for, which lists the survivors and lowers the limit; 8 and 9. scan again,
-at that limit, for the queries with too many survivors; 10. rescore. A query that still has too many
-measures every row. Nothing is read back, except that a search with true bounds makes more room once.
+After the queries are preconditioned, rounded and routed, there are three stages, each of which chooses
+lists and scans them. The first two only lower each query's limit. The last lists the rows within it,
+which are then rescored. A query with more of those than there is room for measures every row, in many
+programs. Nothing is read back, except that a search with true bounds looks once whether it needs more room.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import torch
-import triton
-from torch import Tensor
+from torch import Tensor, float32, int32
 
 from fjlt_kernels import _layouts
-from fjlt_kernels._layouts import Ball, Filter, Neighbours, Rows, SearchParams, Table, padded_width
-from fjlt_kernels.reference.search import joined, within
-from fjlt_kernels.triton import eligibility, probe_rule, start
-from fjlt_kernels.triton.decode import centre_dots
-from fjlt_kernels.triton.launch import has_int8_dot, launch
+from fjlt_kernels._budgets import Bounded, Estimated, Probes, Radius, margin_of
+from fjlt_kernels._layouts import Ball, Filter, Neighbours, Rows, Table, padded_width
+from fjlt_kernels._stopping_rule import STOPPING_RULE
+from fjlt_kernels.reference.balls import joined, within
+from fjlt_kernels.reference.rescore import count_rescored, with_pending
+from fjlt_kernels.triton import workspace
+from fjlt_kernels.triton.decode import centre_dots, stored_of
+from fjlt_kernels.triton.eligibility import eligibility_of
+from fjlt_kernels.triton.launch import Group, absent, capability_of, cdiv, has_int8_dot, launch
+from fjlt_kernels.triton.limits import Known
 from fjlt_kernels.triton.precondition import precondition
-from fjlt_kernels.triton.rescore import Survivors, rescore
-from fjlt_kernels.triton.route import POINTS, new_planes, route
-from fjlt_kernels.triton.scan import scan_kernel
+from fjlt_kernels.triton.probe_rule import Budget
+from fjlt_kernels.triton.rescore import finish, part_rows, rescore
+from fjlt_kernels.triton.route import POINTS, new_points, route
+from fjlt_kernels.triton.scan import TILE_ROWS, Codes, scan_kernel
 from fjlt_kernels.triton.select import select_kernel
+from fjlt_kernels.triton.start import start_kernel
+from fjlt_kernels.triton.top_k import Candidates
+from fjlt_kernels.triton.workspace import Lists, Work
 
+FIRST, PROBED, HIT = workspace.FIRST.value, workspace.PROBED.value, workspace.HIT.value
 _BUSY = 2048  # programs that fill any card
+_ITEMS_PER_PROGRAM = 8  # at most, if every query probed every list
+_NUMBERS_PER_ITEM = 2**16  # of its rows' codes, which take some 20,000 cycles
+_MOST_TILES = 8  # of rows in an item
+_FEWEST_BUCKETS = 128
 _MOST_QUERIES = 2**15 - 1  # with lists, whose members are int16
-_MOST_SURVIVORS = 2**26
-_STAGES = ("first", "all", "retry")
+_MOST_CANDIDATES = 2**26  # of a whole batch
+_EVERY_LIST = Probes(math.inf)
+_NOTHING_ESTIMATED = Estimated(0, 0, math.inf)
 
 
 def room_for(k: int) -> int:
-    """The survivors that a query may have."""
-    return 3 * k + 52
+    """The candidates that a query may have. Ordinary data leaves a few queries with some hundreds."""
+    return max(1024, 10 * k)
 
 
-def tile_for(queries: int, int8: bool) -> tuple[int, int]:
-    """The rows and the queries of a tile, where a list expects this many queries."""
-    return (128, 16 if queries <= 16 else 32) if int8 else (64, 16)
+def _tiles_per_item(width: int, rank: int, flat_rows: int | None) -> int:
+    """The rows at one place in an item's tiles share a bucket. That saves atomics, but it loosens the limit
+    unless there are many more buckets in use than `rank`."""
+    most = min(_MOST_TILES, _NUMBERS_PER_ITEM // (TILE_ROWS * (width + 64)))
+    if flat_rows is not None:
+        return max(1, min(most, flat_rows // (8 * rank + 1)))
+    return max(1, most) if 4 * rank <= TILE_ROWS else 1
 
 
 class _Search:
@@ -51,310 +68,299 @@ class _Search:
         queries: Tensor,
         rows: Rows,
         table: Table,
-        params: SearchParams,
+        budget: Bounded | Estimated,
         filter: Filter | None,
-        known: Neighbours | None = None,
-        radius: float = math.inf,
+        work: Tensor | None = None,
+        features: Tensor | None = None,
     ) -> None:
-        self.queries = queries
-        self.rows = rows
-        self.table = table
-        self.params = params
-        self.filter = filter
-        self.count = len(queries)
-        self.lists = len(table.lists.sizes) if table.lists else 0
+        self.queries, self.rows, self.table, self.filter = queries, rows, table, filter
+        self.budget, self.report = budget, work
+        self.count = count = queries.shape[0]
+        self.list_count = lists = table.lists.sizes.shape[0] if table.lists else 0
+        if lists and count > _MOST_QUERIES:
+            raise ValueError("too many queries for one call")
+        device, new = queries.device, queries.new_empty
+        self.no_ints, self.no_floats = no_ints, no_floats = (
+            absent(device, int32),
+            absent(device, float32),
+        )
         self.metric = "l2" if rows.metric == "cosine" else rows.metric
-        self.width = table.for_queries.width if table.for_queries else queries.shape[1]
-        # The query's error is measured here, where the CPU allows for the worst that it could be.
-        self.margin = min(1.0, 2.0 * params.margin)
-        self.bounded = params.rule is None and params.log_n_probe == math.inf
-        self.copies = 0 if table.lists is None or self.bounded else len(table.lists.homes)
-        self.bucket_count = max(64, padded_width(2 * params.rank)) if params.rank else 0
+        self.map = map = table.preconditioner(budget)
+        self.int8 = has_int8_dot(device)
+        self.tile_queries = 32 if self.int8 else 16
+        self.side = _layouts.CODE_BLOCK if map is None else _layouts.BLOCK
+        width = map.width if map else queries.shape[1]
+        blocks = table.codes.shape[0]
+        estimated = budget if isinstance(budget, Estimated) else _NOTHING_ESTIMATED
+        probes = estimated.probes or _EVERY_LIST
+        copies = table.lists.homes.shape[0] if table.lists and estimated.probes else 0
 
-        self.state = self._new(start.STATE, self.count, dtype=torch.float32)
-        self.buckets = self._new(self.count, self.bucket_count) if params.rank else None
-        self.survivor_counts = self._new(self.count)
-        self.survivors: tuple[Tensor, Tensor] | None = None
-        self.members = self._new(self.lists, self.count, dtype=torch.int16) if self.lists else None
-        self.member_counts = self._new(len(_STAGES), self.lists) if self.lists else None
-        self.prepared: Tensor | None = None
-        self.notes: Tensor | None = None
-        self.planes = queries
-        if table.for_queries is not None:
-            self.prepared = precondition(queries, table.for_queries)
-            self.planes, self.notes = new_planes(self.count + self.lists, self.width, queries)
-        self._start(known, radius)
-        self.keys: Tensor | None = None
-        if table.lists is not None:
-            centres = table.lists.centres.points
-            self.keys = route(
-                self.planes, self.notes, self.count, centres, rows.metric, table.lists
+        flat_rows = None if lists else blocks // table.groups * self.side
+        tiles = _tiles_per_item(width if map else 8 * width, budget.rank, flat_rows)
+        chunk_blocks = tiles * TILE_ROWS // self.side
+        if lists:
+            items = cdiv(count, self.tile_queries) * (
+                blocks // chunk_blocks + (2 if copies else 1) * lists
             )
+        else:
+            items = table.groups * cdiv(count // table.groups, self.tile_queries)
+            items *= cdiv(blocks // table.groups, chunk_blocks)
+        self.programs = min(items, max(_BUSY, items // _ITEMS_PER_PROGRAM))
+        bucket_count = max(_FEWEST_BUCKETS, padded_width(4 * budget.rank)) if budget.rank else 0
+        self.state = new((count, workspace.STATE.value), dtype=float32)
+        self.work = Group(
+            Work(
+                self.state,
+                new((count, bucket_count), dtype=int32),
+                new((count, lists), dtype=int32),
+                new((lists, count), dtype=torch.int16),
+                new(items if lists else 0, dtype=torch.int64),
+                new((workspace.STAGES.value, lists + 1), dtype=int32),
+                bucket_count,
+                chunk_blocks,
+                margin_of(budget, width) if map else 1.0,
+            )
+        )
+        self.points = new_points(queries, lists, width, is_binary=map is None)
+        if table.lists is None:
+            centres = no_floats if map else absent(device, torch.uint8)
+            self.lists = Group(Lists(centres, no_ints, no_ints, no_ints, no_floats, no_floats, -1))
+        else:
+            first_copy = table.slots.shape[0] - copies if copies else -1
+            self.lists = Group(Lists(table.lists.centres.points, *table.lists[1:], first_copy))
+        self.stopping = Group(
+            Budget(
+                budget.rank,
+                budget.first_rows,
+                float(estimated.sketch_factor),
+                float(estimated.tail_noise),
+                float(estimated.tail_guard),
+                float(probes.log_count),
+                no_floats if probes.rule is None else probes.rule,
+                int(probes.rule is not None),
+                float(probes.slope),
+                float(probes.outlier_margin),
+                float(probes.crowd_margin),
+                STOPPING_RULE.most_probed_with_copies if copies else STOPPING_RULE.most_probed,
+                no_floats if features is None else features,
+                int(features is not None),
+            )
+        )
+        dots = centre_dots(rows, table) if table.codec == "packed" else table.centre_dots
+        self.codes = Group(
+            Codes(
+                table.slots,
+                no_floats if table.stats is None else table.stats,
+                no_floats if dots is None else dots,
+                blocks,
+                table.groups,
+                table.for_rows.scale if table.for_rows else 1.0,
+            )
+        )
+        self.stored = stored_of(rows.vectors, rows.codebook)
+        self.eligible = eligibility_of(rows, filter)
 
-    def _new(self, *shape: int, dtype: torch.dtype = torch.int32) -> Tensor:
-        return self.queries.new_empty(shape, dtype=dtype)
-
-    @property
-    def room(self) -> int:
-        return self.survivors[0].shape[1] if self.survivors else 0
-
-    def make_room(self, room: int) -> None:
-        self.survivors = (
-            self._new(self.count, room),
-            self._new(self.count, room, dtype=torch.float32),
+    def make_room(self, room: int, k: int, pending: range = range(0)) -> None:
+        """`counts` and `heavy` are cleared by the start of the search."""
+        table, new = self.table, self.queries.new_empty
+        copies = table.lists.homes.shape[0] if table.lists else 0
+        self.group_slots = (table.slots.shape[0] - copies) // table.groups
+        self.room, self.counts = room, new(self.count, dtype=int32)
+        self.candidates = Group(
+            Candidates(
+                new((self.count, room), dtype=int32),
+                room,
+                room,
+                1,
+                self.counts,
+                table.slots,
+                self.group_slots,
+                self.count // table.groups,
+                pending.start,
+                len(pending),
+                min(room, part_rows(self.queries.shape[1], k) - len(pending)),
+                new(self.count + 1, dtype=int32),
+            )
         )
 
-    def _start(self, known: Neighbours | None, radius: float) -> None:
-        for_rows = self.table.for_rows
-        for_queries = self.table.for_queries
-        lists = self.table.lists
-        sketched = (
-            for_rows is not None
-            and for_rows.basis is None
-            and for_rows.width < len(for_rows.origin)
+    def start(self, known: Neighbours | None = None, radius: float = math.inf) -> None:
+        map, for_rows, queries = self.map, self.table.for_rows, self.queries
+        limits = Known(
+            known.distances if known else self.no_floats,
+            known.ids.shape[1] if known else 0,
+            radius,
+            float(self.budget.shrink) if isinstance(self.budget, Bounded) else 1.0,
+            for_rows.origin if for_rows else self.no_floats,
+            queries.shape[1],
+            int(map is not None and map.basis is None and map.width < map.origin.shape[0]),
+            map.scale if map else 1.0,
+            for_rows.scale if for_rows else 1.0,
+            float(map.tail) if map else 0.0,
         )
         launch(
-            start.start_kernel,
-            triton.cdiv(self.count + self.lists, POINTS.value),
-            self.queries,
-            prepared=self.prepared,
-            centres=lists.centres.points if lists else None,
-            origin=for_rows and for_rows.origin,
-            known=known and known.distances,
-            planes=self.planes,
-            notes=self.notes,
-            state=self.state,
-            buckets=self.survivor_counts if self.buckets is None else self.buckets,
-            survivor_counts=self.survivor_counts,
-            member_counts=self.member_counts,
-            count=self.count,
-            lists=self.lists,
-            dim=self.queries.shape[1],
-            width=self.width,
-            k=known.ids.shape[1] if known else 0,
-            bucket_count=self.bucket_count,
-            sketched=int(sketched),
-            radius=radius,
-            shrink=self.params.shrink,
-            scale=for_queries.scale if for_queries else 1.0,
-            row_scale=for_rows.scale if for_rows else 1.0,
-            taken_off=1 / for_queries.tail - 1 if for_queries and for_queries.tail else 0.0,
-            METRIC=self.rows.metric,
+            start_kernel,
+            cdiv(self.count + self.list_count, POINTS.value),
+            queries,
+            precondition(queries, map) if map else self.no_floats,
+            self.points,
+            self.lists,
+            self.work,
+            self.candidates,
+            Group(limits),
+            self.rows.metric,
         )
+        if self.list_count:
+            own_lists = self.filter.lists if self.filter else None
+            route(self.points, self.lists, self.metric, self.int8, True, own_lists)
 
-    def _of_stage(self, stage: str) -> dict[str, Any]:
-        counts = None if self.member_counts is None else self.member_counts[_STAGES.index(stage)]
-        return {
-            "keys": self.keys,
-            "notes": self.notes,
-            "members": self.members,
-            "member_counts": counts,
-            "spreads": self.table.lists and self.table.lists.spreads,
-            "count": self.count,
-            "lists": self.lists,
-            "width": self.width,
-            "room": self.room,
-            "margin": self.margin,
-            "rounding": _layouts.rounding(self.width),
-            "METRIC": self.metric,
-        }
-
-    def select(self, stage: str, features: Tensor | None = None) -> None:
-        lists = self.table.lists
-        params = self.params
-        if lists is None and (stage == "first" or not params.rank):
-            return
+    def select(self, stage: int) -> None:
+        groups = self.points, self.lists, self.work, self.stopping
         launch(
             select_kernel,
-            triton.cdiv(self.count, probe_rule.QUERIES.value),
+            self.count,
             self.state,
-            prepared=self.prepared,
-            centres=lists.centres.points if lists else None,
-            sizes=lists and lists.sizes,
-            radii=lists and lists.radii,
-            rule=params.rule if stage == "all" else None,
-            features=features,
-            first_member_counts=None if self.member_counts is None else self.member_counts[0],
-            buckets=self.survivor_counts if self.buckets is None else self.buckets,
-            survivor_counts=self.survivor_counts,
-            bucket_count=self.bucket_count,
-            rank=params.rank,
-            first_rows=params.first_rows,
-            stretch=params.stretch,
-            tail_rate=params.tail,
-            tail_guard=params.tail_guard,
-            shortening=(self.table.for_queries.tail if self.table.for_queries else 0.0) or 1.0,
-            log_n_probe=params.log_n_probe,
-            slope=params.slope,
-            caution=params.caution,
-            crowding=params.crowding,
-            most_lists=_layouts.MOST_PROBED[bool(self.copies)],
-            STAGE=stage,
+            *groups,
+            stage,
+            self.metric,
+            self.tile_queries,
+            num_warps=1,
             num_stages=1,
-            **self._of_stage(stage),
         )
 
-    def scan(self, stage: str) -> None:
-        table = self.table
-        lists = self.table.lists
-        blocks = len(table.codes)
-        side = len(table.slots) // max(1, blocks)
-        copies = self.copies if stage != "first" else 0
-        if lists is None:
-            runs = table.groups
-            scanned = blocks // runs
-            expected = self.count // runs
-            if stage == "first":  # A sample, from which the limit leaves room for the survivors.
-                share = min(1.0, 1.5 * self.params.rank / max(1, self.room))
-                scanned = min(
-                    scanned, math.ceil(max(share * scanned, self.params.first_rows / side))
-                )
-        else:
-            runs = self.lists * (2 if copies else 1)
-            scanned = triton.cdiv(blocks, self.lists)
-            expected = (
-                self.count if self.bounded and stage == "all" else triton.cdiv(self.count, 16)
-            )
-        int8 = has_int8_dot(self.queries.device)
-        tile_rows, tile_queries = tile_for(expected, int8)
-        parts = triton.cdiv(_BUSY, runs) if lists is None else max(4, _BUSY // runs)
-        query_parts = min(triton.cdiv(expected, tile_queries), parts)
-        row_parts = max(1, min(triton.cdiv(scanned * side, tile_rows), parts // query_parts))
-        packed = self.rows.codebook if table.stats is None else None
-        lists_survivors = stage != "first" and self.survivors is not None
+    def scan(self, stage: int, lists_candidates: bool = False) -> None:
+        codebook = self.rows.codebook if self.table.codec == "packed" else None
         launch(
             scan_kernel,
-            runs * row_parts * query_parts,
-            self.planes,
-            state=self.state,
-            offsets=lists and lists.offsets,
-            homes=lists.homes if lists and copies else None,
-            codes=self.rows.vectors if packed else table.codes,
-            stats=table.stats,
-            centre_dots=centre_dots(self.rows, table) if packed else table.centre_dots,
-            slots=table.slots,
-            buckets=None if stage == "retry" else self.buckets,
-            survivor_counts=self.survivor_counts if lists_survivors else None,
-            survivor_slots=self.survivors[0] if self.survivors and lists_survivors else None,
-            survivor_keys=self.survivors[1] if self.survivors and lists_survivors else None,
-            groups=table.groups,
-            blocks=blocks,
-            scanned=scanned,
-            first_copy=len(table.slots) - copies,
-            row_parts=row_parts,
-            query_parts=query_parts,
-            bucket_bits=self.bucket_count.bit_length() - 1,
-            dim=self.queries.shape[1],
-            row_words=self.rows.vectors.shape[1],
-            row_scale=table.for_rows.scale if table.for_rows else 1.0,
-            BITS=packed.bits if packed else 0,
-            INT8=int8,
-            ROWS=tile_rows,
-            QUERIES=tile_queries,
-            num_warps=8,
-            **self._of_stage(stage),
-            **eligibility.arguments(self.rows, self.filter),
+            self.programs,
+            self.rows.vectors if codebook else self.table.codes,
+            self.codes,
+            self.points,
+            self.lists,
+            self.work,
+            self.candidates,
+            self.eligible,
+            self.queries.shape[1] if codebook else 0,
+            self.rows.vectors.shape[1] if codebook else 0,
+            stage,
+            lists_candidates,
+            self.metric,
+            codebook.bits if codebook else 0,
+            self.int8,
+            self.tile_queries,
+            # Unpacking needs more registers, and so do the products of the cards that have tensor memory.
+            num_warps=8 if codebook or 100 <= capability_of(self.queries.device) < 120 else 4,
         )
+        if self.report is not None:
+            self._count_scan(self.report, stage)
 
-    def run(self, stage: str) -> None:
-        self.select(stage)
-        self.scan(stage)
+    def _count_scan(self, report: Tensor, stage: int) -> None:
+        if self.table.lists is None:
+            report[:, _layouts.SCANNED] += self.group_slots
+            return
+        work = self.work.values
+        joined = torch.arange(self.count, device=report.device) < work.counters[stage, :-1, None]
+        lists, places = joined.nonzero().unbind(1)
+        has_copies = stage != FIRST and self.lists.values.first_copy >= 0
+        blocks = self.table.lists.offsets.diff().view(2, -1)[: 1 + has_copies].sum(0)
+        done = torch.stack([torch.full_like(lists, stage == PROBED), self.side * blocks[lists]], 1)
+        report[:, : _layouts.RESCORED].index_add_(0, work.members[lists, places].long(), done)
 
-    def most_survivors(self) -> int:
-        return 0 if self.queries.is_meta else int(self.survivor_counts.max())
+    def list_candidates(self) -> None:
+        """With no rank the limit is final from the start, so the first scan is also the last."""
+        self.last_stage = HIT if self.budget.rank else PROBED
+        for stage in range(FIRST if self.list_count else PROBED, HIT) if self.budget.rank else ():
+            if self.list_count:
+                self.select(stage)
+            self.scan(stage)
+        if self.list_count or self.budget.rank:
+            self.select(self.last_stage)
+        self.scan(self.last_stage, lists_candidates=True)
 
-    def scan_with_room(self, room: int) -> None:
-        """Lists every query's survivors again."""
-        self.make_room(room)
-        self.survivor_counts.zero_()
-        self.state[start.SCAN_LIMIT.value].copy_(self.state[start.LIMIT.value])
-        self.scan("all")
+    def most_candidates(self) -> int:
+        return 0 if self.queries.is_meta else int(self.counts.max())
 
-    def rescore(
-        self, k: int, known: Neighbours | None = None, pending: range = range(0)
-    ) -> Neighbours:
-        assert self.survivors is not None
-        table = self.table
-        own = table.slots[: len(table.slots) - (len(table.lists.homes) if table.lists else 0)]
-        survivors = Survivors(
-            keys=self.survivors[1],
-            counts=self.survivor_counts,
-            limits=self.state[start.LIMIT.value],
-            all_slots=own.view(table.groups, -1),
+    def list_again(self, room: int, k: int, pending: range = range(0)) -> None:
+        self.make_room(room, k, pending)
+        self.counts.zero_()
+        self.candidates.values.heavy[:1].zero_()
+        self.scan(self.last_stage, lists_candidates=True)
+
+    def rescore(self, most: int, k: int, known: Neighbours | None = None) -> Neighbours:
+        if self.report is not None:
+            self.report[:, _layouts.RESCORED] += self.counts.where(
+                self.counts <= self.room, self.group_slots
+            )
+        return finish(
+            self.queries, self.rows, self.stored, self.eligible, self.candidates, most, k, known
         )
-        return rescore(
-            self.queries,
-            self.rows,
-            self.survivors[0],
-            k,
-            filter=self.filter,
-            known=known,
-            pending=pending,
-            survivors=survivors,
-        )
-
-
-def _check(queries: Tensor, table: Table) -> None:
-    if table.lists is not None and len(queries) > _MOST_QUERIES:
-        raise ValueError("too many queries for one call")
 
 
 def search(
     queries: Tensor,
     rows: Rows,
     table: Table,
-    params: SearchParams,
+    budget: Bounded | Estimated,
     k: int,
     *,
     filter: Filter | None = None,
     known: Neighbours | None = None,
     pending: range = range(0),
+    work: Tensor | None = None,
 ) -> tuple[Neighbours, None]:
-    _check(queries, table)
-    if not len(queries):
-        return rescore(queries, rows, None, k), None
-    job = _Search(queries, rows, table, params, filter, known)
-    true_bounds = job.bounded and params.margin >= 1
-    # Ties are common among bits, and true bounds are loose.
-    job.make_room(room_for(k) * (4 if true_bounds or rows.metric == "hamming" else 1))
-    for stage in _STAGES if params.rank else ("all",):
-        job.run(stage)
-    if true_bounds and (most := job.most_survivors()) > job.room:
-        job.scan_with_room(max(job.room, min(most, _MOST_SURVIVORS // job.count)))
-    return job.rescore(k, known, pending), None
+    if not queries.shape[0] or not table.slots.shape[0]:
+        return rescore(
+            queries, rows, None, k, filter=filter, known=known, pending=pending, work=work
+        ), None
+    if work is not None:
+        count_rescored(work, rows, filter, with_pending(None, pending, queries.device))
+    job = _Search(queries, rows, table, budget, filter, work)
+    most = table.slots.shape[0] // table.groups
+    job.make_room(min(room_for(k), most), k, pending)
+    job.start(known)
+    job.list_candidates()
+    # True bounds are loose, and on wide data with little structure most queries can need more room.
+    if (
+        isinstance(budget, Bounded)
+        and most > 4 * job.room
+        and (wanted := job.most_candidates()) > job.room
+    ):
+        job.list_again(max(job.room, min(wanted, _MOST_CANDIDATES // job.count)), k, pending)
+    return job.rescore(most, k, known), None
 
 
 def range_search(
-    queries: Tensor, rows: Rows, table: Table, radius: float, *, filter: Filter | None = None
+    queries: Tensor, rows: Rows, table: Table, budget: Radius, *, filter: Filter | None = None
 ) -> Ball:
-    _check(queries, table)
-    if not len(queries):
-        return within(rescore(queries, rows, None, 1), radius)
-    job = _Search(queries, rows, table, SearchParams(rank=0, first_rows=1), filter, radius=radius)
-    job.make_room(room_for(1))
-    job.run("all")
-    most = max(1, job.most_survivors())
-    if most * job.count > _MOST_SURVIVORS and job.count > 1:
+    if not len(queries) or not len(table.slots):
+        return within(rescore(queries, rows, None, 1), budget.radius)
+    job = _Search(queries, rows, table, Bounded(rank=0, first_rows=1), filter)
+    job.make_room(room_for(1), room_for(1))
+    job.start(radius=budget.radius)
+    job.list_candidates()
+    most = max(1, job.most_candidates())
+    if most * job.count > _MOST_CANDIDATES and job.count > 1:
         halves = slice(0, job.count // 2), slice(job.count // 2, None)
         del job
         return joined(
             [
-                range_search(queries[h], rows, table, radius, filter=filter and filter.of(h))
+                range_search(queries[h], rows, table, budget, filter=filter and filter.of(h))
                 for h in halves
             ]
         )
     if most > job.room:
-        job.scan_with_room(most)
-    return within(job.rescore(most), radius)
+        job.list_again(most, most)
+    return within(job.rescore(most, most), budget.radius)
 
 
 def probe_features(
-    queries: Tensor, rows: Rows, table: Table, params: SearchParams, *, filter: Filter | None = None
+    queries: Tensor, rows: Rows, table: Table, budget: Estimated, *, filter: Filter | None = None
 ) -> Tensor:
-    _check(queries, table)
-    features = queries.new_empty((len(queries), _layouts.FEATURES), dtype=torch.float32)
+    features = queries.new_zeros((len(queries), _layouts.FEATURES), dtype=float32)
     if len(queries):
-        job = _Search(queries, rows, table, params._replace(log_n_probe=0.0), filter)
-        job.run("first")
-        job.select("all", features)
+        job = _Search(queries, rows, table, budget._replace(probes=None), filter, features=features)
+        job.make_room(0, 1)
+        job.start()
+        job.select(FIRST)
+        job.scan(FIRST)
+        job.select(PROBED)
     return features

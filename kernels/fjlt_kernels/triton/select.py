@@ -1,270 +1,277 @@
-"""Between scans: each query's limit, and the lists that it joins for the next one.
+"""Before each scan: a query's limit, and the lists that it joins.
 
-A scan leaves the least upper that fell in each of a query's *buckets*. The rank-th least bucket is
-at least the rank-th upper, and since minima commute, it does not depend on the order of the atomics.
+A scan leaves the least upper that fell in each of a query's *buckets*. Every row has one bucket, so the
+rank-th least bucket is at least the rank-th upper. Minima commute, so the order of the atomics is of no
+account. The first query of each tile of a list's members also queues that tile's work.
 """
 
 import triton
 import triton.language as tl
 
-from fjlt_kernels import _layouts
-from fjlt_kernels.triton.numbers import sortable
+from fjlt_kernels._stopping_rule import STOPPING_RULE
+from fjlt_kernels.triton.limits import limit_of_centres, limit_of_upper
+from fjlt_kernels.triton.numbers import sortable, when
 from fjlt_kernels.triton.probe_rule import (
     ALL_LISTS,
     CHUNK,
     FEATURES,
-    QUERIES,
+    Budget,
     describe,
     key_of_rank,
     key_range,
     load_keys,
     predict,
 )
-from fjlt_kernels.triton.route import NOTES, SQUARES, route_error
-from fjlt_kernels.triton.start import (
+from fjlt_kernels.triton.route import NOTES, SQUARES, Points, route_error, width_of
+from fjlt_kernels.triton.workspace import (
     ALLOWANCE,
     EMPTY,
-    ERROR,
+    FIRST,
     FIRST_LISTS,
     HARD_LIMIT,
+    HIT,
     LIMIT,
+    LIST_SHIFT,
     NEAREST,
-    SCAN_LIMIT,
-    SPREAD,
+    PROBED,
+    STATE,
+    TAIL,
     THRESHOLD,
+    TILE_SHIFT,
+    Lists,
+    Work,
+    counters_of,
 )
 
-_CROWD = tl.constexpr(_layouts.CROWD)
-_CROWD_SPARE = tl.constexpr(_layouts.CROWD_SPARE)
-_IP_CROWDED = tl.constexpr(_layouts.IP_CROWDED)
-_ROTATION_ERROR = tl.constexpr(_layouts.ROTATION_ERROR)
+_CROWD_FACTOR = tl.constexpr(STOPPING_RULE.crowd_factor)
+_CROWD_SPARE = tl.constexpr(STOPPING_RULE.crowd_spare)
+_IP_CROWD_SHARE = tl.constexpr(STOPPING_RULE.ip_crowd_share)
+_EARLY_STOP_FACTOR = tl.constexpr(STOPPING_RULE.early_stop_factor)
+_EARLY_STOP_SPREAD = tl.constexpr(STOPPING_RULE.early_stop_spread)
+_LONG_TAIL_FROM = tl.constexpr(STOPPING_RULE.long_tail_from)
+_LONG_TAIL_SLOPE = tl.constexpr(STOPPING_RULE.long_tail_slope)
+_JOINED = tl.constexpr(256)  # lists that are joined at a time
 
 
 @triton.jit
-def _ranked_upper(own_buckets: tl.tensor, bucket_count: tl.tensor, rank: tl.tensor) -> tl.tensor:
-    """Bisects on the bits of the uppers."""
-    low = tl.full((QUERIES,), -(2**31), tl.int64)
-    high = tl.full((QUERIES,), EMPTY, tl.int64)
-    for _ in range(32):
+def _ranked_upper(buckets: tl.tensor, bucket_count: tl.tensor, rank: tl.tensor) -> tl.tensor:
+    """Bisects on the bits of the uppers, until just `rank` are within."""
+    at = tl.arange(0, CHUNK)
+    held = tl.load(buckets + at, at < bucket_count, other=EMPTY)
+    low = tl.full((), -(2**31), tl.int64)
+    high = tl.full((), EMPTY, tl.int64)
+    while high - low > 1:
         middle = (low + high) >> 1
-        counts = tl.zeros((QUERIES, CHUNK), tl.int32)
-        for first in range(0, bucket_count, CHUNK):
-            at = first + tl.arange(0, CHUNK)[None, :]
-            some = tl.load(own_buckets[:, None] + at, at < bucket_count, other=EMPTY)
-            counts += (some <= middle.to(tl.int32)[:, None]).to(tl.int32)
-        enough = tl.sum(counts, 1) >= rank
-        low = tl.where(enough, low, middle)
-        high = tl.where(enough, middle, high)
-    return sortable(high.to(tl.int32)).to(tl.float32, bitcast=True)
+        counts = (held <= middle.to(tl.int32)).to(tl.int32)
+        for first in range(CHUNK, bucket_count, CHUNK):
+            counts += (tl.load(buckets + first + at) <= middle.to(tl.int32)).to(tl.int32)
+        within = tl.sum(counts)
+        low = tl.where(within > rank, low, middle)
+        high = tl.where(within < rank, high, middle)
+    largest = tl.where(held <= high.to(tl.int32), held, -(2**31))
+    for first in range(CHUNK, bucket_count, CHUNK):
+        some = tl.load(buckets + first + at)
+        largest = tl.maximum(largest, tl.where(some <= high.to(tl.int32), some, -(2**31)))
+    return sortable(tl.max(largest)).to(tl.float32, bitcast=True)
 
 
 @triton.jit
 def _first_lists(
-    own_keys: tl.tensor, sizes: tl.tensor, lists: tl.tensor, first_rows: tl.tensor, going: tl.tensor
+    own_keys: tl.tensor, sizes: tl.tensor, lists: tl.tensor, first_rows: tl.tensor
 ) -> tl.tensor:
-    """The key of the last of the first lists, their number, and the nearest."""
-    threshold = tl.full((QUERIES,), -float("inf"), tl.float32)
-    rows = tl.zeros((QUERIES,), tl.int32)
-    taken = tl.zeros_like(rows)
-    nearest = tl.zeros_like(rows)
-    while tl.max(going.to(tl.int32)) > 0:
-        lows = tl.full((QUERIES, CHUNK), float("inf"), tl.float32)
+    """The key of the last of the first lists, their number, and the nearest.
+
+    That is the least key within which the lists hold `first_rows` rows. One step mostly finds it. Under a
+    thin filter it can take hundreds of lists, so later steps bisect.
+    """
+    least, greatest, _ = key_range(own_keys, lists)
+    low = least
+    high = greatest
+    tried = least
+    nearest = 0
+    taken = 0
+    going = least < float("inf")
+    while going:
+        rows = tl.zeros((CHUNK,), tl.int32)
+        counts = tl.zeros_like(rows)
+        places = tl.zeros_like(rows)
+        below = tl.full((CHUNK,), -float("inf"), tl.float32)
+        above = -below
         for first in range(0, lists, CHUNK):
-            keys = load_keys(own_keys, first, lists)
-            lows = tl.minimum(lows, tl.where(keys > threshold[:, None], keys, float("inf")))
-        least = tl.min(lows, 1)
-        going = going & (least < float("inf"))
-        threshold = tl.where(going, least, threshold)
-        for first in range(0, lists, CHUNK):
-            at = first + tl.arange(0, CHUNK)[None, :]
-            chosen = going[:, None] & (load_keys(own_keys, first, lists) == least[:, None])
-            nearest = tl.where(taken == 0, tl.max(tl.where(chosen, at, 0), 1), nearest)
-            rows += tl.sum(tl.where(chosen, tl.load(sizes + at, at < lists, other=0), 0), 1)
-            taken += tl.sum(chosen.to(tl.int32), 1)
-        going = going & (rows < first_rows)
-    return threshold, taken, nearest
+            at = first + tl.arange(0, CHUNK)
+            keys = load_keys(own_keys, at, lists)
+            rows += tl.load(sizes + at, keys <= tried, other=0)
+            counts += (keys <= tried).to(tl.int32)
+            places = tl.where(keys == least, at, places)
+            below = tl.where(keys <= tried, tl.maximum(below, keys), below)
+            above = tl.where(keys <= tried, above, tl.minimum(above, keys))
+        nearest = tl.max(places)
+        taken = tl.sum(counts)
+        is_enough = (tl.sum(rows) >= first_rows) | (tried >= greatest)
+        high = tl.where(is_enough, tl.max(below), high)
+        low = tl.where(is_enough, low, tl.min(above))
+        going = ~is_enough | (low < high)
+        middle = low + (high - low) / 4
+        tried = tl.where((taken < 4) | (middle >= high), low, middle)
+    return tl.where(least < float("inf"), high, -float("inf")), taken, nearest
 
 
-@triton.jit(
-    do_not_specialize=[
-        "member_counts",
-        "count",
-        "lists",
-        "bucket_count",
-        "rank",
-        "first_rows",
-        "room",
-    ]
-)
+@triton.jit
+def _last_list(
+    query: tl.tensor,
+    upper: tl.tensor,
+    limit: tl.tensor,
+    points: Points,
+    lists: Lists,
+    work: Work,
+    budget: Budget,
+    METRIC: tl.constexpr,
+) -> tl.tensor:
+    """The stopping rule: the key of the last list that the query probes."""
+    state = work.state + query * STATE
+    own_keys = points.keys + query * points.lists
+    least, greatest, filled = key_range(own_keys, points.lists)
+    wanted = budget.log_count
+    early = tl.full((), ALL_LISTS, tl.float32)
+    if (budget.has_rule | budget.wants_features) != 0:
+        nearest = tl.load(state + NEAREST).to(tl.int32)
+        first_lists = tl.load(state + FIRST_LISTS)
+        spread = tl.load(lists.spreads + nearest)
+        unit = spread
+        if METRIC == "ip":
+            unit = tl.sqrt(spread) * tl.sqrt(tl.load(points.notes + query * NOTES + SQUARES))
+        unit = tl.maximum(unit, 1e-30)
+        features = describe(own_keys, points.lists, least, filled, unit, upper, first_lists, METRIC)
+        if budget.wants_features != 0:
+            tl.store(budget.features + query * FEATURES + tl.arange(0, FEATURES), features)
+        else:
+            wanted += predict(budget, features)
+            share = points.size * first_lists / tl.maximum(filled, 1)
+            crowd = tl.load(counters_of(FIRST, work, points.lists) + nearest)
+            excess = crowd / (_CROWD_FACTOR * share + _CROWD_SPARE)
+            extra = tl.minimum(tl.log(tl.maximum(excess, 1)), budget.crowd_margin)
+            if METRIC == "ip":
+                extra = tl.minimum(extra, tl.log(_IP_CROWD_SHARE * tl.maximum(filled, 1)) - wanted)
+            else:
+                reach = tl.sqrt(tl.maximum(least, 0)) + 2 * tl.sqrt(tl.maximum(limit, 0))
+                early = _EARLY_STOP_FACTOR * reach * reach + _EARLY_STOP_SPREAD * spread
+            wanted += tl.maximum(extra, 0)
+    wanted = tl.exp(wanted)
+    last = tl.full((), ALL_LISTS, tl.float32)
+    if (wanted < budget.most_probed * filled) & (upper < float("inf")):
+        wanted = tl.maximum(tl.floor(wanted), 1)
+        last = tl.minimum(key_of_rank(own_keys, points.lists, least, greatest, wanted), early)
+    return last
+
+
+@triton.jit
+def _join(
+    query: tl.tensor,
+    at: tl.tensor,
+    joins: tl.tensor,
+    stage: tl.tensor,
+    points: Points,
+    lists: Lists,
+    work: Work,
+    QUERIES: tl.constexpr,
+) -> None:
+    counters = counters_of(stage, work, points.lists)
+    place = tl.atomic_add(counters + at, 1, joins, sem="relaxed")
+    tl.store(work.members + at.to(tl.int64) * points.size + place, query.to(tl.int16), joins)
+    opens = joins & (place % QUERIES == 0)
+    if tl.max(opens.to(tl.int32)) > 0:
+        own = lists.offsets + at
+        blocks = tl.load(own + 1, opens, other=0) - tl.load(own, opens, other=0)
+        copied = when((stage != FIRST) & (lists.first_copy >= 0), opens)
+        own += points.lists
+        copies = tl.load(own + 1, copied, other=0) - tl.load(own, copied, other=0)
+        chunks = tl.cdiv(blocks, work.chunk_blocks) + tl.cdiv(copies, work.chunk_blocks)
+        first = tl.atomic_add(
+            counters + points.lists + tl.zeros_like(at), chunks, opens, sem="relaxed"
+        )
+        item = at.to(tl.int64) << LIST_SHIFT | (place // QUERIES).to(tl.int64) << TILE_SHIFT
+        for chunk in range(tl.max(chunks)):
+            tl.store(work.items + first + chunk, item + chunk, chunk < chunks)
+
+
+@triton.jit(do_not_specialize=["stage"])
 def select_kernel(
     state: tl.tensor,
-    keys: tl.tensor,
-    notes: tl.tensor,
-    prepared: tl.tensor,
-    centres: tl.tensor,
-    sizes: tl.tensor,
-    radii: tl.tensor,
-    spreads: tl.tensor,
-    rule: tl.tensor,
-    features: tl.tensor,
-    buckets: tl.tensor,
-    survivor_counts: tl.tensor,
-    members: tl.tensor,
-    member_counts: tl.tensor,
-    first_member_counts: tl.tensor,
-    count: tl.tensor,
-    lists: tl.tensor,
-    width: tl.tensor,
-    bucket_count: tl.tensor,
-    rank: tl.tensor,
-    first_rows: tl.tensor,
-    room: tl.tensor,
-    margin: tl.tensor,
-    stretch: tl.tensor,
-    tail_rate: tl.tensor,
-    tail_guard: tl.tensor,
-    shortening: tl.tensor,
-    log_n_probe: tl.tensor,
-    slope: tl.tensor,
-    caution: tl.tensor,
-    crowding: tl.tensor,
-    most_lists: tl.tensor,
-    rounding: tl.tensor,
+    points: Points,
+    lists: Lists,
+    work: Work,
+    budget: Budget,
+    stage: tl.tensor,
     METRIC: tl.constexpr,
-    STAGE: tl.constexpr,
+    QUERIES: tl.constexpr,
 ) -> None:
-    """The stages are "first" lists, "all" that are probed, and a "retry" of the queries with too many
-    survivors. A flat table has no keys, and only its limits change."""
-    asked = tl.program_id(0).to(tl.int64) * QUERIES + tl.arange(0, QUERIES)
-    query = tl.minimum(asked, count - 1)
-    present = asked < count
-    own = state + query
-    limit = tl.load(own + HARD_LIMIT * count)
-    active = present & (limit > -float("inf"))
-    threshold = tl.load(own + THRESHOLD * count)
+    """One warp serves each query. It reads the query's row of `points.keys`, (count, lists), and adds the
+    query to `work.members` for each list that it joins. A flat table has only its limits set."""
+    query = tl.program_id(0).to(tl.int64)
+    state += query * STATE
+    own_keys = points.keys + query * points.lists
+    noted = points.notes + query * NOTES
+    limit = tl.load(state + HARD_LIMIT)
+    threshold = tl.load(state + THRESHOLD)
+    if limit == -float("inf"):
+        return
+    squares = 0.0 if METRIC == "hamming" else tl.load(noted + SQUARES)
 
-    if STAGE == "first":
+    if stage == FIRST:
         threshold, taken, nearest = _first_lists(
-            keys + query * lists, sizes, lists, first_rows, active
+            own_keys, lists.sizes, points.lists, budget.first_rows
         )
-        tl.store(own + FIRST_LISTS * count, taken.to(tl.float32), present)
-        tl.store(own + SPREAD * count, tl.load(spreads + nearest), present)
-        tl.store(own + NEAREST * count, nearest.to(tl.float32), present)
-        if METRIC != "hamming":
-            tail = tl.load(prepared + query * width + width - 1) / shortening
-            theirs = tl.load(centres + nearest.to(tl.int64) * width + width - 1)
-            squares = tl.load(notes + query * NOTES + SQUARES)
-            usual = theirs * tl.sqrt(tl.minimum(squares / (tl.load(spreads + nearest) + 1e-30), 1))
-            allowance = tail_rate * tail * tl.maximum(tail, theirs)
-            allowance += 1.5 * theirs * tl.maximum(tail - 2 * usual, 0)
-            tl.store(own + ALLOWANCE * count, tl.where(tail_rate > 0, allowance, 0), present)
+        tl.store(state + FIRST_LISTS, taken.to(tl.float32))
+        tl.store(state + NEAREST, nearest.to(tl.float32))
+        if METRIC != "hamming":  # noqa: SIM102
+            if budget.tail_noise > 0:
+                tail = tl.load(state + TAIL)
+                theirs = tl.load(
+                    lists.centres + (nearest.to(tl.int64) + 1) * width_of(points, METRIC) - 1
+                )
+                usual = theirs * tl.sqrt(
+                    tl.minimum(squares / (tl.load(lists.spreads + nearest) + 1e-30), 1)
+                )
+                excess = tl.maximum(tail - _LONG_TAIL_FROM * usual, 0)
+                noise = budget.tail_noise * tail * tl.maximum(tail, theirs)
+                tl.store(state + ALLOWANCE, noise + _LONG_TAIL_SLOPE * theirs * excess)
     else:
-        upper = tl.full((QUERIES,), float("inf"), tl.float32)
-        if rank > 0:
-            upper = _ranked_upper(buckets + query * bucket_count, bucket_count, rank)
-        error = tl.load(own + ERROR * count)
-        if METRIC == "hamming":
-            soft = upper
-        elif METRIC == "ip":
-            soft = upper + tl.abs(upper) * 2.0**-20 + error
-        else:
-            root = (
-                tl.sqrt(tl.maximum(upper, 0)) * (1 + 2 * margin * _ROTATION_ERROR)
-                + 2 * margin * error
+        upper = tl.full((), float("inf"), tl.float32)
+        if budget.rank > 0:
+            upper = _ranked_upper(
+                work.buckets + query * work.bucket_count, work.bucket_count, budget.rank
             )
-            soft = root * root * stretch + tl.load(own + ALLOWANCE * count)
-            if keys is not None:
-                tail = tl.load(prepared + query * width + width - 1) / shortening
-                certain = root + 2 * tail
-                soft = tl.maximum(soft, tl.minimum(tail_guard * tail * tail, certain * certain))
+        soft = limit_of_upper(
+            upper, state, work.margin, budget.sketch_factor, budget.tail_guard, METRIC
+        )
         limit = tl.where(soft < limit, soft, limit)
-        if STAGE == "retry":
-            active = active & (tl.load(survivor_counts + query) > room)
-            tl.debug_barrier()
-            tl.store(survivor_counts + query, 0, active)
-        elif keys is not None:
-            own_keys = keys + query * lists
-            least, greatest, filled = key_range(own_keys, lists)
-            wanted = tl.zeros((QUERIES,), tl.float32) + log_n_probe
-            if rule is not None or features is not None:
-                unit = tl.load(own + SPREAD * count)
-                if METRIC == "ip":
-                    unit = tl.sqrt(unit) * tl.sqrt(tl.load(notes + query * NOTES + SQUARES))
-                first_lists = tl.load(own + FIRST_LISTS * count)
-                table = describe(
-                    own_keys,
-                    lists,
-                    least,
-                    filled,
-                    tl.maximum(unit, 1e-30),
-                    upper,
-                    first_lists,
-                    METRIC,
-                )
-                if features is not None:
-                    tl.store(
-                        features + query[:, None] * FEATURES + tl.arange(0, FEATURES)[None, :],
-                        table,
-                        present[:, None],
-                    )
-                else:
-                    wanted += predict(rule, slope, caution, table)
-                    crowd = tl.load(
-                        first_member_counts + tl.load(own + NEAREST * count).to(tl.int32)
-                    )
-                    excess = crowd / (
-                        _CROWD * count * first_lists / tl.maximum(filled, 1) + _CROWD_SPARE
-                    )
-                    extra = tl.minimum(tl.log(tl.maximum(excess, 1)), crowding)
-                    if METRIC == "ip":
-                        extra = tl.minimum(
-                            extra, tl.log(_IP_CROWDED * tl.maximum(filled, 1)) - wanted
-                        )
-                    wanted += tl.maximum(extra, 0)
-            wanted = tl.floor(tl.exp(wanted))
-            some = active & (wanted < most_lists * filled) & (upper < float("inf"))
-            ranked = key_of_rank(
-                own_keys, lists, least, greatest, tl.where(some, tl.maximum(wanted, 1), 0)
-            )
-            if rule is not None and METRIC != "ip":
-                # A row is nearer to its own centre than to the query's, so close
-                # neighbours stop a query early.
-                bound = tl.sqrt(tl.maximum(least, 0)) + 2 * tl.sqrt(tl.maximum(limit, 0))
-                ranked = tl.minimum(
-                    ranked, 1.05 * bound * bound + 0.05 * tl.load(own + SPREAD * count)
-                )
-            threshold = tl.where(some, tl.maximum(threshold, ranked), ALL_LISTS)
-        tl.store(own + LIMIT * count, limit, present)
-        tl.store(own + SCAN_LIMIT * count, tl.where(active, limit, -float("inf")), present)
+        if (stage == PROBED) & (points.lists > 0):
+            last = _last_list(query, upper, limit, points, lists, work, budget, METRIC)
+            threshold = tl.maximum(threshold, last)
+    tl.debug_barrier()
+    tl.store(state + LIMIT, limit)
+    tl.store(state + THRESHOLD, threshold)
 
-    if keys is not None:
-        tl.debug_barrier()
-        tl.store(own + THRESHOLD * count, threshold, present)
-        for first in range(0, lists, CHUNK):
-            at = first + tl.arange(0, CHUNK)[None, :]
-            real = tl.minimum(at, lists - 1).to(tl.int64)
-            lower = load_keys(keys + query * lists, first, lists)
-            if METRIC == "hamming":
-                reach = tl.load(radii + real) + limit[:, None]
-            else:
-                noted = notes + query[:, None] * NOTES
-                if STAGE != "first":  # In a tight cluster far out, rounding can hide the order.
-                    lower -= (
-                        2
-                        * margin
-                        * route_error(noted, notes + (count + real) * NOTES, rounding, METRIC)
-                    )
-                if METRIC == "ip":
-                    reach = limit[:, None] + 2.02 * tl.sqrt(tl.load(noted + SQUARES)) * tl.load(
-                        radii + real
-                    )
-                else:
-                    reach = tl.load(radii + real) + tl.sqrt(tl.maximum(limit, 0))[:, None]
-                    reach = reach * reach * 1.01
-            joins = active[:, None] & (lower <= threshold[:, None])
-            if STAGE != "first":
-                joins = joins & (lower <= reach)
-            place = tl.atomic_add(
-                member_counts + tl.broadcast_to(real, (QUERIES, CHUNK)), 1, joins, sem="relaxed"
-            )
-            tl.store(members + real * count + place, query[:, None].to(tl.int16), joins)
+    hits = work.hits + query * points.lists
+    for first in range(
+        0, tl.where((budget.wants_features != 0) & (stage != FIRST), 0, points.lists), _JOINED
+    ):
+        at = first + tl.arange(0, _JOINED)
+        if stage == HIT:
+            least = tl.load(hits + at, at < points.lists, other=EMPTY)
+            joins = (least != EMPTY) & (sortable(least).to(tl.float32, bitcast=True) <= limit)
+        else:
+            lower = load_keys(own_keys, at, points.lists)
+            joins = lower <= threshold
+            if stage == PROBED:
+                real = tl.minimum(at, points.lists - 1)
+                if METRIC != "hamming":  # In a tight cluster far out, rounding can hide the order.
+                    theirs = points.notes + (points.size + real) * NOTES
+                    lower -= 2 * work.margin * route_error(noted, theirs, points, METRIC)
+                reach = limit_of_centres(
+                    limit, tl.load(lists.radii + real), tl.sqrt(squares), METRIC
+                )
+                joins = (lower <= threshold) & (lower <= reach)
+                tl.store(hits + at, EMPTY, at < points.lists)
+        if tl.max(joins.to(tl.int32)) > 0:
+            _join(query, at, joins, stage, points, lists, work, QUERIES)

@@ -69,6 +69,12 @@ inline Handler decode_approximation(Opcode& op) {
   throw UnknownOpcode{};
 }
 
+// Arithmetic on float32 gives one NaN, whichever it was given.
+template <class T>
+T canonical(T x) {
+  return sizeof(T) == 4 && x != x ? std::numeric_limits<T>::quiet_NaN() : x;
+}
+
 template <class T>
 Handler decode_float(Opcode& op) {
   using C = Computed<T>;
@@ -79,11 +85,11 @@ Handler decode_float(Opcode& op) {
   op.take("rn");
 
   if (sizeof(T) == 4 && (op.take("approx") || op.take("full"))) return decode_approximation(op);
-  if (name == "add") return binary([](C a, C b) { return a + b; });
-  if (name == "sub") return binary([](C a, C b) { return a - b; });
-  if (name == "mul") return binary([](C a, C b) { return a * b; });
+  if (name == "add") return binary([](C a, C b) { return canonical(a + b); });
+  if (name == "sub") return binary([](C a, C b) { return canonical(a - b); });
+  if (name == "mul") return binary([](C a, C b) { return canonical(a * b); });
   if (name == "div") return binary([](C a, C b) { return a / b; });
-  if (name == "fma") return lanewise<T, T, T, T>(op, [](C a, C b, C c) { return std::fma(a, b, c); });
+  if (name == "fma") return lanewise<T, T, T, T>(op, [](C a, C b, C c) { return canonical(std::fma(a, b, c)); });
   if (name == "rcp") return unary([](C a) { return 1 / a; });
   if (name == "sqrt") return unary([](C a) { return std::sqrt(a); });
   if (name == "neg") return unary([](C a) { return -a; });

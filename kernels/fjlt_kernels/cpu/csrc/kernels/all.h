@@ -1,26 +1,19 @@
-// Builds every kernel on the primitives that the including file has defined for its instruction set.
+// Builds every kernel for one instruction set. Each file in simd/ includes runtime/jobs.h, opens a namespace
+// of its own, defines its primitives, and then includes this. That is all that a kernel's header assumes.
+#pragma once
 
-#include "simd/convert.h"
-
-#include "hadamard.h"
-#include "project.h"
-#include "rotate.h"
-#include "quantise.h"
-#include "tile.h"
-#include "precondition.h"
-#include "rounded_basis.h"
-#include "decode.h"
 #include "assign.h"
-#include "distance.h"
-#include "rescore.h"
-#include "bit_sums.h"
-#include "eligibility.h"
-#include "shortlist.h"
-#include "probe_rule.h"
-#include "scanners.h"
-#include "shells.h"
-#include "search.h"
+#include "decode.h"
+#include "hadamard.h"
 #include "look_up.h"
+#include "precondition.h"
+#include "project.h"
+#include "quantise.h"
+#include "rescore.h"
+#include "rotate.h"
+#include "scatter.h"
+#include "search.h"
+#include "tile.h"
 
 #ifdef FJLT_PERMUTES_PAIRS
 #include "project_picks.h"
@@ -29,5 +22,5 @@ constexpr auto kProject = project_picking;
 constexpr auto kProject = project;
 #endif
 
-const Kernels kKernels{kName,  hadamard, kProject, rotate,  precondition, quantise,
-                       decode, assign,   search,   rescore, look_up,      peak};
+const Kernels kKernels{kName,  hadamard, kProject, rotate,  precondition, quantise, decode,
+                       assign, search,   rescore,  look_up, scatter,      peak};

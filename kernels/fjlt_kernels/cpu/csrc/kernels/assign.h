@@ -1,4 +1,9 @@
 // Finding the centres near a point: 8-bit estimates for all of them, true distances for a few.
+#pragma once
+
+#include "simd/vectors.h"
+#include "quantise.h"
+#include "tile.h"
 
 // The place and the value of the least of `count` numbers, a multiple of 16; -1 if none is finite.
 FJLT_INLINE std::pair<int64_t, float> least_of(const float* values, int64_t count) {

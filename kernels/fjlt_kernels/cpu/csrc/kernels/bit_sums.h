@@ -1,4 +1,7 @@
 // Hamming distances. A block holds 64 rows, byte by byte, so one vector operation serves many rows.
+#pragma once
+
+#include "simd/vectors.h"
 
 constexpr int kCodeParts = kCodeBlock / kBytes;
 constexpr int kCodeQueries = 5;

@@ -1,9 +1,16 @@
 // Packed rows: to floats, and to the blocks that a scan reads. Codebook, in _layouts.py, has the layout.
+#pragma once
+
+#include "simd/vectors.h"
+#include "precondition.h"
+#include "quantise.h"
+#include "simd/convert.h"
 
 // Calls body(constant bits).
 template <class Body>
 FJLT_INLINE void with_bits(int bits, Body body) {
-  with_constant<3>(__builtin_ctz(bits), [&](auto n) FJLT_LAMBDA { body(std::integral_constant<int, 1 << n()>{}); });
+  with_constant<4>(__builtin_ctz(bits) + 1,
+                   [&](auto n) FJLT_LAMBDA { body(std::integral_constant<int, 1 << (n() - 1)>{}); });
 }
 
 // Four successive codes of a word, as bytes.
@@ -16,11 +23,16 @@ FJLT_INLINE const uint32_t* packed_row(const Numbers& packed, int64_t row) {
   return static_cast<const uint32_t*>(packed.start) + row * packed.codebook.words;
 }
 
+FJLT_INLINE float step_of(const uint32_t* trailer) {
+  const uint32_t bits = trailer[0] & -kErrorCodes;
+  return load_as<float>(&bits);
+}
+
 inline void decode_row(const Numbers& packed, int64_t row, int64_t dim, float* out) {
   const Codebook& book = packed.codebook;
   const uint32_t *words = packed_row(packed, row), *trailer = words + book.code_words;
   const float* centre = book.centres + std::min<int64_t>(trailer[2] % kMostCentres, book.count - 1) * dim;
-  const float step = load_as<float>(trailer);
+  const float step = step_of(trailer);
   with_bits(book.bits, [&](auto bits) FJLT_LAMBDA {
     constexpr int kFields = 8 / bits(), kRun = 512;
     constexpr float kMiddle = bits() == 8 ? 129.5f : ((1 << bits()) - 1) / 2.0f;
@@ -48,13 +60,13 @@ void decode(const Decode& job) {
 }
 
 // Some blocks of a table whose rows are packed, in the layout of one that has codes of its own.
-class Slab {
+class UnpackedBlocks {
   using Words = Vec<uint32_t>;
 
  public:
   static int64_t blocks_for(int64_t width) { return ceil_div(256 << 10, kBlock * width); }
 
-  explicit Slab(const Search& job)
+  explicit UnpackedBlocks(const Search& job)
       : codes(blocks_for(job.table.width) * kBlock * job.table.width),
         stats(blocks_for(job.table.width) * 3 * kBlock),
         job_(job),
@@ -106,7 +118,7 @@ class Slab {
     const float inflation = job_.rows.metric == Metric::ip ? (width + 32) * 0x1p-22f : 0;
     quantise_row(row_, job_.lists.centres.points + list * width, width, inflation, work_, position, codes, stats);
     const uint32_t* trailer = trailer_at(slot);
-    if (job_.rows.metric != Metric::cosine || trailer[0] || trailer[2] % kMostCentres) return;
+    if (job_.rows.metric != Metric::cosine || step_of(trailer) || trailer[2] % kMostCentres) return;
     float& norm = stats[position / kBlock * 3 * kBlock + position % kBlock];
     norm = std::hypot(norm, float(job_.row_scale));  // A zero row is as far as an orthogonal one.
   }
@@ -124,7 +136,7 @@ class Slab {
       rows[j] = row_at(slots[j]);
       const uint32_t *trailer = rows[j] + book.code_words, error = trailer[2] & -kMostCentres;
       own[j] = slots[j] < 0 ? kInfinity : load_as<float>(trailer + 1) * scale;
-      own[kBlock + j] = load_as<float>(trailer) * scale * (Bits == 8 ? 4 : 0.5f);
+      own[kBlock + j] = step_of(trailer) * scale * (Bits == 8 ? 4 : 0.5f);
       own[2 * kBlock + j] = load_as<float>(&error) * scale;
     }
     uint8_t* out = codes + block * kBlock * job_.table.width + 4 * lane;
@@ -135,6 +147,7 @@ class Slab {
       FJLT_UNROLL for (int w = 0; w < kFloats; ++w) {
         if ((word + w) * kFields >= groups) break;
         FJLT_UNROLL for (int f = 0; f < kFields; ++f, out += 4 * kBlock) {
+          if (Bits == 1 && (word + w) * kFields + f >= groups) break;
           if constexpr (Bits == 8)
             store(out, field_of<6>(words[w] >> 2, 0) + (kZero - 32) * 0x01010101u);
           else

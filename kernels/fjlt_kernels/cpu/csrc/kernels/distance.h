@@ -1,4 +1,9 @@
 // True distances, summed in double.
+#pragma once
+
+#include "simd/vectors.h"
+#include "decode.h"
+#include "simd/convert.h"
 
 template <Metric M>
 struct Sums {
@@ -69,10 +74,10 @@ FJLT_INLINE const float* floats_of(const Numbers& data, int64_t row, int64_t dim
 
 // Holds one vector, and measures from it to others. A distance has the same bits whichever end is held.
 template <Metric M>
-class Ruler {
+class DistanceComputer {
  public:
   // `others` is the type of the rows that it will measure to.
-  Ruler(int64_t dim, Type others)
+  DistanceComputer(int64_t dim, Type others)
       : dim_(dim),
         to_bytes_(M == Metric::l2 && others == Type::u8 && dim <= kMostWhole),
         held_(dim + kLanes<double>),

@@ -1,5 +1,8 @@
 // Which rows a query may return. A scan comes back to a query from list to list, when its excluded ids have
 // left the cache. So a Bloom filter answers for most rows from one word, in place of a binary search.
+#pragma once
+
+#include "simd/vectors.h"
 
 class Eligibility {
  public:

@@ -1,4 +1,7 @@
 // The Walsh-Hadamard transform, in natural order.
+#pragma once
+
+#include "simd/vectors.h"
 
 template <int Radix, class V>
 FJLT_INLINE void butterflies(V* v) {

@@ -1,4 +1,7 @@
 // The rows whose keys start as a query's do.
+#pragma once
+
+#include "simd/vectors.h"
 
 // How many of each band's entries are at most its `most`. The bands go in step, so that their cache
 // misses overlap.

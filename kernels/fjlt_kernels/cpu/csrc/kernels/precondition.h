@@ -1,4 +1,10 @@
 // An index's change of coordinates: normalise, scale, centre and clamp; then rotate, or multiply by a basis.
+#pragma once
+
+#include "simd/vectors.h"
+#include "rotate.h"
+#include "tile.h"
+#include "simd/convert.h"
 
 // In double, so that the squares of any float neither overflow nor vanish.
 FJLT_INLINE double wide_dot(const float* a, const float* b, int64_t dim) {

@@ -1,4 +1,8 @@
 // How many lists a query probes. reference/probe_rule.py defines the features and the rule.
+#pragma once
+
+#include "simd/vectors.h"
+#include "tile.h"
 
 struct Surroundings {
   const float* keys;  // to each centre; infinite for an empty list and for padding
@@ -49,20 +53,21 @@ void probe_features(const Surroundings& at, float* features) {
   features[15] = std::log(float(at.first_lists));
 }
 
-float log_n_probe(const SearchParams& params, const float* features) {
-  const float *weights = params.rule, *lows = weights + kFeatures, *highs = lows + kFeatures,
+float log_n_probe(const Probes& probes, const StoppingRule& stopping, const float* features) {
+  const float *weights = probes.rule, *lows = weights + kFeatures, *highs = lows + kFeatures,
               *penalties = highs + kFeatures;
   const float *means = penalties + kFeatures, *whitening = means + kFeatures;
   float total = 0, white[kFeatures] = {}, squares = 0;
   for (int i = 0; i < kFeatures; ++i) {
     const float inside = lesser(greater(features[i], lows[i]), highs[i]);
-    total += params.slope * weights[i] * inside + penalties[i] * __builtin_fabsf(features[i] - inside);
+    total += probes.slope * weights[i] * inside + penalties[i] * __builtin_fabsf(features[i] - inside);
     for (int j = 0; j < kFeatures; ++j) white[j] += (features[i] - means[i]) * whitening[i * kFeatures + j];
   }
   for (int j = 0; j < kFeatures; ++j) squares += white[j] * white[j];
-  const float strangeness = __builtin_sqrtf(squares / kFeatures);
-  return total + lesser(greater(0.7f * (strangeness - 1.15f), 0.0f), 1.2f) +
-         params.caution * lesser(greater(strangeness - 1.9f, 0.0f), 2.0f);
+  const float mahalanobis = __builtin_sqrtf(squares / kFeatures);
+  const float unusual = greater(stopping.unusual_slope * (mahalanobis - stopping.unusual_from), 0.0f);
+  const float outlying = lesser(greater(mahalanobis - stopping.outlier_from, 0.0f), stopping.most_outlier_units);
+  return total + lesser(unusual, stopping.most_unusual_margin) + probes.outlier_margin * outlying;
 }
 
 // A key that at least `wanted` of the keys are within, and at most a sixteenth more if ties allow.

@@ -1,5 +1,10 @@
 // The fused P·H·D and its transpose. H has entries +-1 here: P's values carry every scale.
 // Columns are masked to the padded width wherever they are used, so none can reach out of bounds.
+#pragma once
+
+#include "simd/vectors.h"
+#include "hadamard.h"
+#include "simd/convert.h"
 
 // work = H·D times the `size` elements of a row from `first` on, padded with zeros.
 template <class T>

@@ -1,6 +1,10 @@
 // P·H·D for rows up to a few thousand wide, on AVX-512. An FJLT draws the e-th entry of every row of
 // P from the e-th stretch of columns. While a stretch fits a few registers, one permutation fetches
 // that entry for 16 outputs, so there is neither a gather nor a transposition of the rows.
+#pragma once
+
+#include "simd/vectors.h"
+#include "project.h"
 
 class Picks {
  public:

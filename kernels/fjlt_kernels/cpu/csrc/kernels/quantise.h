@@ -1,5 +1,8 @@
 // Discretising residuals. A group is the coordinates of one span that share a 16-bit lane of the
 // tile: those at 0 and 1 modulo 4, or those at 2 and 3.
+#pragma once
+
+#include "simd/vectors.h"
 
 struct Residual {
   float squares;
@@ -76,16 +79,14 @@ void quantise(const Quantise& job) {
   parallel(job.threads, ceil_div(job.blocks, batch), [&](Tasks& tasks) {
     Scratch<float> work(width);
     for (int64_t t; tasks.next(t);) {
-      for (int64_t block = t * batch; block < std::min(job.blocks, (t + 1) * batch); ++block) {
+      for (int64_t row = t * batch * kBlock; row < std::min(job.blocks, (t + 1) * batch) * kBlock; ++row) {
         const float* centre = origin.data();
         if (job.owners) {
-          require(0 <= job.owners[block] && job.owners[block] < job.lists, "owners holds a number that is no centre's");
-          centre = job.centres + job.owners[block] * width;
+          require(0 <= job.owners[row] && job.owners[row] < job.lists, "owners holds a number that is no centre's");
+          centre = job.centres + job.owners[row] * width;
         }
-        for (int64_t row = block * kBlock; row < (block + 1) * kBlock; ++row) {
-          const float* x = row < job.count && job.slots[row] >= 0 ? job.rows + row * width : nullptr;
-          job.centre_dots[row] = quantise_row(x, centre, width, job.inflation, work, row, job.codes, job.stats);
-        }
+        const float* x = row < job.count && job.slots[row] >= 0 ? job.rows + row * width : nullptr;
+        job.centre_dots[row] = quantise_row(x, centre, width, job.inflation, work, row, job.codes, job.stats);
       }
     }
   });

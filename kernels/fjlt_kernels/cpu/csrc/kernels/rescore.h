@@ -1,4 +1,8 @@
 // The k nearest of each query's candidate rows, by true distance.
+#pragma once
+
+#include "simd/vectors.h"
+#include "distance.h"
 
 // An unsigned number that sorts as the float does.
 FJLT_INLINE uint32_t sortable(float value) {
@@ -63,7 +67,7 @@ class Rescorer {
       : job_(job),
         ahead_(rows_ahead(job.rows.vectors, job.rows.dim)),
         room_(std::min(2 * job.k, job.candidates + job.pending_end - job.pending_first) + job.k + kRun),
-        ruler_(job.rows.dim, job.rows.vectors.type),
+        computer_(job.rows.dim, job.rows.vectors.type),
         found_(room_),
         spare_(room_) {}
 
@@ -73,8 +77,8 @@ class Rescorer {
     const int64_t candidates = candidates_of(job_, q), total = candidates + job_.pending_end - job_.pending_first;
     count_ = 0;
     worst_ = kInfinity;
-    ruler_.hold(job_.queries, q);
-    const bool finite = ruler_.holds_finite();
+    computer_.hold(job_.queries, q);
+    const bool finite = computer_.holds_finite();
     for (int64_t j = 0; job_.known.ids && j < job_.k; ++j)
       if (const int64_t id = job_.known.ids[q * job_.k + j]; id >= 0) keep(job_.known.distances[q * job_.k + j], &id);
     if (count_ == job_.k) worst_ = found_[count_ - 1].distance;
@@ -86,6 +90,7 @@ class Rescorer {
         const int64_t slot = j < candidates ? slots[j] : job_.pending_first + j - candidates;
         require(slot < job_.rows.count, "slots holds a row past the end of vectors");
         if (slot < 0 || !finite || !((job_.lengths && j < candidates) || job_.admits(q, slot))) continue;
+        if (job_.work) ++job_.work[q].rescored;
         if (j < candidates) __builtin_prefetch(job_.rows.ids + slot);
         if (measured && j < candidates)
           keep(measured[j], job_.rows.ids + slot);
@@ -111,14 +116,14 @@ class Rescorer {
     const Rows& rows = job_.rows;
     // Fetching runs on from this query's rows into the first of the next one's.
     int64_t listed = count;
-    if (last && count && job_.stride && q + 1 < job_.count)
+    if (last && count && job_.stride && !job_.is_being_listed && q + 1 < job_.count)
       for (int64_t j = 0; j < std::min(ahead_, candidates_of(job_, q + 1)); ++j)
         if (const int32_t slot = job_.slots[(q + 1) * job_.stride + j]; 0 <= slot && slot < rows.count)
           run_[listed++] = slot;
     const int64_t bytes = std::min<int64_t>(rows.vectors.row_bytes(rows.dim), 2048);
     for (int64_t j = 0; j < std::min(ahead_, count); ++j) prefetch(row_of(rows.vectors, run_[j], rows.dim), bytes);
     for (int64_t j = 0; j < count; ++j)
-      keep(ruler_.to(rows.vectors, run_[j], run_[std::min(j + ahead_, listed - 1)]), rows.ids + run_[j]);
+      keep(computer_.to(rows.vectors, run_[j], run_[std::min(j + ahead_, listed - 1)]), rows.ids + run_[j]);
   }
 
   // Keeps the k nearest, in order. A row that was offered twice is kept once.
@@ -131,7 +136,7 @@ class Rescorer {
 
   const Rescore& job_;
   const int64_t ahead_, room_;
-  Ruler<M> ruler_;
+  DistanceComputer<M> computer_;
   Scratch<Neighbour> found_, spare_;
   int32_t run_[kRun + 16];
   int64_t count_ = 0;
@@ -160,7 +165,7 @@ void measure_by_row(const Rescore& job, int64_t first, int64_t count, int64_t pa
   const uint32_t candidates = job.candidates;
   const int64_t share = ceil_div(job.rows.count, 2 * job.threads), ahead = rows_ahead(job.queries, job.rows.dim);
   parallel(job.threads, ceil_div(job.rows.count, share), [&](Tasks& tasks) {
-    Ruler<M> ruler(job.rows.dim, job.queries.type);
+    DistanceComputer<M> computer(job.rows.dim, job.queries.type);
     Scratch<Pair> pairs(pair_count + 1), sorted(pair_count);
     Scratch<uint32_t> starts(share + 1);
     auto query_of = [&](int64_t i) { return first + sorted[i].place / candidates; };
@@ -180,8 +185,8 @@ void measure_by_row(const Rescore& job, int64_t first, int64_t count, int64_t pa
       for (int64_t row = 0; row < rows; ++row) starts[row + 1] += starts[row];
       for (int64_t i = 0; i < mine; ++i) sorted[starts[pairs[i].row]++] = pairs[i];
       for (int64_t i = 0; i < mine; ++i) {
-        if (i == 0 || sorted[i].row != sorted[i - 1].row) ruler.hold(job.rows.vectors, low + sorted[i].row);
-        measured[sorted[i].place] = ruler.to(job.queries, query_of(i), query_of(std::min(i + ahead, mine - 1)));
+        if (i == 0 || sorted[i].row != sorted[i - 1].row) computer.hold(job.rows.vectors, low + sorted[i].row);
+        measured[sorted[i].place] = computer.to(job.queries, query_of(i), query_of(std::min(i + ahead, mine - 1)));
       }
     }
   });

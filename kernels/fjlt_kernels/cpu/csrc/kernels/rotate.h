@@ -1,4 +1,9 @@
 // A random rotation at any width. reference/rotate.py defines it.
+#pragma once
+
+#include "simd/vectors.h"
+#include "hadamard.h"
+#include "simd/convert.h"
 
 // Replaces each element of the first half, and its fellow in the last, by their sum and difference over √2.
 template <class T>

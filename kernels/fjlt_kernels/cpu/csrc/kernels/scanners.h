@@ -1,4 +1,14 @@
 // The two kinds of table that a search scans: 8-bit residuals, and bits. Each thread has a scanner.
+#pragma once
+
+#include "simd/vectors.h"
+#include "assign.h"
+#include "bit_sums.h"
+#include "decode.h"
+#include "quantise.h"
+#include "shortlist.h"
+#include "signs.h"
+#include "tile.h"
 
 struct Blocks {
   int64_t first, end;
@@ -21,8 +31,9 @@ struct Visit {
 struct Marks {
   static constexpr int kGroup = 24;
   static_assert(kGroup % kQueries == 0);
-  const uint32_t* by_list;
-  int64_t groups;
+  const uint32_t* words;
+  uint32_t group_size;  // at most kGroup
+  int64_t list_stride, group_stride;
 };
 
 // Writes the places of the set bits, plus `first`, and returns how many they are. It may write two more:
@@ -47,14 +58,13 @@ class ResidualScanner {
         prepared_(prepared),
         shortlists_(shortlists),
         marks_(marks),
-        tile_(width_, job.params.margin, inner_product_, !job.lists.centres.count),
+        tile_(width_, job.budget.margin, inner_product_, !job.lists.centres.count),
         origin_(width_, 0.0f) {}
 
   // Keys to all centres: lower bounds where every list within reach is probed, and else estimates.
   void route(int64_t first, int64_t count, float* keys) {
     const Centres& centres = job_.lists.centres;
-    const bool bounds =
-        job_.params.margin >= 1 && !job_.params.rule && !job_.features && job_.params.log_n_probe == kInfinity;
+    const bool bounds = job_.has_true_keys();
     Router router(centres, bounds, inner_product_);
     router.route(prepared_ + first * width_, count, keys);
     for (int64_t q = first; q < first + count; ++q, keys += router.stride) {
@@ -72,22 +82,22 @@ class ResidualScanner {
         each_within(keys, router.stride, lesser(least + 12 * noise, 1e38f),
                     [&](int64_t list) { keys[list] = router.true_key(prepared_ + q * width_, list); });
       // By inner product, a list with more spread is likelier to hold a large one.
-      const float bonus = 2 * kIpSigmas * length / std::sqrt(float(width_));
+      const float bonus = 2 * job_.stopping.ip_sigmas * length / std::sqrt(float(width_));
       for (int64_t list = 0; inner_product_ && list < centres.count; ++list)
         keys[list] -= bonus * __builtin_sqrtf(job_.lists.spreads[list]);
     }
   }
 
-  // The largest key of a centre whose ball holds a key within the limit. The 1% covers rounding.
+  // The largest key of a centre whose ball holds a key within the limit.
   template <class V>
   FJLT_INLINE V reach(const Shortlist& list, float limit, V radius) const {
-    if (inner_product_) return limit + 2.02f * list.length * radius;
+    if (inner_product_) return limit + 2 * kBallSlack * list.length * radius;
     const V root = radius + __builtin_sqrtf(greater(limit, 0.0f));
-    return root * root * 1.01f;
+    return root * root * kBallSlack;
   }
 
   // Whether it pays to measure a list's blocks for so many queries.
-  bool has_shells(int64_t) const { return job_.table.stats; }
+  bool has_shells(int64_t) const { return job_.table.codec == Codec::int8; }
 
   float radius_of(int64_t, int64_t block) const {
     const float* stats = job_.table.stats + block * 3 * kBlock;
@@ -101,30 +111,95 @@ class ResidualScanner {
 
   // Packed rows are unpacked once for all the queries that visit them.
   void scan(const Visit& visit) {
-    if (job_.table.stats) return scan_part(visit);
-    const int64_t size = Slab::blocks_for(width_);
+    if (job_.table.codec == Codec::int8) return scan_part(visit, true);
+    const int64_t size = UnpackedBlocks::blocks_for(width_);
     for (Visit part = visit; part.own.first < visit.own.end; part.own.first = part.own.end) {
       part.own.end = std::min(visit.own.end, part.own.first + size);
-      scan_part(part);
+      scan_part(part, part.own.first == visit.own.first);
+    }
+  }
+
+  // One query's visits, with a first pass on the signs. Only the blocks that it leaves are scanned. They are
+  // fetched while the next visit makes its first pass.
+  void scan_by_signs(int32_t q, const std::vector<Visit>& visits) {
+    if (!signs_) signs_.emplace(job_);
+    const float* query = prepared_ + q * width_;
+    signs_->hold(query, visits.size());
+    auto fetch = [&](const Visit& visit) {
+      for (const Blocks& blocks : {visit.own, visit.copies}) signs_->prefetch_for(blocks.first, blocks.end);
+      if (const int64_t blocks = std::min<int64_t>(visit.copies.end - visit.copies.first, 64))
+        prefetch(homes_at(visit.copies.first), blocks * kBlock * sizeof(int32_t));
+      prefetch(centre_of(visit), std::min<int64_t>(width_ * sizeof(float), 2048));
+    };
+    if (!visits.empty()) fetch(visits[0]);
+    for (size_t i = 0; i <= visits.size(); ++i) {
+      if (i + 1 < visits.size()) fetch(visits[i + 1]);
+      std::swap(left_, earlier_left_);
+      left_.clear();
+      if (i < visits.size()) first_pass(q, query, visits[i]);
+      if (earlier_left_.empty()) continue;
+      const auto [residual, to_centre] = approach(query, visits[i - 1]);
+      tile_.push(q, residual, to_centre);
+      for (int64_t block : earlier_left_)
+        scan_blocks<1, false>({block, block + 1}, block >= visits[i - 1].copies.first);
+      tile_.size = 0;
     }
   }
 
  private:
+  const float* centre_of(const Visit& visit) const {
+    return visit.list < 0 ? origin_.data() : job_.lists.centres.points + visit.list * width_;
+  }
+
+  // Leaves the query's residual with the tile, and returns that and its key to the centre.
+  FJLT_INLINE std::pair<Residual, float> approach(const float* query, const Visit& visit) {
+    const Residual residual = tile_.centre_on(query, inner_product_ ? origin_.data() : centre_of(visit));
+    return {residual, inner_product_ ? -2 * dot(query, centre_of(visit), width_) : residual.squares};
+  }
+
+  void first_pass(int32_t q, const float* query, const Visit& visit) {
+    const Shortlist& list = shortlists_[q];
+    const auto [residual, to_centre] = approach(query, visit);
+    if (!list.is_open() || to_centre > reach(list, list.current(), job_.lists.radii[visit.list])) return;
+    const float last = job_.map.tail ? query[width_ - 1] - centre_of(visit)[width_ - 1] : 0;
+    const float head = __builtin_sqrtf(greater(residual.squares - last * last, 0.0f));
+    for (const Blocks* blocks : {&visit.own, &visit.copies}) {
+      signs_->scan(blocks->first, blocks->end, to_centre, head, list.current(), [&](int64_t block, uint32_t rows) {
+        if (blocks == &visit.copies && !from_other_homes(q, block, rows)) return;
+        prefetch(codes_ + block * kBlock * width_, std::min<int64_t>(kBlock * width_, 4096));
+        prefetch(stats_ + block * 3 * kBlock, 3 * kBlock * sizeof(float));
+        left_.push_back(block);
+      });
+      if (job_.work) tally(job_.work[q].scanned, kBlock * (blocks->end - blocks->first));
+    }
+    if (job_.work) tally(job_.work[q].lists, visit.fresh);
+  }
+
   static constexpr int64_t kPreview = 64, kMostPreviewed = 24;  // blocks, and the rank
 
   void unpack(int64_t list, Blocks blocks) {
-    if (!slab_) slab_.emplace(job_);
-    if (codes_ != slab_->codes || first_block_ != blocks.first) slab_->unpack(list, blocks.first, blocks.end);
-    codes_ = slab_->codes;
-    stats_ = slab_->stats;
+    if (!unpacked_) unpacked_.emplace(job_);
+    if (codes_ != unpacked_->codes || first_block_ != blocks.first) unpacked_->unpack(list, blocks.first, blocks.end);
+    codes_ = unpacked_->codes;
+    stats_ = unpacked_->stats;
     first_block_ = blocks.first;
   }
 
-  void scan_part(const Visit& visit) {
+  // The first `unseen` queries of the tile scan the list's own blocks.
+  void count_work(int unseen, bool starts_a_list, Blocks own, Blocks copies) const {
+    for (int j = 0; j < tile_.size; ++j) {
+      Work& work = job_.work[tile_.owners[j]];
+      tally(work.lists, j < unseen && starts_a_list);
+      tally(work.scanned,
+            kBlock * ((j < unseen) * (own.end - own.first) + wants_copies_ * (copies.end - copies.first)));
+    }
+  }
+
+  void scan_part(const Visit& visit, bool is_first_part) {
     const Table& table = job_.table;
-    const float* centre = visit.list < 0 ? origin_.data() : job_.lists.centres.points + visit.list * width_;
     const bool copies = visit.copies.first < visit.copies.end;
-    if (visit.fresh && table.stats) prefetch(table.codes + visit.own_for(0).first * kBlock * width_, 1024);
+    if (visit.fresh && table.codec == Codec::int8)
+      prefetch(table.codes + visit.own_for(0).first * kBlock * width_, 1024);
     if (copies) {
       prefetch(table.codes + visit.copies.first * kBlock * width_, 1024);
       prefetch(homes_at(visit.copies.first),
@@ -141,9 +216,7 @@ class ResidualScanner {
         prefetch(prepared_ + visit.queries[i + 1] * width_, std::min<int64_t>(width_ * 4, 4096));
         __builtin_prefetch(&shortlists_[visit.queries[i + 1]]);
       }
-      const float* query = prepared_ + q * width_;
-      const Residual residual = tile_.centre_on(query, inner_product_ ? origin_.data() : centre);
-      const float to_centre = inner_product_ ? -2 * dot(query, centre, width_) : residual.squares;
+      const auto [residual, to_centre] = approach(prepared_ + q * width_, visit);
       const Shortlist& list = shortlists_[q];
       if (list.is_open() && (!visit.prunes || to_centre <= reach(list, list.current(), job_.lists.radii[visit.list]))) {
         shortlists_.prefetch_for(q);
@@ -153,8 +226,9 @@ class ResidualScanner {
         wants_copies_ |= !list.all_lists;
       }
       if (tile_.size == kQueries || (tile_.size && i + 1 == visit.count)) {
-        if (!table.stats) unpack(visit.list, visit.own);
-        if (unseen && job_.params.rank <= kMostPreviewed && shortlists_.is_blank(tile_.owners[0])) {
+        if (job_.work) count_work(unseen, is_first_part && visit.list >= 0, own, visit.copies);
+        if (table.codec == Codec::packed) unpack(visit.list, visit.own);
+        if (unseen && job_.budget.rank <= kMostPreviewed && shortlists_.is_blank(tile_.owners[0])) {
           const Blocks first{own.first, std::min(own.end, own.first + kPreview)};
           with_constant<kQueries>(unseen, [&](auto n) { preview<n()>(first); });
           own.first = first.end;
@@ -172,7 +246,7 @@ class ResidualScanner {
     return job_.lists.homes + (job_.lists.copies - (job_.table.blocks - block) * kBlock);
   }
 
-  template <int N>
+  template <int N, bool ReadsOn = true>
   FJLT_NOINLINE void scan_blocks(Blocks blocks, bool copies) {
     alignas(64) float keys[N][kTileBlocks * kBlock];
     const uint8_t* const codes = codes_;
@@ -182,9 +256,10 @@ class ResidualScanner {
     by_tiles(blocks.first - first_block, blocks.end - first_block, [&](auto count, int64_t b) FJLT_LAMBDA {
       constexpr int kAll = count() * kParts;
       const float* stats = all_stats + b * 3 * kBlock;
-      prefetch(stats + count() * 3 * kBlock, count() * 3 * kBlock * sizeof(float));
-      tile_.score<N, count()>(codes + b * kBlock * width_, stats,
-                              [&](int j, int p, Floats part) FJLT_LAMBDA { store(keys[j] + p * kFloats, part); });
+      if (ReadsOn) prefetch(stats + count() * 3 * kBlock, count() * 3 * kBlock * sizeof(float));
+      tile_.score<N, count(), ReadsOn>(codes + b * kBlock * width_, stats, [&](int j, int p, Floats part) FJLT_LAMBDA {
+        store(keys[j] + p * kFloats, part);
+      });
       uint32_t owners = 0;
       FJLT_UNROLL for (int j = 0; j < N; ++j) {
         Floats least = splat(kInfinity);  // An absent row's key is NaN, which `lesser` passes over.
@@ -251,7 +326,7 @@ class ResidualScanner {
       const Floats own = load(least + i);
       Ints within = {};
       for (float other : least) within -= other <= own;
-      negated = within >= int32_t(job_.params.rank) ? greater(-own, negated) : negated;
+      negated = within >= int32_t(job_.budget.rank) ? greater(-own, negated) : negated;
     }
     return -largest(negated);
   }
@@ -264,12 +339,13 @@ class ResidualScanner {
   float limit_for(int j) const { return less_base(j, shortlists_[tile_.owners[j]].current()); }
 
   // Of these copies, the ones whose homes the query does not probe.
-  FJLT_INLINE uint32_t strangers(uint32_t q, int64_t block, uint32_t rows) const {
-    const uint32_t* marks = marks_.by_list + q / Marks::kGroup;
+  FJLT_INLINE uint32_t from_other_homes(uint32_t q, int64_t block, uint32_t rows) const {
+    const uint32_t* marks = marks_.words + q / marks_.group_size * marks_.group_stride;
+    const uint32_t bit = q % marks_.group_size;
     const int32_t* homes = homes_at(block);
     for (uint32_t left = rows; left; left &= left - 1) {
       const uint32_t home = std::min<uint32_t>(homes[__builtin_ctz(left)], job_.lists.centres.count - 1);
-      rows ^= (marks[home * marks_.groups] >> q % Marks::kGroup & 1) << __builtin_ctz(left);
+      rows ^= (marks[home * marks_.list_stride] >> bit & 1) << __builtin_ctz(left);
     }
     return rows;
   }
@@ -283,7 +359,7 @@ class ResidualScanner {
       rows |= lanes_set((part <= tile_.limits[j]) & (part + base != twin)) << (p * kFloats);
     }
     if (!rows) return;
-    if (copies) rows = strangers(q, block, rows);
+    if (copies) rows = from_other_homes(q, block, rows);
     uint16_t listed[2 * kBlock + 2];
     offer_rows(j, block, keys, listed, list_bits(rows, 0, listed));
   }
@@ -306,8 +382,10 @@ class ResidualScanner {
   Shortlists& shortlists_;
   const Marks marks_;
   Tile tile_;
-  std::optional<Slab> slab_;
-  // Those of the table, or of the slab, which starts at a later block.
+  std::optional<UnpackedBlocks> unpacked_;
+  std::optional<SignPass> signs_;
+  std::vector<int64_t> left_, earlier_left_;  // the blocks that the first pass has left in two lists
+  // Those of the table, or of the unpacked blocks, which start at a later block.
   const uint8_t* codes_ = job_.table.codes;
   const float* stats_ = job_.table.stats;
   int64_t first_block_ = 0;
@@ -367,6 +445,10 @@ class BitScanner {
       const uint8_t* queries[kCodeQueries];
       int32_t limits[kCodeQueries];
       for (int j = 0; j < size; ++j) queries[j] = query(owners[j]), limits[j] = limit_of(owners[j]);
+      for (int j = 0; job_.work && j < size; ++j) {
+        tally(job_.work[owners[j]].lists, visit.list >= 0);
+        tally(job_.work[owners[j]].scanned, kCodeBlock * (visit.own.end - visit.own_for(done).first));
+      }
       with_constant<kCodeQueries>(size, [&](auto n) {
         summer_.scan<n()>(
             visit.own_for(done).first, visit.own.end, queries, [&](int j) FJLT_LAMBDA { return limits[j]; },

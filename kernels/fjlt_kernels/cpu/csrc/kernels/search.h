@@ -1,5 +1,17 @@
 // A whole search of one table: precondition, route, scan, rescore. The batch is grouped by list, and
 // threads share out the lists, so a list's codes are read from memory once however many queries want them.
+// A small batch has few queries for each list. There, each thread takes whole queries, with a first pass on signs.
+#pragma once
+
+#include "simd/vectors.h"
+#include "assign.h"
+#include "distance.h"
+#include "precondition.h"
+#include "probe_rule.h"
+#include "rescore.h"
+#include "scanners.h"
+#include "shells.h"
+#include "shortlist.h"
 
 template <class Scanner>
 class Searcher {
@@ -11,31 +23,34 @@ class Searcher {
       : job_(job),
         lists_(job.lists.centres.count),
         stride_(ceil_div(lists_, kBlock) * kBlock),
-        groups_(ceil_div(job.count, kGroup)),
-        bounded_(!job.params.rule && job.params.log_n_probe == kInfinity),
-        copies_(job.lists.copies && !bounded_),
-        prunes_(kBits || (bounded_ && job.params.margin >= 1)),
-        rounded_(!kBits && !job.within && !job.known.ids && RoundedBasis::suits(job)),
+        by_query_(job.table.signs && job.budget.rank && !job.features),
+        group_size_(by_query_ ? ceil_div(job.count, job.threads * ceil_div(job.count, job.threads * kQueries))
+                              : kGroup),
+        groups_(ceil_div(job.count, group_size_)),
+        copies_(job.lists.copies && job.budget.probes),
+        prunes_(job.has_true_keys()),
         prepared_(kBits ? 0 : job.count * job.table.width),
         keys_(job.count * stride_),
         radii_(stride_),
         firsts_(groups_ * stride_),
         marks_(groups_ * stride_),
-        by_list_(copies_ && groups_ > 1 ? groups_ * stride_ : 0),
+        by_list_(turns_marks() ? groups_ * stride_ : 0),
         nearest_(job.count),
         shortlists_(job) {
     if (lists_) check_lists();
   }
 
   void run() {
-    if (!kBits && !rounded_) precondition({job_.queries, job_.count, job_.rows.dim, job_.map, prepared_, job_.threads});
+    if constexpr (!kBits)
+      if (by_query_) return run_by_query();
+    if (!kBits) precondition({job_.queries, job_.count, job_.rows.dim, job_.map, prepared_, job_.threads});
     by_group([&](Scanner& scanner, int64_t group) { start(scanner, group); });
     if (lists_) {
-      if (job_.params.rank) scan_marked(true);
-      if (job_.params.rule && job_.count > kCrowdSpare) count_crowds();
+      if (job_.budget.rank) scan_marked(true);
+      count_crowds();
       by_group([&](Scanner& scanner, int64_t group) { choose_rest(scanner, group); });
       if (job_.features) return;
-      if (copies_ && groups_ > 1) turn_marks();
+      if (turns_marks()) turn_marks();
       scan_marked(false);
     } else {
       scan_flat();
@@ -57,61 +72,41 @@ class Searcher {
       if (job_.lists.sizes[list] <= 0) empty_.push_back(list);
   }
 
-  Scanner new_scanner() { return Scanner(job_, prepared_, shortlists_, {groups_ > 1 ? by_list_ : marks_, groups_}); }
-  int64_t end_of(int64_t group) const { return std::min(job_.count, (group + 1) * kGroup); }
+  bool turns_marks() const { return copies_ && groups_ > 1 && !by_query_; }
+  Scanner new_scanner() {
+    const uint32_t size = group_size_;
+    return Scanner(job_, prepared_, shortlists_,
+                   turns_marks() ? Marks{by_list_, size, groups_, 1} : Marks{marks_, size, 1, stride_});
+  }
+  int64_t end_of(int64_t group) const { return std::min(job_.count, (group + 1) * group_size_); }
 
   template <class Work>
-  void by_group(Work work) {
+  void by_group(Work work, bool is_shared = true) {
     pairs_ = 0;
-    parallel(job_.threads, groups_, [&](Tasks& tasks) {
+    parallel(is_shared ? job_.threads : 1, groups_, [&](Tasks& tasks) {
       Scanner scanner = new_scanner();
       for (int64_t group; tasks.next(group);) work(scanner, group);
     });
   }
 
-  void route(Scanner& scanner, int64_t first, int64_t end) {
-    for (int64_t q = first; q < end; ++q) shortlists_.start(q, kBits ? nullptr : prepared_ + q * job_.table.width);
-    if (lists_) scanner.route(first, end - first, keys_ + first * stride_);
-  }
-
-  // The queries that the rounded basis turns out not to suit start again without it.
-  void route_rounded(Scanner& scanner, int64_t first, int64_t end) {
-    RoundedBasis::Rounding roundings[kGroup];
-    RoundedBasis(job_).run(first, end - first, prepared_ + first * job_.table.width, roundings);
-    route(scanner, first, end);
-    int64_t unsuited[kGroup], count = 0;
-    for (int64_t q = first; q < end; ++q) {
-      const auto [squares, tail, error] = roundings[q - first];
-      const int64_t nearest = least_of(keys_ + q * stride_, stride_).first;
-      if (nearest >= 0 && RoundedBasis::suits(squares, tail, job_.lists.spreads[nearest]))
-        shortlists_[q].error += error;
-      else
-        unsuited[count++] = q;
-    }
-    if (!count) return;
-    const int64_t dim = job_.rows.dim, width = job_.table.width;
-    Scratch<float> given(count * dim), prepared(count * width);
-    for (int64_t i = 0; i < count; ++i)
-      std::copy_n(static_cast<const float*>(job_.queries.start) + unsuited[i] * dim, dim, given + i * dim);
-    precondition({{given, Type::f32}, count, dim, job_.map, prepared, 1});
-    for (int64_t i = 0; i < count; ++i) {
-      std::copy_n(prepared + i * width, width, prepared_ + unsuited[i] * width);
-      route(scanner, unsuited[i], unsuited[i] + 1);
-    }
-  }
-
   void start(Scanner& scanner, int64_t group) {
-    const int64_t first = group * kGroup, end = end_of(group), width = job_.table.width;
-    rounded_ ? route_rounded(scanner, first, end) : route(scanner, first, end);
+    const int64_t first = group * group_size_, end = end_of(group), width = job_.table.width;
+    for (int64_t q = first; q < end; ++q) shortlists_.start(q, kBits ? nullptr : prepared_ + q * width);
     if (!lists_) return;
+    if (!job_.filter.lists) scanner.route(first, end - first, keys_ + first * stride_);
     std::fill_n(firsts_ + group * stride_, stride_, 0u);
     std::vector<std::pair<int64_t, float>> taken;
     for (int64_t q = first; q < end; ++q) {
       Shortlist& shortlist = shortlists_[q];
       float* keys = keys_ + q * stride_;
+      if (job_.filter.lists) {  // The least key lets no bound pass over the query's one list.
+        require(uint32_t(job_.filter.lists[q]) < lists_, "lists holds a number that is no centre's");
+        std::fill_n(keys, stride_, kInfinity);
+        keys[job_.filter.lists[q]] = std::numeric_limits<float>::lowest();
+      }
       for (int64_t list : empty_) keys[list] = kInfinity;
       taken.clear();
-      for (int64_t rows = 0; job_.params.rank && shortlist.is_open() && rows < job_.params.first_rows;) {
+      for (int64_t rows = 0; job_.budget.rank && shortlist.is_open() && rows < job_.budget.first_rows;) {
         const auto [list, key] = least_of(keys, stride_);
         if (list < 0) break;
         taken.emplace_back(list, key);
@@ -123,29 +118,32 @@ class Searcher {
       pairs_ += shortlist.first_lists = taken.size();
       if (taken.empty()) continue;
       nearest_[q] = taken[0].first;
-      if (kBits || !job_.map.tail || !(job_.params.tail > 0)) continue;
+      if (kBits || !job_.map.tail || !(job_.budget.tail_noise > 0)) continue;
       const float tail = shortlist.tail, theirs = job_.lists.centres.points[(nearest_[q] + 1) * width - 1];
       const float usual = theirs * lesser(shortlist.length / __builtin_sqrtf(job_.lists.spreads[nearest_[q]]), 1.0f);
       shortlist.allowance =
-          job_.params.tail * tail * greater(tail, theirs) + 1.5f * theirs * greater(tail - 2 * usual, 0.0f);
+          job_.budget.tail_noise * tail * greater(tail, theirs) +
+          job_.stopping.long_tail_slope * theirs * greater(tail - job_.stopping.long_tail_from * usual, 0.0f);
     }
   }
 
   void count_crowds() {
+    if (!job_.budget.rule() || job_.count <= job_.stopping.crowd_spare) return;
     crowds_.assign(stride_, 0);
     for (int64_t group = 0; group < groups_; ++group)
       for (int64_t list = 0; list < stride_; ++list)
         crowds_[list] += __builtin_popcount(firsts_[group * stride_ + list]);
   }
 
-  float crowding(int64_t q, float wanted) {
+  float crowd_margin(int64_t q, float wanted) {
     if (crowds_.empty()) return 0;
     const float share = float(job_.count) * shortlists_[q].first_lists / (lists_ - empty_.size());
-    const float excess = crowds_[nearest_[q]] / (kCrowd * share + kCrowdSpare);
+    const float excess = crowds_[nearest_[q]] / (job_.stopping.crowd_factor * share + job_.stopping.crowd_spare);
     if (excess <= 1) return 0;
-    const float room =
-        job_.rows.metric == Metric::ip ? std::log(kIpCrowded * (lists_ - empty_.size())) - wanted : kInfinity;
-    return lesser(lesser(std::log(excess), job_.params.crowding), greater(room, 0.0f));
+    const float room = job_.rows.metric == Metric::ip
+                           ? std::log(job_.stopping.ip_crowd_share * (lists_ - empty_.size())) - wanted
+                           : kInfinity;
+    return lesser(lesser(std::log(excess), job_.budget.probes->crowd_margin), greater(room, 0.0f));
   }
 
   // The key of the last list to probe.
@@ -155,40 +153,42 @@ class Searcher {
     const float* keys = keys_ + q * stride_;
     float own[kFeatures], *features = job_.features ? job_.features + q * kFeatures : own;
     std::fill_n(features, kFeatures, 0.0f);
-    if ((bounded_ && !job_.features) || !shortlist.first_lists) return kAll;
+    if ((!job_.budget.probes && !job_.features) || !shortlist.first_lists) return kAll;
     const float nearest = keys[nearest_[q]], radius = shortlists_.ranked_upper(q);
-    float wanted = job_.params.log_n_probe;
-    if (job_.params.rule || job_.features) {
+    float wanted = job_.budget.probes ? job_.budget.probes->log_count : 0;
+    if (job_.budget.rule() || job_.features) {
       probe_features({keys, stride_, nearest, job_.lists.spreads[nearest_[q]], radius, shortlist.length,
                       shortlist.first_lists, job_.rows.metric == Metric::ip},
                      features);
       if (job_.features) return kAll;
-      wanted += log_n_probe(job_.params, features);
-      wanted += crowding(q, wanted);
+      wanted += log_n_probe(*job_.budget.probes, job_.stopping, features);
+      wanted += crowd_margin(q, wanted);
     }
     wanted = std::exp(wanted);
-    const float most = (lists_ - empty_.size()) * kMostProbed[copies_];
+    const float most =
+        (lists_ - empty_.size()) * (copies_ ? job_.stopping.most_probed_with_copies : job_.stopping.most_probed);
     if (!(wanted < most && radius < kInfinity)) return kAll;
     if (wanted < shortlist.first_lists + 1) return -kInfinity;
     const float ranked = key_of_rank(keys, stride_, nearest, int64_t(wanted));
-    if (!job_.params.rule || job_.rows.metric == Metric::ip) return ranked;
+    if (!job_.budget.rule() || job_.rows.metric == Metric::ip) return ranked;
     // A row is nearer to its own centre than to the query's, so a query with close neighbours stops early.
     const float root = std::sqrt(greater(nearest, 0.0f)) + 2 * std::sqrt(greater(shortlist.current(), 0.0f));
-    return lesser(ranked, 1.05f * root * root + 0.05f * job_.lists.spreads[nearest_[q]]);
+    return lesser(ranked, job_.stopping.early_stop_factor * root * root +
+                              job_.stopping.early_stop_spread * job_.lists.spreads[nearest_[q]]);
   }
 
   void choose_rest(Scanner& scanner, int64_t group) {
     uint32_t* marks = marks_ + group * stride_;
     std::copy_n(firsts_ + group * stride_, stride_, marks);
     Ints counts = {};
-    for (int64_t q = group * kGroup; q < end_of(group); ++q) {
+    for (int64_t q = group * group_size_; q < end_of(group); ++q) {
       Shortlist& shortlist = shortlists_[q];
       const float threshold = threshold_for(q), limit = shortlist.current();
       if (!shortlist.is_open() || job_.features) continue;
       shortlist.all_lists = threshold == std::numeric_limits<float>::max();
       if (shortlist.all_lists && shortlists_.gives_up(q)) continue;
       const float* keys = keys_ + q * stride_;
-      const uint32_t bit = 1u << q % kGroup;
+      const uint32_t bit = 1u << q % group_size_;
       for (int64_t i = 0; i < stride_; i += kFloats) {
         Ints lanes = load(keys + i) <= threshold;
         if (prunes_) lanes &= load(keys + i) <= scanner.reach(shortlist, limit, load<float>(radii_ + i));
@@ -197,6 +197,62 @@ class Searcher {
       }
     }
     pairs_ += sum(counts);
+  }
+
+  // The lists that these words mark for the query, nearest first.
+  void list_visits(const int32_t& q, const uint32_t* marks, bool first, std::vector<Visit>& visits) const {
+    const int32_t* offsets = job_.lists.offsets;
+    const uint32_t bit = 1u << q % group_size_, *firsts = firsts_ + q / group_size_ * stride_;
+    const bool copies = copies_ && !first && !shortlists_[q].all_lists;
+    visits.clear();
+    for (int64_t i = 0; i < stride_; i += kFloats) {
+      for (uint32_t lanes = lanes_set((load(marks + i) & bit) != 0); lanes; lanes &= lanes - 1) {
+        const int64_t list = i + __builtin_ctz(lanes);
+        const bool fresh = first || !(firsts[list] & bit);
+        const Blocks own{offsets[list], offsets[list + fresh]},
+            others{offsets[lists_ + list], offsets[lists_ + list + copies]};
+        visits.push_back({list, own, others, &q, fresh, 1, !first});
+      }
+    }
+    const float* keys = keys_ + q * stride_;
+    std::sort(visits.begin(), visits.end(), [=](const Visit& a, const Visit& b) {
+      return std::pair(sortable(keys[a.list]), a.list) < std::pair(sortable(keys[b.list]), b.list);
+    });
+  }
+
+  // What the first pass skips depends on the limit, and so on the order of the lists. Here that order is fixed.
+  void run_by_query() {
+    const int64_t dim = job_.rows.dim;
+    by_group([&](Scanner& scanner, int64_t group) {
+      const int64_t first = group * group_size_;
+      const Numbers queries{row_of(job_.queries, first, dim), job_.queries.type};
+      precondition({queries, end_of(group) - first, dim, job_.map, prepared_ + first * job_.table.width, 1});
+      start(scanner, group);
+      std::vector<Visit> visits;
+      for (int32_t q = first; q < end_of(group); ++q) {
+        list_visits(q, firsts_ + group * stride_, true, visits);
+        for (const Visit& visit : visits) scanner.scan(visit);
+      }
+    });
+    count_crowds();
+    by_group([&](Scanner& scanner, int64_t group) { choose_rest(scanner, group); }, job_.count > 2 * kGroup);
+    Scratch<int32_t> lengths(job_.count);
+    std::fill_n(lengths + 0, job_.count, 0);
+    const Rescore rescoring{job_, shortlists_.slots(), lengths, shortlists_.room, 2 * shortlists_.room, true};
+    parallel(job_.threads, job_.count, [&](Tasks& tasks) {
+      Scanner scanner = new_scanner();
+      std::vector<Visit> visits;
+      with_metric(job_.rows.metric, [&](auto metric) {
+        Rescorer<metric()> rescorer(rescoring);
+        for (int64_t task; tasks.next(task);) {
+          const int32_t q = task;
+          list_visits(q, marks_ + q / group_size_ * stride_, false, visits);
+          scanner.scan_by_signs(q, visits);
+          lengths[q] = shortlists_.finish(q);
+          rescorer.answer(q, nullptr);
+        }
+      });
+    });
   }
 
   // A list's copies come from a few homes, whose marks stay in cache once they lie together.
@@ -210,9 +266,10 @@ class Searcher {
     });
   }
 
-  // Little work is not worth a wake-up.
+  // Little work is not worth a wake-up. The threads of a single query also contend for its shortlist.
   int threads_for(double blocks) const {
-    return blocks * Scanner::kRows * job_.table.width < (1 << 18) ? 1 : job_.threads;
+    const double least = job_.count == 1 ? 1 << 23 : 1 << 21;  // multiply-adds
+    return blocks * Scanner::kRows * job_.table.width < least ? 1 : job_.threads;
   }
 
   void scan_marked(bool first) {
@@ -258,16 +315,16 @@ class Searcher {
     });
   }
 
-  // Each group of queries has its own equal part of the table, which it reads a cached slab at a time.
+  // Each group of queries has its own equal part of the table, which it reads in pieces that fit the cache.
   void scan_flat() {
     const Table& table = job_.table;
     const int64_t each = job_.count / table.groups, blocks = table.blocks / table.groups;
-    const int64_t slab = ceil_div(256 << 10, table.width * Scanner::kRows), slabs = ceil_div(blocks, slab);
+    const int64_t piece = ceil_div(256 << 10, table.width * Scanner::kRows), pieces = ceil_div(blocks, piece);
     const int threads = threads_for(double(job_.count) * blocks);
     const int64_t share = kGroup * std::clamp<int64_t>(job_.count / (kGroup * 4 * threads), 1, 8),
                   shares = ceil_div(each, share);
-    const int64_t parts = std::clamp<int64_t>(std::max<int64_t>(threads / (table.groups * shares), slabs / 256), 1,
-                                              std::max<int64_t>(slabs, 1));
+    const int64_t parts = std::clamp<int64_t>(std::max<int64_t>(threads / (table.groups * shares), pieces / 256), 1,
+                                              std::max<int64_t>(pieces, 1));
     parallel(threads, table.groups * shares * parts, [&](Tasks& tasks) {
       Scanner scanner = new_scanner();
       Scratch<int32_t> queries(share);
@@ -275,8 +332,8 @@ class Searcher {
         const int64_t part = t / (table.groups * shares), group = t / shares % table.groups;
         const int64_t first = t % shares * share, count = std::min(share, each - first);
         for (int64_t i = 0; i < count; ++i) queries[i] = group * each + first + i;
-        for (int64_t s = slabs * part / parts; s < slabs * (part + 1) / parts; ++s) {
-          const Blocks own{group * blocks + s * slab, group * blocks + std::min(blocks, (s + 1) * slab)};
+        for (int64_t s = pieces * part / parts; s < pieces * (part + 1) / parts; ++s) {
+          const Blocks own{group * blocks + s * piece, group * blocks + std::min(blocks, (s + 1) * piece)};
           scanner.scan({-1, own, {}, queries, count, count, false});
         }
       }
@@ -302,10 +359,11 @@ class Searcher {
   }
 
   const Search& job_;
-  const int64_t lists_, stride_, groups_;
-  const bool bounded_, copies_;
+  const int64_t lists_, stride_;
+  const bool by_query_;
+  const int64_t group_size_, groups_;
+  const bool copies_;
   const bool prunes_;  // Estimates of the keys to centres are no bounds, so with those only the scan prunes.
-  const bool rounded_;
   Scratch<float> prepared_, keys_, radii_;
   Scratch<uint32_t> firsts_, marks_;  // [group][list]: a bit for each query that probes the list first, or at all
   Scratch<uint32_t> by_list_;         // marks_, as [list][group]
@@ -321,16 +379,18 @@ Search part_of(Search job, int64_t first, int64_t count) {
   Table& table = job.table;
   const int64_t group = first / (job.count / table.groups);
   table.blocks /= std::exchange(table.groups, 1);
-  const int64_t skipped = group * table.blocks * (table.stats ? kBlock : kCodeBlock);
+  const int64_t skipped = group * table.blocks * (table.codec == Codec::binary ? kCodeBlock : kBlock);
   table.codes += skipped * table.width;
   table.slots += skipped;
   if (table.stats) table.stats += 3 * skipped;
   job.queries.start = row_of(job.queries, first, job.rows.dim);
   if (job.filter.mask) job.filter.mask += first * job.filter.mask_stride;
   if (job.filter.excluded) job.filter.excluded += first * job.filter.excluded_count;
+  if (job.filter.matching.conditions) job.filter.matching.values += first * job.filter.matching.conditions;
   for (Neighbours* each : {&job.known, &job.out})
     if (each->ids) *each = {each->distances + first * job.k, each->ids + first * job.k};
   if (job.unfinished) job.unfinished += first;
+  if (job.work) job.work += first;
   job.count = count;
   job.threads = 1;
   return job;
@@ -356,5 +416,5 @@ void search_with(const Search& job) {
 }
 
 void search(const Search& job) {
-  if (job.count) job.rows.metric == Metric::hamming ? search_with<BitScanner>(job) : search_with<ResidualScanner>(job);
+  if (job.count) job.table.codec == Codec::binary ? search_with<BitScanner>(job) : search_with<ResidualScanner>(job);
 }

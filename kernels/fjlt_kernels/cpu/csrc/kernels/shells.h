@@ -1,6 +1,9 @@
 // A list is laid out from its centre outwards, so its first blocks lie in a smaller ball than all of it does.
 // By the triangle inequality, a query skips those whose ball is beyond its limit. The radii are measured
 // here, so no answer depends on that order.
+#pragma once
+
+#include "simd/vectors.h"
 
 class Shells {
  public:

@@ -1,4 +1,12 @@
-// Each query's candidates so far. SearchParams, in _layouts.py, has the rules for their limit.
+// Each query's candidates so far. _budgets.py has the rules for their limit.
+#pragma once
+
+#include "simd/vectors.h"
+#include "distance.h"
+#include "eligibility.h"
+#include "precondition.h"
+#include "quantise.h"
+#include "rescore.h"
 
 // Replaces the largest value of a full binary max-heap by a smaller one.
 template <class T>
@@ -43,8 +51,8 @@ class Shortlists {
   explicit Shortlists(const Search& job)
       : room(room_for(job)),
         job_(job),
-        ranks_(ceil_div(job.params.rank, kBlock) * kBlock),
-        sorted_(job.params.rank <= 16 * kFloats),
+        ranks_(ceil_div(job.budget.rank, kBlock) * kBlock),
+        sorted_(job.budget.rank <= 16 * kFloats),
         filtered_(job.is_filtered()),
         eligibility_(job),
         entries_(job.count * room),
@@ -53,6 +61,7 @@ class Shortlists {
 
   const int64_t room;
   Shortlist& operator[](int64_t q) { return lists_[q]; }
+  const Shortlist& operator[](int64_t q) const { return lists_[q]; }
 
   // `prepared` is the preconditioned query, or null for bits.
   void start(int64_t q, const float* prepared) {
@@ -61,7 +70,7 @@ class Shortlists {
     std::fill_n(uppers_ + q * ranks_, ranks_, kInfinity);
     list.limit.store(kInfinity, std::memory_order_relaxed);
     if (prepared && !describe(q, prepared)) list.lower(-kInfinity);
-    if (job_.within) list.lower(limit_for(list, job_.radius));
+    if (job_.within) list.lower(limit_for(list, job_.budget.radius));
     if (job_.known.ids) list.lower(limit_for(list, job_.known.distances[(q + 1) * job_.k - 1]));
   }
 
@@ -71,7 +80,7 @@ class Shortlists {
   }
 
   float ranked_upper(int64_t q) const {
-    return ranks_ ? uppers_[q * ranks_ + (sorted_ ? job_.params.rank - 1 : 0)] : kInfinity;
+    return ranks_ ? uppers_[q * ranks_ + (sorted_ ? job_.budget.rank - 1 : 0)] : kInfinity;
   }
 
   // Whether the query has no limit yet, and `rank` rows would give it one.
@@ -92,7 +101,12 @@ class Shortlists {
       for (int i = 0; i < count; ++i) note(uppers_ + q * ranks_, upper(rows[i]));
       list.lower(soft_limit(list, ranked_upper(q)));
     }
-    if (job_.features) return;
+    if (job_.features) {
+      // Further copies of one row cannot lower the rank-th upper once it is their own or less.
+      const bool are_copies = count >= kBlock && key(rows[0]) == key(rows[count - 1]);
+      if (are_copies && upper(rows[0]) >= ranked_upper(q)) list.twin_key = key(rows[0]);
+      return;
+    }
     uint64_t* entries = entries_ + q * room;
     for (int i = 0; i < count; ++i) {
       const float own = key(rows[i]);
@@ -105,8 +119,8 @@ class Shortlists {
   // Whether the first lists show that the keys tell too little for a scan of all the others to pay.
   bool gives_up(int64_t q) {
     Shortlist& list = lists_[q];
-    if (!list.rescored || job_.params.patience > job_.rows.count) return false;
-    list.rescored += job_.params.patience;
+    if (!list.rescored || job_.budget.max_rescored > job_.rows.count) return false;
+    list.rescored += job_.budget.max_rescored;
     list.lower(-kInfinity);
     return true;
   }
@@ -117,7 +131,7 @@ class Shortlists {
     tighten(q);
     Shortlist& list = lists_[q];
     if (job_.within && list.count) rescore_now(q);
-    if (job_.unfinished) job_.unfinished[q] = list.rescored > job_.params.patience;
+    if (job_.unfinished) job_.unfinished[q] = list.rescored > job_.budget.max_rescored;
     for (int64_t i = 0; i < list.count; ++i) slots()[q * 2 * room + i] = slot_at(uint32_t(entries_[q * room + i]));
     return list.count;
   }
@@ -129,16 +143,16 @@ class Shortlists {
   static int64_t room_for(const Search& job) {
     if (job.within) return 128;
     const int64_t least = std::min(3 * job.k, job.table.blocks * kCodeBlock) + 96;
-    if (job.params.margin < 1 || job.rows.dim < 256 || job.count < 64 || job.rows.metric == Metric::hamming)
+    if (!job.has_true_keys() || job.rows.dim < 256 || job.count < 64 || job.rows.metric == Metric::hamming)
       return least;
-    return std::max(least, std::min({job.rows.count / 6, (int64_t{1} << 22) / job.count, job.params.patience}));
+    return std::max(least, std::min({job.rows.count / 6, (int64_t{1} << 22) / job.count, job.budget.max_rescored}));
   }
 
   // Rescores the candidates with the least keys, for a limit that follows from true distances.
   void tighten(int64_t q) {
     Shortlist& list = lists_[q];
     const int64_t best = 2 * job_.k + 8;
-    if (job_.within || job_.params.margin < 1 || list.count < 3 * best) return;
+    if (job_.within || !job_.has_true_keys() || list.count < 3 * best) return;
     std::nth_element(entries_ + q * room, entries_ + q * room + best, entries_ + q * room + list.count);
     std::vector<Measured> found = measure(q, best);
     if (int64_t(found.size()) < job_.k) return;
@@ -197,14 +211,14 @@ class Shortlists {
   // The largest key of a row within this true distance, whatever was rounded.
   float limit_for(const Shortlist& list, float distance) const {
     if (distance == kInfinity) return kInfinity;
-    if (job_.rows.metric == Metric::hamming) return distance * job_.params.shrink + 0.01f;
+    if (job_.rows.metric == Metric::hamming) return distance * job_.budget.shrink + 0.01f;
     const double d = distance + std::abs(distance) * 0x1p-22 + 0x1p-148;
     if (job_.rows.metric == Metric::ip) {
       const double key = list.slope * d + list.intercept;
       return key + std::abs(key) * 0x1p-22 + std::abs(list.intercept) * 0x1p-40 + 1e-10;
     }
     const double reach = (job_.rows.metric == Metric::l2 ? d : std::sqrt(2 * std::max(d, 0.0))) * job_.map.scale;
-    const double root = reach * (job_.params.shrink + kRotationError) + list.error + list.shortened;
+    const double root = reach * (job_.budget.shrink + kRotationError) + list.error + list.shortened;
     return root * root;
   }
 
@@ -212,22 +226,22 @@ class Shortlists {
     if (job_.rows.metric == Metric::hamming) return upper;
     if (job_.rows.metric == Metric::ip)
       return upper + (__builtin_fabsf(upper) + float(std::abs(list.intercept))) * 0x1p-20f + 1e-10f;
-    const float margin = 2 * job_.params.margin;
+    const float margin = 2 * job_.budget.margin;
     const float root = __builtin_sqrtf(greater(upper, 0.0f)) * (1 + margin * kRotationError) + margin * list.error;
-    const float likely = root * root * job_.params.stretch + list.allowance, certain = root + 2 * list.tail;
-    return greater(likely, lesser(job_.params.tail_guard * list.tail * list.tail, certain * certain));
+    const float likely = root * root * job_.budget.sketch_factor + list.allowance, certain = root + 2 * list.tail;
+    return greater(likely, lesser(job_.budget.tail_guard * list.tail * list.tail, certain * certain));
   }
 
   // The `rank` smallest uppers are kept in order if they are few, and else as a max-heap.
   FJLT_INLINE void note(float* uppers, float upper) const {
     if (!sorted_) {
-      if (upper < uppers[0]) replace_largest(uppers, job_.params.rank, upper);
+      if (upper < uppers[0]) replace_largest(uppers, job_.budget.rank, upper);
       return;
     }
     // An insertion with no branch to mispredict: each place takes the middle of three values.
     const Floats value = lesser(splat(upper), splat(kInfinity));
     Floats before = splat(-kInfinity);
-    for (float *at = uppers, *end = uppers + job_.params.rank; at < end; at += kFloats) {
+    for (float *at = uppers, *end = uppers + job_.budget.rank; at < end; at += kFloats) {
       const Floats own = load(at);
       store(at, lesser(own, greater(shuffle<OneBack>(before, own), value)));
       before = own;
@@ -271,11 +285,12 @@ class Shortlists {
       __builtin_prefetch(rows.ids + slot);
       slots.push_back(slot), found.push_back({{}, entry});
     }
+    if (job_.work) tally(job_.work[q].rescored, slots.size());
     with_metric(rows.metric, [&](auto metric) {
-      Ruler<metric()> ruler(rows.dim, rows.vectors.type);
-      ruler.hold(job_.queries, q);
+      DistanceComputer<metric()> computer(rows.dim, rows.vectors.type);
+      computer.hold(job_.queries, q);
       for (size_t i = 0, ahead = rows_ahead(rows.vectors, rows.dim); i < slots.size(); ++i) {
-        const float distance = ruler.to(rows.vectors, slots[i], slots[std::min(i + ahead, slots.size() - 1)]);
+        const float distance = computer.to(rows.vectors, slots[i], slots[std::min(i + ahead, slots.size() - 1)]);
         found[i].row = {distance == distance ? distance : kInfinity, rows.ids[slots[i]]};
       }
     });
@@ -289,7 +304,7 @@ class Shortlists {
     list.count = 0;
     if (job_.within) {
       for (const Measured& each : found)
-        if (each.row.distance <= job_.radius) (*job_.within)[q].push_back(each.row);
+        if (each.row.distance <= job_.budget.radius) (*job_.within)[q].push_back(each.row);
       return;
     }
     list.count = std::min<int64_t>(job_.k, found.size());
@@ -302,14 +317,15 @@ class Shortlists {
       auto is_twin = [&](const Measured& each) {
         return each.row.distance == last.row.distance && each.entry >> 32 == last.entry >> 32;
       };
-      const bool at_a_recall = job_.lists.centres.count && job_.params.log_n_probe < kInfinity;
+      const bool at_a_recall =
+          job_.lists.centres.count && !job_.filter.lists && (job_.budget.probes || !job_.has_true_keys());
       if (at_a_recall && 2 * std::count_if(found.begin(), found.end(), is_twin) > room)
         list.twin_key = from_sortable(last.entry >> 32);
     }
     for (int64_t i = 0; i < list.count; ++i)
       entries_[q * room + i] = uint32_t(found[i].entry);  // A key of 0 is never pruned.
     list.rescored += found.size();
-    if (list.rescored > job_.params.patience) list.lower(-kInfinity);
+    if (list.rescored > job_.budget.max_rescored) list.lower(-kInfinity);
   }
 
   const Search& job_;

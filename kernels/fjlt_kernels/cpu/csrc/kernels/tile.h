@@ -1,4 +1,8 @@
 // The inner product of a list's scan: a few queries against one or two blocks of 16 rows, in registers.
+#pragma once
+
+#include "simd/vectors.h"
+#include "quantise.h"
 
 constexpr int kParts = kBlock / kFloats;           // vectors across a block
 constexpr int kTileBlocks = kBytes == 64 ? 2 : 1;  // as many as the registers hold
@@ -56,8 +60,9 @@ class Tile {
     by_norm_[j] = 2 * margin_ * error;
   }
 
-  // Calls emit(query, part, keys less base(query)) for the first N queries and B blocks.
-  template <int N, int B, class Emit>
+  // Calls emit(query, part, keys less base(query)) for the first N queries and B blocks. With `ReadsOn`, it
+  // fetches the blocks after them.
+  template <int N, int B, bool ReadsOn = true, class Emit>
   FJLT_INLINE void score(const uint8_t* rows, const float* stats, Emit emit) const {
     constexpr int kAll = B * kParts;
     const int64_t next = kBlock * width_;
@@ -72,7 +77,7 @@ class Tile {
       do {
         FJLT_UNROLL for (int step = 0; step < 4; ++step) {
           // The same place in the next blocks, or a little ahead where that is far.
-          FJLT_UNROLL for (int b = 0; b < B; ++b) __builtin_prefetch(ahead + b * next + step * 64);
+          FJLT_UNROLL for (int b = 0; b < B * ReadsOn; ++b) __builtin_prefetch(ahead + b * next + step * 64);
           accumulate<N, B>(sums, rows + step * 64, next, codes + step * 4);
         }
         rows += 256, ahead += 256;

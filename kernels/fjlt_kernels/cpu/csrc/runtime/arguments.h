@@ -9,6 +9,7 @@
 #include <string>
 
 #include "jobs.h"
+#include "parallel.h"
 
 namespace fjlt {
 
@@ -86,13 +87,17 @@ struct Tensor {
   operator Numbers() const { return {start, type}; }
 };
 
+// Tensors, and where their memory was when they were read.
+using Addresses = std::vector<std::pair<PyObject*, void*>>;
+
 // A call's keyword arguments, or the fields of a named tuple among them. The caller keeps both alive.
 class Arguments {
  public:
-  Arguments(const Torch& torch, PyObject* given, bool lasting = false)
-      : torch_(torch), given_(given), lasting_(lasting) {}
+  Arguments(const Torch& torch, PyObject* given, bool lasting = false, Addresses* read = nullptr)
+      : torch_(torch), given_(given), lasting_(lasting), read_(read) {}
 
   int threads() const {
+    if (const int reserved = reserved_threads()) return reserved;
     return int(std::clamp<int64_t>(to_integer(Owned(PyObject_CallNoArgs(torch_.threads))), 1, 1024));
   }
 
@@ -108,11 +113,11 @@ class Arguments {
   Arguments record(const char* name) const {
     PyObject* object = get(name);
     if (!PyTuple_Check(object)) refuse(name, "must be a named tuple");
-    return {torch_, object, lasting_};
+    return {torch_, object, lasting_, read_};
   }
 
   // A record whose tensors only the library holds, and which come again in call after call.
-  Arguments lasting_record(const char* name) const { return {torch_, record(name).given_, true}; }
+  Arguments lasting_record(const char* name) const { return {torch_, record(name).given_, true, read_}; }
 
   int64_t integer(const char* name, int64_t least, int64_t most) const {
     const int64_t value = to_integer(get(name));
@@ -154,6 +159,7 @@ class Arguments {
                          ", not " + std::to_string(expected));
       ++axis;
     }
+    if (read_) read_->emplace_back(get(name), tensor.start);
     return tensor;
   }
 
@@ -162,6 +168,8 @@ class Arguments {
     prefer_huge_pages(out.start, out.bytes);
     return out;
   }
+
+  static void* start_of(PyObject* tensor) { return PyLong_AsVoidPtr(Owned(call(tensor, interned("data_ptr")))); }
 
  private:
   Tensor described(const char* name, PyObject* object) const {
@@ -204,7 +212,6 @@ class Arguments {
     return tensor;
   }
 
-  static void* start_of(PyObject* tensor) { return PyLong_AsVoidPtr(Owned(call(tensor, interned("data_ptr")))); }
   static PyObject* call(PyObject* object, PyObject* method) {
     return PyObject_CallMethodObjArgs(object, method, nullptr);
   }
@@ -215,6 +222,7 @@ class Arguments {
   const Torch& torch_;
   PyObject* const given_;
   const bool lasting_;
+  Addresses* const read_;
 };
 
 }  // namespace fjlt

@@ -31,11 +31,12 @@ constexpr int kBlock = 16;
 constexpr int kSpan = 512;
 constexpr int kZero = 64;
 constexpr float kRowNorm = 234, kRowPeak = 63, kQueryNorm = 127, kLeastStep = 1e-20f, kFarthest = 0x1p50f;
-constexpr float kRotationError = 0x1p-17f, kIpSigmas = 3, kMostProbed[] = {0.75f, 0.5f};
-constexpr float kCrowd = 4, kCrowdSpare = 8, kIpCrowded = 0.3f;
-constexpr int kTrailer = 3, kMostCentres = 1 << 16;
+constexpr float kRotationError = 0x1p-17f, kBallSlack = 1.01f;
+constexpr int kTrailer = 3, kMostCentres = 1 << 16, kErrorCodes = 1 << 9;
+constexpr int64_t kMissing = std::numeric_limits<int64_t>::min();
 constexpr int kKeyBytes = 5, kKeyShift = 63 - 8 * kKeyBytes, kMostBands = 64;
 constexpr int kCodeBlock = 64;
+constexpr int kMostSignWidth = 4096;  // whose sums of 6-bit entries fit 16 bits
 constexpr int kFeatures = 16, kRuleRows = 5 + kFeatures;
 
 inline int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
@@ -123,10 +124,6 @@ struct Preconditioner {
   double scale;
   float tail;
   bool normalise, precise;
-  struct {
-    const uint8_t* codes;
-    const float* stats;
-  } rounded = {};
 };
 
 struct Precondition {
@@ -183,12 +180,29 @@ struct Rows {
   Metric metric;
 };
 
+struct Matching {
+  const int64_t *attributes, *values;
+  const int32_t* columns;
+  int64_t attribute_count, conditions, same;
+
+  bool admits(int64_t q, int64_t slot) const {
+    for (int64_t i = 0; i < conditions; ++i) {
+      const int64_t own = values[q * conditions + i];
+      const int64_t theirs = attributes[slot * attribute_count + std::min<uint64_t>(columns[i], attribute_count - 1)];
+      if ((theirs == own) != (i < same) || theirs == kMissing || own == kMissing) return false;
+    }
+    return true;
+  }
+};
+
 struct Filter {
   const bool* mask;
   int64_t mask_length, mask_stride;
   bool by_id;
   const int64_t* excluded;
   int64_t excluded_count;
+  Matching matching = {};
+  const int32_t* lists = nullptr;
 };
 
 // A row of k distances and ids for each query.
@@ -196,6 +210,14 @@ struct Neighbours {
   float* distances;
   int64_t* ids;
 };
+
+// What a search has done for one query.
+struct Work {
+  int64_t lists, scanned, rescored;
+};
+
+// Threads that scan different lists may count for the same query.
+inline void tally(int64_t& total, int64_t amount) { __atomic_fetch_add(&total, amount, __ATOMIC_RELAXED); }
 
 // What `rescore` and `search` have in common.
 struct Question {
@@ -205,17 +227,19 @@ struct Question {
   Filter filter;
   int64_t pending_first, pending_end;
   Neighbours known, out;
+  Work* work;  // of each query, or null
   int threads;
 
-  bool is_filtered() const { return rows.expiry || filter.mask || filter.excluded_count; }
+  bool is_filtered() const { return rows.expiry || filter.mask || filter.excluded_count || filter.matching.conditions; }
 
   bool admits(int64_t q, int64_t slot) const {
     return allows(q, slot) && !(filter.excluded_count && excludes(q, rows.ids[slot]));
   }
 
-  // Removals, and the mask.
+  // Removals, the attributes, and the mask.
   bool allows(int64_t q, int64_t slot) const {
     if (rows.expiry && rows.expiry[slot] <= rows.version) return false;
+    if (!filter.matching.admits(q, slot)) return false;
     if (!filter.mask) return true;
     const uint64_t at = filter.by_id ? rows.ids[slot] : slot;
     return at < uint64_t(filter.mask_length) && filter.mask[q * filter.mask_stride + at];
@@ -232,13 +256,19 @@ struct Rescore : Question {
   const int32_t* slots;
   const int32_t* lengths;  // of each query's slots, which a search has admitted; or null, for `candidates`
   int64_t candidates, stride;
+  bool is_being_listed = false;  // whether other threads may still be writing the slots of other queries
 };
 
+enum class Codec { int8, binary, packed };
+
 struct Table {
+  Codec codec;
   const uint8_t* codes;
-  const float* stats;  // Null for bits, and where the scan unpacks the rows themselves.
+  const float* stats;  // for int8 codes
   const int32_t* slots;
   int64_t blocks, width, groups;
+  const uint8_t* signs = nullptr;
+  const float* sign_terms = nullptr;
 };
 
 struct InvertedLists {
@@ -248,10 +278,28 @@ struct InvertedLists {
   int64_t copies;
 };
 
-struct SearchParams {
-  int64_t rank, first_rows, patience;
-  float margin, stretch, tail, tail_guard, shrink, log_n_probe, slope, caution, crowding;
+struct Probes {
+  float log_count, slope, outlier_margin, crowd_margin;
   const float* rule;
+};
+
+// The three budgets of _budgets.py in one record. A field that a budget lacks keeps its value from here.
+struct Budget {
+  enum class Tag { bounded, estimated, radius } tag = Tag::bounded;
+  int64_t rank = 0, first_rows = 1, max_rescored = std::numeric_limits<int64_t>::max();
+  float margin = 1;  // the share of the bound on a key's error that is allowed for
+  float shrink = 1, sketch_factor = 1, tail_noise = 0, tail_guard = 0, radius = 0;
+  std::optional<Probes> probes;
+  std::optional<float> sign_sigmas;
+
+  const float* rule() const { return probes ? probes->rule : nullptr; }
+};
+
+// The values come from _stopping_rule.py, which explains them.
+struct StoppingRule {
+  float ip_sigmas, unusual_from, unusual_slope, most_unusual_margin, outlier_from, most_outlier_units;
+  float crowd_factor, crowd_spare, ip_crowd_share, most_probed, most_probed_with_copies;
+  float early_stop_factor, early_stop_spread, long_tail_from, long_tail_slope, sign_lists, sign_slope;
 };
 
 struct Search : Question {
@@ -260,12 +308,15 @@ struct Search : Question {
   double row_scale;
   Table table;
   InvertedLists lists;
-  SearchParams params;
+  Budget budget;
+  StoppingRule stopping;
   // One of these is set, or else `out`.
   float* features;
   std::vector<std::vector<Neighbour>>* within;
-  float radius;
   char* unfinished;
+
+  // Hamming keys are true distances, whatever the budget.
+  bool has_true_keys() const { return budget.tag != Budget::Tag::estimated || table.codec == Codec::binary; }
 };
 
 struct LookUp {
@@ -274,6 +325,14 @@ struct LookUp {
   int64_t count, sketch_bytes, bands, rows, slot_bits, width;
   int32_t* slots;
   int64_t *taken, *sharing;
+  int threads;
+};
+
+struct Scatter {
+  Numbers values;
+  const int64_t *offsets, *columns, *keys;
+  int64_t rows, entries, blocks, outputs;
+  void* out;
   int threads;
 };
 
@@ -289,6 +348,7 @@ struct Kernels {
   void (*search)(const Search&);
   void (*rescore)(const Rescore&);
   void (*look_up)(const LookUp&);
+  void (*scatter)(const Scatter&);
   double (*peak)(int64_t steps);
 };
 

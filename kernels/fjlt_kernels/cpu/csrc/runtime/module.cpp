@@ -1,6 +1,8 @@
 // The Python module: checks each kernel's arguments against one another, then runs it without the GIL.
 #include "records.h"
 
+#include <memory>
+
 namespace fjlt {
 namespace {
 
@@ -108,7 +110,7 @@ void quantise(const Arguments& args) {
     const Tensor centres = args.tensor("centres", {f32}, {kAny, job.width});
     job.centres = centres;
     job.lists = centres.shape[0];
-    job.owners = args.tensor("owners", {i32}, {job.blocks});
+    job.owners = args.tensor("owners", {i32}, {job.blocks * kBlock});
   }
   job.inflation = args.real("inflation");
   job.codes = args.output("codes", u8, {job.blocks, job.width / 4, kBlock, 4});
@@ -149,9 +151,73 @@ PyObject* search(const Arguments& args) {
   return PyByteArray_FromStringAndSize(unfinished.data(), job.count);
 }
 
+// Scans whose arguments have been checked, but for the queries and the results. With no table, it only measures.
+struct Prepared {
+  static constexpr const char* kName = "fjlt_kernels.prepared";
+  Owned arguments;  // which keep the tensors alive
+  Addresses addresses{};
+  std::vector<Search> scans{};
+};
+
+// `scans` is a tuple of dictionaries, each with the arguments that `read_search` takes.
+PyObject* prepare(const Arguments& args) {
+  PyObject* scans = args.get("scans");
+  require(PyTuple_Check(scans) && PyTuple_Size(scans) > 0, "scans must be a tuple, and not empty");
+  std::unique_ptr<Prepared> made(new Prepared{Owned(Py_NewRef(scans))});
+  for (Py_ssize_t i = 0; i < PyTuple_Size(scans); ++i) {
+    require(PyDict_Check(PyTuple_GetItem(scans, i)), "each scan must be a dictionary");
+    const Arguments own(*torch, PyTuple_GetItem(scans, i), false, &made->addresses);
+    Search job{};
+    if (own.has("table"))
+      job = read_search(own);
+    else
+      read_question(own, {f32}, job);
+    require(!own.has("filter") && job.table.groups <= 1, "a prepared search has no filter and no groups");
+    require(!i || (job.rows.dim == made->scans[0].rows.dim && job.queries.type == made->scans[0].queries.type),
+            "the scans take different queries");
+    made->scans.push_back(job);
+  }
+  std::sort(made->addresses.begin(), made->addresses.end());
+  made->addresses.erase(std::unique(made->addresses.begin(), made->addresses.end()), made->addresses.end());
+  auto destroy = [](PyObject* capsule) {
+    delete static_cast<Prepared*>(PyCapsule_GetPointer(capsule, Prepared::kName));
+  };
+  PyObject* capsule = PyCapsule_New(made.get(), Prepared::kName, destroy);
+  if (capsule) made.release();
+  return capsule;
+}
+
+// Returns False if a tensor's memory has moved, or if a query was left unfinished.
+PyObject* search_prepared(const Arguments& args) {
+  const auto* prepared = static_cast<Prepared*>(PyCapsule_GetPointer(args.get("prepared"), Prepared::kName));
+  if (!prepared) throw PythonError{};
+  for (const auto& [tensor, start] : prepared->addresses)
+    if (Arguments::start_of(tensor) != start) Py_RETURN_FALSE;
+  Question asked = prepared->scans[0];
+  const Tensor queries = args.tensor("queries", {asked.queries.type}, {asked.count, asked.rows.dim});
+  read_answer(args, asked);
+  asked.threads = args.threads();
+  std::vector<char> unfinished(asked.count);
+  {
+    const WithoutGil released;
+    for (Search job : prepared->scans) {
+      asked.queries = queries;
+      asked.rows = job.rows;
+      static_cast<Question&>(job) = asked;
+      job.unfinished = unfinished.data();
+      job.table.groups ? chosen.load()->search(job) : chosen.load()->rescore({asked, nullptr, nullptr, 0, 0});
+      if (std::find(unfinished.begin(), unfinished.end(), 1) != unfinished.end()) break;
+      // A query's results are written after its known ones have been read.
+      asked.known = asked.out;
+      asked.pending_end = asked.pending_first;
+    }
+  }
+  return PyBool_FromLong(std::find(unfinished.begin(), unfinished.end(), 1) == unfinished.end());
+}
+
 void probe_features(const Arguments& args) {
   Search job = read_search(args);
-  require(job.lists.centres.count && job.params.rank, "features need lists and a rank");
+  require(job.lists.centres.count && job.budget.rank, "features need lists and a rank");
   job.features = args.output("features", f32, {job.count, kFeatures});
   run(&Kernels::search, job);
 }
@@ -161,7 +227,7 @@ void range_search(const Arguments& args) {
   Search job = read_search(args);
   std::vector<std::vector<Neighbour>> within(job.count);
   job.within = &within;
-  job.radius = args.real("radius");
+  require(job.budget.tag == Budget::Tag::radius, "a range search needs a radius");
   int64_t* offsets = args.output("offsets", i64, {job.count + 1});
   run(&Kernels::search, job);
   offsets[0] = 0;
@@ -216,6 +282,28 @@ void look_up(const Arguments& args) {
   run(&Kernels::look_up, job);
 }
 
+void scatter(const Arguments& args) {
+  const Tensor values = args.tensor("values", {f32, f64}, {kAny}), offsets = args.tensor("offsets", {i64}, {kAny}),
+               keys = args.tensor("keys", {i64}, {kAny});
+  require(offsets.shape[0] > 0, "offsets must not be empty");
+  Scatter job{};
+  job.values = values;
+  job.entries = values.shape[0];
+  job.offsets = offsets;
+  job.rows = offsets.shape[0] - 1;
+  job.columns = args.tensor("columns", {i64}, {job.entries});
+  job.keys = keys;
+  job.blocks = keys.shape[0] - 1;
+  const Tensor out = args.output("out", values.type, {job.rows, kAny});
+  job.out = out.start;
+  job.outputs = out.shape[1];
+  require(job.outputs <= 1 << 30, "out must be narrower");
+  job.threads = args.threads();
+  run(&Kernels::scatter, job);
+}
+
+void reserve(const Arguments& args) { reserve_threads(int(args.integer("threads", 0, 1024))); }
+
 void prefer_huge(const Arguments& args) { args.output("memory", u8, {kAny}); }
 
 PyObject* peak(const Arguments& args) {
@@ -262,15 +350,13 @@ PyObject* guarded(PyObject*, PyObject*, PyObject* keywords) {
 #define FJLT_METHOD(name)                                                                                           \
   {#name, reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(guarded<name>)), METH_VARARGS | METH_KEYWORDS, \
    nullptr}
-PyMethodDef methods[] = {FJLT_METHOD(hadamard),         FJLT_METHOD(project),
-                         FJLT_METHOD(rotate),           FJLT_METHOD(precondition),
-                         FJLT_METHOD(quantise),         FJLT_METHOD(decode),
-                         FJLT_METHOD(assign),           FJLT_METHOD(search),
-                         FJLT_METHOD(probe_features),   FJLT_METHOD(range_search),
-                         FJLT_METHOD(rescore),          FJLT_METHOD(look_up),
-                         FJLT_METHOD(prefer_huge),      FJLT_METHOD(peak),
-                         FJLT_METHOD(instruction_sets), FJLT_METHOD(instruction_set),
-                         {nullptr, nullptr, 0, nullptr}};
+PyMethodDef methods[] = {FJLT_METHOD(hadamard),     FJLT_METHOD(project),          FJLT_METHOD(rotate),
+                         FJLT_METHOD(precondition), FJLT_METHOD(quantise),         FJLT_METHOD(decode),
+                         FJLT_METHOD(assign),       FJLT_METHOD(search),           FJLT_METHOD(probe_features),
+                         FJLT_METHOD(range_search), FJLT_METHOD(rescore),          FJLT_METHOD(look_up),
+                         FJLT_METHOD(scatter),      FJLT_METHOD(reserve),          FJLT_METHOD(prefer_huge),
+                         FJLT_METHOD(peak),         FJLT_METHOD(instruction_sets), FJLT_METHOD(instruction_set),
+                         FJLT_METHOD(prepare),      FJLT_METHOD(search_prepared),  {nullptr, nullptr, 0, nullptr}};
 PyModuleDef definition = {
     PyModuleDef_HEAD_INIT, "_native", "The CPU kernels.", -1, methods, nullptr, nullptr, nullptr, nullptr};
 

@@ -4,7 +4,8 @@
 #include <pthread.h>
 #include <sys/mman.h>
 
-#include <chrono>
+#include <algorithm>
+#include <ctime>
 #include <exception>
 #include <mutex>
 #include <system_error>
@@ -22,21 +23,59 @@ using OpenMpParallel = void (*)(void (*)(void*), void*, unsigned, unsigned);
 std::atomic<bool> forked{false};
 const int fork_handler = pthread_atfork(nullptr, nullptr, [] { forked = true; });
 
+int64_t nanoseconds(clockid_t clock = CLOCK_MONOTONIC) {
+  timespec now;
+  clock_gettime(clock, &now);
+  return now.tv_sec * int64_t{1'000'000'000} + now.tv_nsec;
+}
+
+// A thread that loses its core to another process holds up the whole team for milliseconds. So once a call
+// would have been quicker without its late threads, that many are left out for a while. The while doubles
+// each time that they are late again at once, which keeps a passing hiccup cheap.
+class Lateness {
+ public:
+  static constexpr int64_t kLate = 500'000;  // nanoseconds; far more than a wake-up, and under a time slice
+
+  int allowed(int threads, int64_t now) const { return now < until_ ? std::max(1, threads - shed_) : threads; }
+
+  void note(int threads, int late, int64_t worked, int64_t start, int64_t end) {
+    late = std::min(late, threads - 1);
+    const int64_t lost = end - start - worked / (threads - late);
+    if (lost < kLate) return;
+    const bool is_again = start < until_ + kAgain;
+    factor_ = is_again ? std::min(2 * factor_, kMostFactor) : 1;
+    shed_ = late + (start < until_ ? shed_.load() : 0);
+    until_ = end + std::min(factor_ * lost, kLongest);
+  }
+
+ private:
+  static constexpr int64_t kAgain = 30'000'000, kLongest = 500'000'000, kMostFactor = 64;
+  std::atomic<int64_t> until_{0}, factor_{1};
+  std::atomic<int> shed_{0};
+} lateness;
+
 struct Job {
   void (*body)(void*);
   void* context;
-  std::mutex mutex;
-  std::exception_ptr failure;
+  int64_t start;
+  std::atomic<int64_t> worked{0};  // processor time, of all the threads
+  std::atomic<int> late{0};
+  std::mutex mutex{};
+  std::exception_ptr failure{};
 };
 
 void run_guarded(void* opaque) {
   Job& job = *static_cast<Job*>(opaque);
+  const int64_t before = nanoseconds(CLOCK_THREAD_CPUTIME_ID);
   try {
     job.body(job.context);
   } catch (...) {
     std::lock_guard<std::mutex> hold(job.mutex);
     job.failure = std::current_exception();
   }
+  const int64_t worked = nanoseconds(CLOCK_THREAD_CPUTIME_ID) - before;
+  job.worked += worked;
+  job.late += nanoseconds() - job.start - worked > Lateness::kLate;
 }
 
 void run_on_new_threads(int threads, Job& job) {
@@ -52,11 +91,9 @@ void run_on_new_threads(int threads, Job& job) {
 }
 
 thread_local Watch* watch = nullptr;
+thread_local int reserved = 0, openmp_threads_before = 0;
 
-int64_t milliseconds() {
-  using namespace std::chrono;
-  return duration_cast<std::chrono::milliseconds>(steady_clock::now().time_since_epoch()).count();
-}
+int64_t milliseconds() { return nanoseconds() / 1'000'000; }
 
 }  // namespace
 
@@ -76,14 +113,30 @@ void Watch::check() {
 
 void run_on_threads(int threads, void (*body)(void*), void* context) {
   if (threads <= 1) return body(context);
+  const int64_t start = nanoseconds();
+  if ((threads = lateness.allowed(threads, start)) == 1) return body(context);
   static const auto openmp = reinterpret_cast<OpenMpParallel>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
-  Job job{body, context, {}, {}};
+  Job job{body, context, start};
   if (openmp && fork_handler == 0 && !forked)
     openmp(run_guarded, &job, threads, 0);
   else
     run_on_new_threads(threads, job);
+  // A thread can also lose its core after its work, while it waits for the others.
+  lateness.note(threads, std::max(1, job.late.load()), job.worked, start, nanoseconds());
   if (job.failure) std::rethrow_exception(job.failure);
 }
+
+void reserve_threads(int threads) {
+  // Unlike torch.set_num_threads, these concern only the calling thread.
+  static const auto get = reinterpret_cast<int (*)()>(dlsym(RTLD_DEFAULT, "omp_get_max_threads"));
+  static const auto set = reinterpret_cast<void (*)(int)>(dlsym(RTLD_DEFAULT, "omp_set_num_threads"));
+  if (!get || !set || (!threads && !reserved)) return;
+  if (!reserved) openmp_threads_before = get();
+  set(threads ? 1 : openmp_threads_before);
+  reserved = threads;
+}
+
+int reserved_threads() { return reserved; }
 
 void prefer_huge_pages([[maybe_unused]] void* start, [[maybe_unused]] size_t bytes) {
 #ifdef MADV_HUGEPAGE

@@ -12,6 +12,11 @@ namespace fjlt {
 // Calls body(context) once on each of up to `threads` threads, and rethrows what any of them throws.
 void run_on_threads(int threads, void (*body)(void*), void* context);
 
+// With `threads` above 0, the OpenMP regions that this thread starts, such as torch's, run on it alone, and
+// `reserved_threads` gives the number that is left for the kernels. 0 undoes that.
+void reserve_threads(int threads);
+int reserved_threads();
+
 // Asks for huge pages under a large block that is yet to be written: fewer faults and TLB misses.
 void prefer_huge_pages(void* start, size_t bytes);
 

@@ -29,11 +29,6 @@ inline Preconditioner read_preconditioner(const Arguments& args, int64_t dim) {
   require(map.width % 16 == 0, "the width must be a multiple of 16");
   map.basis = args.optional("basis", f32, {map.width / kBlock, map.padded, kBlock});
   if (!map.basis) map.rotation = read_rotation(args, map.padded);
-  if (args.has("rounded")) {
-    const Arguments rounded = args.record("rounded");
-    map.rounded = {rounded.tensor("codes", {u8}, {map.width / kBlock, map.padded / 4, kBlock, 4}),
-                   rounded.tensor("stats", {f32}, {map.width / kBlock, 3, kBlock})};
-  }
   map.scale = args.real("scale");
   map.tail = args.real("tail");
   map.normalise = args.flag("normalise");
@@ -69,8 +64,8 @@ inline void read_packed(const Arguments& args, Rows& rows) {
   rows.count = vectors.shape[0];
   rows.dim = centres.shape[1];
   Codebook& codebook = rows.vectors.codebook;
-  codebook.bits = book.integer("bits", 2, 8);
-  require(8 % codebook.bits == 0, "bits must be 2, 4 or 8");
+  codebook.bits = book.integer("bits", 1, 8);
+  require(8 % codebook.bits == 0, "bits must be 1, 2, 4 or 8");
   require((centres.shape[0] > 0 || !rows.count) && centres.shape[0] <= kMostCentres,
           "there are no centres, or too many");
   require(rows.dim > 0 && ceil_div(rows.dim * codebook.bits, 32) + kTrailer <= vectors.shape[1] &&
@@ -102,7 +97,7 @@ inline Rows read_rows(const Arguments& args) {
   return rows;
 }
 
-inline Filter read_filter(const Arguments& args, int64_t queries) {
+inline Filter read_filter(const Arguments& args, int64_t queries, int64_t slots) {
   Filter filter{};
   if (args.has("mask")) {
     static constexpr bool kNothing = false;
@@ -116,6 +111,15 @@ inline Filter read_filter(const Arguments& args, int64_t queries) {
   const Tensor excluded = args.optional("excluded", i64, {queries, kAny});
   filter.excluded = excluded;
   filter.excluded_count = excluded.shape[1];
+  filter.lists = args.optional("lists", i32, {queries});
+  if (!args.has("matching")) return filter;
+  const Arguments matching = args.record("matching");
+  const Tensor attributes = matching.tensor("attributes", {i64}, {slots, kAny});
+  const Tensor columns = matching.tensor("columns", {i32}, {kAny});
+  require(attributes.shape[1] > 0, "attributes has no columns");
+  filter.matching = {attributes,       matching.tensor("values", {i64}, {queries, columns.shape[0]}),
+                     columns,          attributes.shape[1],
+                     columns.shape[0], matching.integer("same", 0, columns.shape[0])};
   return filter;
 }
 
@@ -127,7 +131,7 @@ inline void read_question(const Arguments& args, std::initializer_list<Type> rea
   job.queries = queries;
   job.count = queries.shape[0];
   require(job.count <= 1 << 24, "too many queries for one call");
-  if (args.has("filter")) job.filter = read_filter(args.record("filter"), job.count);
+  if (args.has("filter")) job.filter = read_filter(args.record("filter"), job.count, job.rows.count);
   job.threads = args.threads();
 }
 
@@ -141,6 +145,7 @@ inline void read_answer(const Arguments& args, Question& job) {
     const Arguments known = args.record("known");
     job.known = {known.tensor("distances", {f32}, {job.count, job.k}), known.tensor("ids", {i64}, {job.count, job.k})};
   }
+  job.work = args.optional("work", i64, {job.count, sizeof(Work) / sizeof(int64_t)});
   job.pending_first = args.integer("pending_first", 0, job.rows.count);
   job.pending_end = args.integer("pending_end", job.pending_first, job.rows.count);
 }
@@ -160,12 +165,14 @@ inline InvertedLists read_lists(const Arguments& args, bool bits) {
 }
 
 inline void read_table(const Arguments& args, Search& job) {
-  const bool bits = job.rows.metric == Metric::hamming;
   require(job.rows.metric <= Metric::hamming, "no table serves this metric");
   Table& table = job.table;
+  table.codec = Codec(args.choice("codec", {"int8", "binary", "packed"}));
+  const bool bits = table.codec == Codec::binary, unpacks = table.codec == Codec::packed;
+  require(bits == (job.rows.metric == Metric::hamming) && (!unpacks || job.rows.vectors.is_packed()),
+          "the table's codec does not suit the rows");
   table.width = bits ? job.rows.dim : job.map.width;
   require(!bits || table.width <= 4096, "a table holds at most 32,768 bits a row");
-  const bool unpacks = job.rows.vectors.is_packed() && !args.has("stats");
   require(!unpacks || (args.has("lists") && table.width == job.map.padded && table.width < job.rows.dim + 16),
           "a table of packed rows needs lists, and the rows' own width");
   const Tensor codes = bits ? args.tensor("codes", {u8}, {kAny, table.width, kCodeBlock})
@@ -181,33 +188,77 @@ inline void read_table(const Arguments& args, Search& job) {
           "groups must divide the blocks and the queries");
   if (!args.has("lists")) return;
   job.lists = read_lists(args.record("lists"), bits);
+  if (job.budget.sign_sigmas && table.codec == Codec::int8 && args.has("signs")) {
+    require(table.width <= kMostSignWidth, "the table is too wide for a first pass");
+    table.signs = args.tensor("signs", {u8}, {table.blocks, table.width / 8, kBlock});
+    table.sign_terms = args.tensor("sign_terms", {f32}, {table.blocks, 2, kBlock});
+  }
   require(!unpacks || !job.lists.copies, "packed rows have no copies");
   require(job.lists.centres.width == table.width, "the centres and the codes differ in width");
 }
 
-inline SearchParams read_params(const Arguments& args) {
-  SearchParams params{};
-  params.rank = args.integer("rank", 0, 1 << 26);
-  params.first_rows = args.integer("first_rows", 1, kMost);
-  params.patience = args.integer("patience", 0, std::numeric_limits<int64_t>::max());
-  params.margin = args.real("margin");
-  params.stretch = args.real("stretch");
-  params.tail = args.real("tail");
-  params.tail_guard = args.real("tail_guard");
-  params.shrink = args.real("shrink");
-  params.log_n_probe = args.real("log_n_probe");
-  params.slope = args.real("slope");
-  params.caution = args.real("caution");
-  params.crowding = args.real("crowding");
-  params.rule = args.optional("rule", f32, {kRuleRows, kFeatures});
-  return params;
+inline Probes read_probes(const Arguments& args) {
+  return {float(args.real("log_count")), float(args.real("slope")), float(args.real("outlier_margin")),
+          float(args.real("crowd_margin")), args.optional("rule", f32, {kRuleRows, kFeatures})};
+}
+
+inline Budget read_budget(const Arguments& args) {
+  Budget budget;
+  budget.tag = Budget::Tag(args.choice("tag", {"bounded", "estimated", "radius"}));
+  if (budget.tag == Budget::Tag::radius) {
+    budget.radius = args.real("radius");
+    return budget;
+  }
+  budget.rank = args.integer("rank", 0, 1 << 26);
+  budget.first_rows = args.integer("first_rows", 1, kMost);
+  budget.max_rescored = args.integer("max_rescored", 0, std::numeric_limits<int64_t>::max() / 2 + 1);
+  if (budget.tag == Budget::Tag::bounded) {
+    budget.shrink = args.real("shrink");
+    return budget;
+  }
+  budget.sketch_factor = args.real("sketch_factor");
+  budget.tail_noise = args.real("tail_noise");
+  budget.tail_guard = args.real("tail_guard");
+  if (args.has("sign_sigmas")) budget.sign_sigmas = args.real("sign_sigmas");
+  if (args.has("probes")) budget.probes = read_probes(args.record("probes"));
+  return budget;
+}
+
+inline StoppingRule read_stopping_rule(const Arguments& args) {
+  StoppingRule rule{};
+  rule.ip_sigmas = args.real("ip_sigmas");
+  rule.unusual_from = args.real("unusual_from");
+  rule.unusual_slope = args.real("unusual_slope");
+  rule.most_unusual_margin = args.real("most_unusual_margin");
+  rule.outlier_from = args.real("outlier_from");
+  rule.most_outlier_units = args.real("most_outlier_units");
+  rule.crowd_factor = args.real("crowd_factor");
+  rule.crowd_spare = args.real("crowd_spare");
+  rule.ip_crowd_share = args.real("ip_crowd_share");
+  rule.most_probed = args.real("most_probed");
+  rule.most_probed_with_copies = args.real("most_probed_with_copies");
+  rule.early_stop_factor = args.real("early_stop_factor");
+  rule.early_stop_spread = args.real("early_stop_spread");
+  rule.long_tail_from = args.real("long_tail_from");
+  rule.long_tail_slope = args.real("long_tail_slope");
+  rule.sign_lists = args.real("sign_lists");
+  rule.sign_slope = args.real("sign_slope");
+  return rule;
 }
 
 inline Search read_search(const Arguments& args) {
   Search job{};
   read_question(args, {f32}, job);
-  const Arguments table = args.lasting_record("table");
-  if (job.rows.metric != Metric::hamming) job.map = read_preconditioner(table.record("for_queries"), job.rows.dim);
+  const Arguments table = args.lasting_record("table"), budget = args.lasting_record("budget");
+  job.budget = read_budget(budget);
+  job.stopping = read_stopping_rule(args.record("stopping_rule"));
+  if (job.rows.metric != Metric::hamming) {
+    const bool estimates = job.budget.tag == Budget::Tag::estimated;
+    job.map = read_preconditioner(table.record(estimates ? "for_estimates" : "for_queries"), job.rows.dim);
+    // This backend's bound takes the worst case for the query's rounding, and adds it to the row's. That
+    // is twice as loose as the measured bound of `margin_of`, so half as much of it makes a sigma.
+    if (estimates) job.budget.margin = std::min(0.99, budget.real("sigmas") / 2 / std::sqrt(job.map.width));
+  }
   job.row_scale = job.map.scale;
   if (job.rows.metric == Metric::ip) {
     const Arguments for_rows = table.record("for_rows");
@@ -215,7 +266,6 @@ inline Search read_search(const Arguments& args) {
     job.row_scale = for_rows.real("scale");
   }
   read_table(table, job);
-  job.params = read_params(args.lasting_record("params"));
   return job;
 }
 

@@ -38,6 +38,10 @@ FJLT_INLINE Bytes shuffle_bytes(const uint8_t* table, Bytes at) {
   return (Bytes)_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(load_as<__m128i>(table)), (__m256i)at);
 }
 
+FJLT_INLINE Bytes look_up_lanes(Bytes tables, Bytes at) {
+  return (Bytes)_mm256_shuffle_epi8((__m256i)tables, (__m256i)at);
+}
+
 FJLT_INLINE Bytes pack_bytes(Ints a, Ints b, Ints c, Ints d) {
   const __m256i mixed =
       _mm256_packs_epi16(_mm256_packs_epi32((__m256i)a, (__m256i)b), _mm256_packs_epi32((__m256i)c, (__m256i)d));

@@ -13,6 +13,10 @@ FJLT_INLINE Bytes shuffle_bytes(const uint8_t* table, Bytes at) {
   return (Bytes)_mm512_shuffle_epi8(_mm512_broadcast_i32x4(load_as<__m128i>(table)), (__m512i)at);
 }
 
+FJLT_INLINE Bytes look_up_lanes(Bytes tables, Bytes at) {
+  return (Bytes)_mm512_shuffle_epi8((__m512i)tables, (__m512i)at);
+}
+
 FJLT_INLINE Bytes pack_bytes(Ints a, Ints b, Ints c, Ints d) {
   const __m512i mixed =
       _mm512_packs_epi16(_mm512_packs_epi32((__m512i)a, (__m512i)b), _mm512_packs_epi32((__m512i)c, (__m512i)d));

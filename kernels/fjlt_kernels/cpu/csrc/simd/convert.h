@@ -1,4 +1,7 @@
 // Reading stored numbers of any type as floats.
+#pragma once
+
+#include "vectors.h"
 
 template <class From>
 FJLT_INLINE Floats load_floats(const From* from) {

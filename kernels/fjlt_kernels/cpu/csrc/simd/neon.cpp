@@ -42,6 +42,9 @@ FJLT_INLINE Bytes pack_bytes(Ints a, Ints b, Ints c, Ints d) {
   return (Bytes)vqmovn_high_s16(vqmovn_s16(low), high);
 }
 
+FJLT_INLINE Bytes look_up_lanes(Bytes tables, Bytes at) {
+  return (Bytes)vqtbl1q_u8((uint8x16_t)tables, (uint8x16_t)at);
+}
 FJLT_INLINE Bytes count_bits(Bytes v) { return (Bytes)vcntq_u8((uint8x16_t)v); }
 
 #include "bit_counter.h"

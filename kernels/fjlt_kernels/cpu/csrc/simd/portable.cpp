@@ -41,6 +41,12 @@ FJLT_INLINE Bytes pack_bytes(Ints a, Ints b, Ints c, Ints d) {
                             (Bytes)shuffle<EvenLanes>((Shorts)c, (Shorts)d));
 }
 
+FJLT_INLINE Bytes look_up_lanes(Bytes tables, Bytes at) {
+  Bytes found;
+  for (int i = 0; i < kBytes; ++i) found[i] = tables[i / 16 * 16 + (at[i] & 15)];
+  return found;
+}
+
 FJLT_INLINE Bytes count_bits(Bytes bytes) {
   auto v = (Shorts)bytes;
   v -= (v >> 1) & 0x5555;

@@ -1,5 +1,6 @@
 // Vector types of kBytes bytes, and the operations that the compiler can lower for any target.
 // Like every kernel header, this is included once for each instruction set, inside its namespace.
+#pragma once
 
 template <class T, int Bytes = kBytes>
 struct VectorOf {

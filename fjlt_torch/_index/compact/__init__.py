@@ -1,1 +1,0 @@
-"""What an index with `bits` does differently: it codes its rows once, and scans those codes."""

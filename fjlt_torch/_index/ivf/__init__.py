@@ -1,1 +1,0 @@
-"""The inverted-file index: preconditioner, k-means, quantiser, inverted lists and segments."""

@@ -1,0 +1,1 @@
+"""The vectors and their ids, in versions that readers can use without a lock."""

@@ -1,0 +1,186 @@
+"""Dividing a batch whose queries have conditions of their own: `same` and `different`.
+
+The kernels test those conditions on each candidate, so every route here gives the right rows. The routes
+only keep a query from scanning rows that it would reject. With `same`, a query whose value few rows have
+scans just those, in a table whose lists are groups of rows. A query whose value is common searches the
+index's own lists, like one with a shared filter.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import fjlt_kernels as kernels
+from fjlt_kernels import Handover, InvertedLists, Matching
+from fjlt_torch._index import costs
+from fjlt_torch._index.search.plan import is_small
+from fjlt_torch._index.search.snapshot import Promise, Request, Snapshot
+from fjlt_torch._index.segments.codecs import codec_for
+from fjlt_torch._index.segments.lists import lay_out, look_up, sizes_among
+from fjlt_torch._index.segments.segment import Segment
+from fjlt_torch._random import sent
+
+_NO_RADIUS = 1e18  # It rules no list out, and float32 holds its square.
+
+
+class Part(NamedTuple):
+    """Some of the queries, and how they are searched."""
+
+    queries: Tensor | None  # on the CPU; None for all
+    snapshot: Snapshot
+    barred: float = 0  # as in `Selection`
+    lists: Tensor | None = None  # as in `Filter`
+
+
+@dataclass
+class Groups:
+    """The rows before the slot `end`, grouped by their code in one column."""
+
+    end: int
+    codes: np.ndarray  # ascending
+    sizes: np.ndarray
+    slots: Tensor  # group by group, on the CPU
+    lists: np.ndarray  # the list of each group, which small neighbours share
+    segment: Segment | None = None  # of all the lists, if it is kept
+    # For the code of a large group, how many of its rows each list of the main segment has.
+    list_sizes: dict[int, Tensor] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, snapshot: Snapshot, column: int) -> Groups:
+        store, memo = snapshot.store, snapshot.memo
+        assert memo is not None and store.attributes is not None
+        known = memo.groups.get(column)
+        if known is not None and 0 <= store.used - known.end <= costs.most_ungrouped(store.live):
+            return known
+        # Removed rows stay, so that the groups also serve a reader of an earlier version.
+        own = store.attributes.codes[: store.used, column].cpu().numpy()
+        codes, sizes = np.unique(own, return_counts=True)
+        slots = torch.from_numpy(own.argsort(kind="stable").astype(np.int32))
+        spans = (sizes.cumsum() - sizes) // costs.rows_per_group_list(store.used)
+        is_large = sizes >= costs.rows_per_group_list(store.used)
+        lists = ((np.diff(spans, prepend=-1) > 0) | is_large).cumsum() - 1
+        memo.groups[column] = made = cls(store.used, codes, sizes, slots, lists)
+        return made
+
+    def list_starts(self) -> np.ndarray:
+        return np.concatenate([[0], np.bincount(self.lists, self.sizes).cumsum()]).astype(np.int64)
+
+
+def _segment(snapshot: Snapshot, groups: Groups, chosen: np.ndarray) -> Segment:
+    """A table of these lists. It is a flat table in all else, since every centre is the origin."""
+    store, starts, count = snapshot.store, groups.list_starts(), len(chosen)
+    sizes = starts[chosen + 1] - starts[chosen]
+    owners = np.repeat(np.arange(count), sizes)
+    places = np.arange(len(owners)) + (starts[chosen] - sizes.cumsum() + sizes)[owners]
+    fitted = snapshot.main and snapshot.main.codec
+    codec = codec_for(store).at_full_width(store, range(store.used), snapshot.seed, fitted)
+    layout = lay_out(torch.from_numpy(owners).int(), 2 * count, codec.block)
+    slots = sent(look_up(groups.slots[places], layout.members), store.device)
+    table = codec.encode(store, slots)
+    width = table.for_rows.width if table.for_rows else store.dim
+    origins = slots.new_zeros(
+        (count, width), dtype=torch.float32 if table.for_rows else torch.uint8
+    )
+    ones = origins.new_ones(count, dtype=torch.float32)
+    lists = InvertedLists(
+        centres=codec.centres_with(
+            origins, ones.new_empty((0, 8 * width if table.for_rows is None else width))
+        ),
+        offsets=sent(layout.offsets, store.device),
+        homes=slots[:0],
+        sizes=sent(torch.from_numpy(sizes).int(), store.device),
+        radii=ones * _NO_RADIUS,
+        spreads=ones,
+    )
+    return Segment(
+        codec, table._replace(lists=lists), groups.end, None, Handover.after_writing(store.device)
+    )
+
+
+def _by_lists(
+    snapshot: Snapshot, groups: Groups, queries: np.ndarray, lists: np.ndarray
+) -> Iterator[Part]:
+    """The table of all the lists is kept if it fits. Otherwise those that are wanted are made in turns."""
+    store, starts = snapshot.store, groups.list_starts()
+
+    def part(some: np.ndarray, segment: Segment, own: np.ndarray) -> Part:
+        theirs = Snapshot(store, snapshot.slots, snapshot.seed, segment)
+        return Part(
+            torch.from_numpy(some), theirs, 0, sent(torch.from_numpy(own).int(), store.device)
+        )
+
+    if groups.segment is None and costs.keeps_table_of_groups(
+        store.used * store.dim, store.vectors.nbytes
+    ):
+        with torch.inference_mode(False):
+            groups.segment = _segment(snapshot, groups, np.arange(len(starts) - 1))
+    if groups.segment is not None:
+        yield part(queries, groups.segment, lists)
+        return
+    wanted = np.unique(lists)
+    most = costs.rows_per_table(kernels.traits(store.device), store.live, store.dim)
+    turns = np.diff(starts)[wanted].cumsum() // most
+    for chosen in np.split(wanted, np.flatnonzero(np.diff(turns)) + 1):
+        some = np.isin(lists, chosen)
+        yield part(
+            queries[some], _segment(snapshot, groups, chosen), chosen.searchsorted(lists[some])
+        )
+
+
+def _among_its_group(snapshot: Snapshot, groups: Groups, column: int, code: int) -> Snapshot:
+    store, main = snapshot.store, snapshot.main
+    assert main is not None and store.attributes is not None
+    if code not in groups.list_sizes:
+        groups.list_sizes[code] = sizes_among(
+            main.table, store.attributes.codes[: store.used, column] == code
+        )
+    table = main.table._replace(lists=main.lists._replace(sizes=groups.list_sizes[code]))
+    return snapshot._replace(main=main._replace(table=table))
+
+
+def parts(
+    snapshot: Snapshot, request: Request, matching: Matching, has_shared: bool
+) -> Iterator[Part]:
+    """`matching` may have its values anywhere, and has its columns on the CPU. To read the values is a
+    GPU's one wait."""
+    store, columns, goal = snapshot.store, matching.columns.tolist(), request.goal
+    estimates = (
+        isinstance(goal, Promise) and not goal.is_proved and snapshot.calibration is not None
+    )
+    barred = 0.0
+    for column in columns[matching.same :] if estimates else ():
+        groups = Groups.of(snapshot, column)
+        # A missing value is barred as well as the query's own.
+        missing = groups.sizes[0] * (groups.codes[0] == kernels.MISSING)
+        barred += float(groups.sizes.max() + missing + store.used - groups.end)
+    traits = kernels.traits(store.device)
+    is_direct = costs.is_quicker_than_launches(traits, request.queries, store.used, store.dim)
+    if not matching.same or not request.queries or store.used < costs.FEWEST_GROUPED or is_direct:
+        yield Part(None, snapshot, math.inf if matching.same else barred)
+        return
+
+    choices = [Groups.of(snapshot, column) for column in columns[: matching.same]]
+    nth = max(range(matching.same), key=lambda each: len(choices[each].codes))
+    groups, values = choices[nth], matching.values[:, nth].cpu().numpy()
+    # A value that no row had is sent to any group, where nothing will match it.
+    own = groups.codes.searchsorted(values).clip(max=len(groups.codes) - 1)
+    rest = np.ones(len(own), bool)
+    barred = math.inf if matching.same > 1 or has_shared else barred
+    is_large = (groups.sizes[own] >= costs.LARGE_GROUP * store.used) & (groups.codes[own] == values)
+    for group in np.unique(own[is_large]).tolist() if estimates and barred < math.inf else ():
+        some = np.flatnonzero(is_large & (own == group))
+        if not is_small(
+            int(groups.sizes[group]), snapshot, request._replace(queries=len(some)), math.inf
+        ):
+            rest[some] = False
+            among = _among_its_group(snapshot, groups, columns[nth], int(groups.codes[group]))
+            yield Part(torch.from_numpy(some), among, barred)
+    if rest.any():
+        yield from _by_lists(snapshot, groups, np.flatnonzero(rest), groups.lists[own[rest]])

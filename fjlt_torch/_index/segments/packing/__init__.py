@@ -1,0 +1,1 @@
+"""How an index with `bits` packs its rows as they are added."""

@@ -1,1 +1,0 @@
-"""The vectors and their ids, and how an index is stored."""
