@@ -16,7 +16,7 @@ from benchmarks.data import Array
 from benchmarks.measuring import (
     Truth,
     header,
-    installed,
+    is_wanted,
     load,
     peak_memory,
     race,
@@ -35,6 +35,7 @@ _OURS = "fjlt-torch"
 def _ours(rows: Array, queries: Array, bits: int, device: torch.device) -> Ladder:
     index = ft.Index(rows.shape[1], bits=bits, seed=0, device=device)
     index.add(rows)
+    index.build()
     asked = torch.from_numpy(queries).to(device)
     return [partial(lambda r: index.search(asked, 10, recall=r).ids, r) for r in _RECALLS]
 
@@ -56,7 +57,7 @@ def _turbovec(rows: Array, queries: Array, bits: int) -> Ladder:
     """It has no 8 bits, and searches by inner product, which is l2's order only for rows of one length."""
     import turbovec
 
-    if bits == 8 or (rows**2).sum(1).std() > 1e-3:
+    if bits in (1, 8) or (rows**2).sum(1).std() > 1e-3:
         return []
     index = turbovec.TurboQuantIndex(rows.shape[1], bits)
     index.calibrate(rows[:4096])
@@ -87,7 +88,7 @@ _PEERS = {
     "turbovec": ("turbovec", _turbovec),
     "faiss RaBitQ": (
         "faiss",
-        partial(_faiss, {bits: f"RR,IVF{{}},RaBitQfs{bits}" for bits in (8, 4, 2)}),
+        partial(_faiss, {bits: f"RR,IVF{{}},RaBitQfs{bits}" for bits in (8, 4, 2, 1)}),
     ),
     "faiss SQ": ("faiss", partial(_faiss, {8: "IVF{},SQ8", 4: "IVF{},SQ4"})),
 }
@@ -108,7 +109,7 @@ def _quickest(ladder: Ladder, truth: Truth, wanted: float) -> Callable[[], Any]:
 def compact(device: torch.device, *sets: str) -> None:
     """Each library's best recall@10 of the original rows; and its speed at 0.99 of the lesser of ours and
     the best peer's, at the least effort that reaches that."""
-    peers = {name: make for name, (module, make) in _PEERS.items() if installed(module)}
+    peers = {name: make for name, (module, make) in _PEERS.items() if is_wanted(module)}
     names = (_OURS, *peers)
     header(
         "data",
@@ -122,7 +123,7 @@ def compact(device: torch.device, *sets: str) -> None:
         stored, asked = load(name, device)
         truth = Truth(stored, asked, 10)
         rows, queries = (each.cpu().numpy() for each in (stored, asked))
-        for bits in (8, 4, 2):
+        for bits in (8, 4, 2, 1):
             ladders = {_OURS: _ours(rows, queries, bits, device)}
             ladders |= {peer: make(rows, queries, bits) for peer, make in peers.items()}
             best = {who: truth.recall(ladder[-1]()) for who, ladder in ladders.items() if ladder}

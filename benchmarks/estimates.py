@@ -44,6 +44,7 @@ CARDS = (
     Card("A100", 108, 1.41e9, 1.8e12, 64, 164 << 10, 64, 32, 16, 1024, 2048),
     Card("RTX 4090", 128, 2.52e9, 0.9e12, 48, 100 << 10, 128, 2, 2, 256, 1024),
 )
+T4 = Card("T4", 40, 1.59e9, 0.288e12, 32, 64 << 10, 64, 2, 2, 512, 1024)  # which runs sm_75
 _LANES = 32
 _SCHEDULERS = 4  # of a multiprocessor, each of which issues one warp instruction in a cycle
 _REGISTERS = 65_536  # of a multiprocessor, which hands them to a thread in eights

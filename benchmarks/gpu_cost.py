@@ -1,17 +1,20 @@
 """Reports what the compiled kernels execute on real data, and estimates their time on two cards.
 
-    python -m benchmarks.gpu_cost [search[:data set] | calls[:data set] | layers ...] [--lines]
+    python -m benchmarks.gpu_cost [search | t4 | signs | calls | layers | sweep | check ...] [--lines]
 
-It needs no GPU: the kernels are compiled for sm_80 and run in the emulator of the tests.
+A suite may name one data set or layer, as in `search:sift`.
+It needs no GPU: the kernels are compiled for sm_80 and run in the emulator of the tests. `t4` does
+the same for sm_75. `check` rewrites the estimates that `python -m fjlt_torch check` prints.
 """
 
 from __future__ import annotations
 
 import argparse
 import copy
+import json
 import statistics
 import timeit
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import torch
@@ -19,9 +22,11 @@ import triton
 from torch import Tensor
 
 import fjlt_torch as ft
-from benchmarks import estimates
+from benchmarks import estimates, gpu_sweep
 from benchmarks.estimates import CARDS
 from benchmarks.measuring import Truth, header, load, row
+from benchmarks.scale import blended
+from fjlt_torch._commands import searches
 from tests.emulator import emulate
 from tests.emulator.gpu import GPU, Trace
 
@@ -31,14 +36,19 @@ K = 10
 RECALL = 0.99
 _FEW_QUERIES = 200  # for the table of other calls
 _BUILT_ROWS = 10_000  # An emulated build of more would take many minutes.
-_LAYER_ROWS = 1024
 _FLOAT64 = ("float64", "float64 conversion", "float64 division")
 _ON_CARDS = " / ".join(card.name for card in CARDS)
 _CPU = torch.device("cpu")
 
 
-def _milliseconds(seconds_on: Callable[[estimates.Card], float]) -> str:
-    return " / ".join(f"{1e3 * seconds_on(card):.3g}" for card in CARDS)
+def _milliseconds(
+    seconds_on: Callable[[estimates.Card], float], cards: Sequence[estimates.Card] = CARDS
+) -> str:
+    return " / ".join(f"{1e3 * seconds_on(card):.3g}" for card in cards)
+
+
+def _cards_of(gpu: GPU) -> Sequence[estimates.Card]:
+    return (estimates.T4,) if gpu.capability == 75 else CARDS
 
 
 def _host_milliseconds(gpu: GPU, call: Callable[[], object]) -> float:
@@ -92,13 +102,13 @@ def _search_row(gpu: GPU, name: str) -> Trace:
         f"{Truth(rows, queries, K).recall(found[0].ids):.4f}",
         trace.instructions // QUERIES,
         sum(run.count(*_FLOAT64) for run in trace.runs) // QUERIES,
-        max(int(run.instructions.max()) for run in trace.runs),
+        max(int(run.cycles.max()) for run in trace.runs),
         trace.launches,
         len(trace.synchronisations),
         _variants(trace),
         _host_milliseconds(gpu, search),
-        _milliseconds(partial(estimates.seconds, trace)),
-        _milliseconds(partial(estimates.brute_force_seconds, QUERIES, *rows.shape)),
+        _milliseconds(partial(estimates.seconds, trace), _cards_of(gpu)),
+        _milliseconds(partial(estimates.brute_force_seconds, QUERIES, *rows.shape), _cards_of(gpu)),
     )
     return trace
 
@@ -109,15 +119,36 @@ def search(gpu: GPU, only: str) -> list[Trace]:
         "recall",
         "instructions per query",
         "of which float64",
-        "longest program",
+        "longest program, cycles",
         "launches",
         "waits",
         "variants",
         "host ms",
-        f"estimated ms, {_ON_CARDS}",
+        f"estimated ms, {' / '.join(card.name for card in _cards_of(gpu))}",
         "`matmul` + `topk`, estimated ms",
     )
     return [_search_row(gpu, name) for name in ([only] if only else DATA_SETS)]
+
+
+def signs(gpu: GPU, only: str) -> list[Trace]:
+    """The most that a first pass on sign bits could save, on two million rows. Triton has no 1-bit
+    product, so such a pass would save only the reading of codes. Here the scans read nothing."""
+    real = load("sift", _CPU)[0]
+    index, queries = _built(blended(real, 2_000_000)).to("cuda"), blended(real, QUERIES).cuda()
+
+    def without_reading(trace: Trace, card: estimates.Card) -> float:
+        scans = (run for run in trace.runs if run.kernel.name == "scan_kernel")
+        limits = [estimates.bounds(run, card) for run in scans]
+        saved = sum(max(each.values()) - max((each | {"memory": 0}).values()) for each in limits)
+        return estimates.seconds(trace, card) - saved
+
+    header("queries", "host ms", f"estimated ms, {_ON_CARDS}", "if the scans read nothing")
+    for count in (32, QUERIES):
+        search = partial(index.search, queries[:count], K, recall=RECALL)
+        trace = gpu.traced(search)
+        times = (_milliseconds(partial(f, trace)) for f in (estimates.seconds, without_reading))
+        row(count, _host_milliseconds(gpu, search), *times)
+    return []
 
 
 def _calls(rows: Tensor, queries: Tensor) -> Iterator[tuple[str, Callable[[], object]]]:
@@ -138,6 +169,10 @@ def _calls(rows: Tensor, queries: Tensor) -> Iterator[tuple[str, Callable[[], ob
     )
     yield "`bits=4`", partial(_built(rows, bits=4).to("cuda").search, asked, K)
     yield f"`knn` among {len(few):,} rows", partial(ft.knn, asked, few, K)
+    yield "`knn` among 400 rows", partial(ft.knn, asked, few[:400], K)
+    yield f"`kmeans` of {len(few):,} rows into 100", partial(ft.proximity.kmeans, few, 100, seed=0)
+    packed = ft.Index(rows.shape[1], bits=4, seed=0, device="cuda")
+    yield "adding 4,000 rows with `bits=4`", partial(packed.add, few[:4000])
     yield f"building an index of {len(few):,} rows", partial(_built, few)
 
 
@@ -145,7 +180,7 @@ def calls(gpu: GPU, only: str) -> list[Trace]:
     header(
         f"call, with {_FEW_QUERIES} queries",
         "million instructions",
-        "longest program",
+        "longest program, cycles",
         "launches",
         "waits",
         "variants",
@@ -158,66 +193,96 @@ def calls(gpu: GPU, only: str) -> list[Trace]:
         row(
             name,
             trace.instructions / 1e6,
-            max(int(run.instructions.max()) for run in trace.runs),
+            max(int(run.cycles.max()) for run in trace.runs),
             trace.launches,
             len(trace.synchronisations),
             _variants(trace),
             trace.bytes_allocated / 1e6,
             _milliseconds(partial(estimates.seconds, trace)),
         )
-    return traces[:-1]  # A build has thousands of launches.
+    return traces[:-3]  # The last three have hundreds of launches.
 
 
 def _layers() -> Iterator[tuple[str, Callable[[Tensor], Tensor], int, int]]:
     """A name, the map, and the widths of its input and its output."""
-    for width, outputs in ((1024, 256), (4096, 512), (16_384, 1024)):
+    for width, outputs in ((4096, 512), (4096, 2048), (16_384, 1024), (65_536, 1024)):
         layer = ft.FJLT(width, outputs, seed=0, device="cuda")
         yield f"FJLT {width:,} → {outputs:,}", layer, width, outputs
         yield "its adjoint", layer.adjoint, outputs, width
-    for width in (4096, 16_384):
+    for width in (4096, 14_336, 16_384, 32_768):
         yield f"`hadamard` at {width:,}", ft.hadamard, width, width
 
 
 def layers(gpu: GPU, only: str) -> list[Trace]:
     header(
-        f"{_LAYER_ROWS:,} rows of float16",
+        f"{gpu_sweep.ROWS:,} rows of float16",
         "instructions per row",
         "launches",
-        "host ms",
+        "host µs",
         f"estimated ms, {_ON_CARDS}",
         "`matmul`, estimated ms",
     )
     traces = []
-    for name, transform, width, outputs in _layers():
-        x = torch.randn(_LAYER_ROWS, width, dtype=torch.float16, device="cuda")
-        transform(x[:1])  # A first call prepares the layer's plans.
-        trace = gpu.traced(partial(transform, x))
-        if trace.operators:  # So does the first call that is large enough for a dense product.
-            trace = gpu.traced(partial(transform, x))
-        traces.append(trace)
+    for name, transform, given, made in _layers():
+        traces.append(trace := gpu_sweep.large_batch(gpu, transform, given, max(given, made)))
+        x = torch.randn(8, given, dtype=torch.float16, device="cuda")
+        transform(x)
         row(
             name,
-            trace.instructions // _LAYER_ROWS if trace.runs else "a dense product",
+            trace.instructions // gpu_sweep.ROWS,
             trace.launches,
-            _host_milliseconds(gpu, partial(transform, x)) if trace.runs else "",
+            1e3 * _host_milliseconds(gpu, partial(transform, x)),
             _milliseconds(partial(estimates.seconds, trace)),
-            _milliseconds(partial(estimates.product_seconds, _LAYER_ROWS, width, outputs)),
+            _milliseconds(partial(estimates.product_seconds, gpu_sweep.ROWS, given, made)),
         )
     return traces
 
 
+def check() -> None:
+    queries, rows = searches.problem(_CPU)
+    index, found = _built(rows), {}
+    for capability in (80, 75):
+        with emulate(capability, checks_races=False, measures=True) as gpu:
+            on_gpu = copy.deepcopy(index).to("cuda")
+            for each in searches.SEARCHES:
+                trace = gpu.traced(
+                    partial(
+                        on_gpu.search, queries[: each.queries].cuda(), each.k, recall=each.recall
+                    )
+                )
+                for card in _cards_of(gpu):
+                    both = (
+                        estimates.seconds(trace, card),
+                        estimates.brute_force_seconds(each.queries, *rows.shape, card),
+                    )
+                    found.setdefault(card.name, {})[str(each)] = [
+                        float(f"{1e3 * s:.3g}") for s in both
+                    ]
+    searches.ESTIMATES.write_text(json.dumps(found, indent=1) + "\n")
+
+
 def main() -> None:
-    suites = {suite.__name__: suite for suite in (search, calls, layers)}
+    suites = {
+        "search": search,
+        "t4": search,
+        "signs": signs,
+        "calls": calls,
+        "layers": layers,
+        "sweep": gpu_sweep.sweep,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=list(suites))
     parser.add_argument("--lines", action="store_true", help="also list each call's launches")
     given = parser.parse_args()
     torch.manual_seed(0)
-    print(f"Triton {triton.__version__}, sm_80. Every time on a card is an estimate.")
-    with emulate(80, checks_races=False, measures=True) as gpu:
-        for name, _, only in (suite.partition(":") for suite in given.suites):
-            if name not in suites:
-                parser.error(f"{name} is not one of {', '.join(suites)}")
+    print(f"Triton {triton.__version__}. Every time on a card is an estimate.")
+    for name, _, only in (suite.partition(":") for suite in given.suites):
+        if name == "check":
+            check()
+            continue
+        if name not in suites:
+            parser.error(f"{name} is not one of {', '.join(suites)}, check")
+        with emulate(75 if name == "t4" else 80, checks_races=False, measures=True) as gpu:
             for trace in suites[name](gpu, only) * given.lines:
                 if trace.runs:
                     _launches(trace)

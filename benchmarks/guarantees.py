@@ -14,7 +14,7 @@ from benchmarks.measuring import Truth, header, load, race, row, times
 
 def _filled(index: ft.Index, rows: Tensor) -> ft.Index:
     index.add(rows)
-    return index
+    return index.build()
 
 
 def exact(device: torch.device, *sets: str) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 import math
+import os
 import re
 import statistics
 import time
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor
 
 from benchmarks import data
+from fjlt_torch._index.common.buffers import give_back_free_memory
 from fjlt_torch._timing import seconds
 
 _K = TypeVar("_K", bound=Hashable)
@@ -22,6 +24,11 @@ _K = TypeVar("_K", bound=Hashable)
 
 def installed(module: str) -> bool:
     return importlib.util.find_spec(module) is not None
+
+
+def is_wanted(module: str) -> bool:
+    """Whether a peer is installed, and `$WITHOUT` does not list it."""
+    return installed(module) and module not in os.environ.get("WITHOUT", "").split(",")
 
 
 def _settle() -> None:
@@ -74,6 +81,7 @@ def peak_memory(work: Callable[[], Any], device: torch.device) -> tuple[Any, flo
     def peak() -> int:
         return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
+    give_back_free_memory()
     Path("/proc/self/clear_refs").write_text("5")
     before = peak()
     return work(), peak() - before

@@ -7,7 +7,6 @@ gives more recall, so the benchmark can find each one's own best setting.
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -15,7 +14,7 @@ from typing import Any
 import torch
 
 from benchmarks.data import Array
-from benchmarks.measuring import installed
+from benchmarks.measuring import installed, is_wanted
 
 Search = Callable[[Array, int, int], Any]
 
@@ -132,6 +131,20 @@ def _cagra(rows: Array) -> list[Search]:
     return [search]
 
 
+def _cuvs_rabitq(rows: Array) -> list[Search]:
+    """The names are those of cuVS's C++ interface. Its Python package, as of 26.10, lacks this index."""
+    from cuvs.neighbors import ivf_rabitq
+
+    stored = torch.from_numpy(rows).cuda()
+
+    def search(index: Any, q: Array, k: int, effort: int) -> Any:
+        settings = ivf_rabitq.SearchParams(n_probes=min(effort, _cells(rows)))
+        return ivf_rabitq.search(settings, index, torch.from_numpy(q).cuda(), k)[1].copy_to_host()
+
+    built = (ivf_rabitq.IndexParams(n_lists=_cells(rows), bits_per_dim=bits) for bits in (5, 9))
+    return [partial(search, ivf_rabitq.build(settings, stored)) for settings in built]
+
+
 def available(device: torch.device) -> dict[str, Callable[[Array], list[Search]]]:
     """The peers for this device that are installed, less the modules that `$WITHOUT` lists."""
     if device.type == "cpu":
@@ -144,11 +157,8 @@ def available(device: torch.device) -> dict[str, Callable[[Array], list[Search]]
         }
     else:
         peers = {"cuVS CAGRA": ("cuvs", _cagra)}
+        if installed("cuvs"):
+            peers["cuVS IVF-RaBitQ"] = ("cuvs.neighbors.ivf_rabitq", _cuvs_rabitq)
         if installed("faiss") and hasattr(__import__("faiss"), "StandardGpuResources"):
             peers["faiss GPU"] = ("faiss", _faiss_gpu)
-    left_out = os.environ.get("WITHOUT", "").split(",")
-    return {
-        name: build
-        for name, (module, build) in peers.items()
-        if installed(module) and module not in left_out
-    }
+    return {name: build for name, (module, build) in peers.items() if is_wanted(module)}

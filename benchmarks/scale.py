@@ -35,7 +35,7 @@ def instructions(device: torch.device) -> None:
     x = torch.randn(2000, 1024)
     layer = ft.FJLT(1024, 256, seed=0)
     index.add(rows)
-    index.search(queries, 10)
+    index.build()
     works = {
         "peak": partial(cpu.peak, steps=10**6),
         "scan": partial(index.search, queries[:480], 10, eps=0),
@@ -98,7 +98,7 @@ def growth(device: torch.device, largest: str = "5000000") -> None:
 
         def build(rows: Tensor = rows, index: ft.Index = index) -> None:
             index.add(rows)
-            index.search(queries[0], 10, recall=0.95)
+            index.build()
 
         (_, took), peak = peak_memory(partial(timed, build, device), device)
         searches[count] = partial(index.search, queries, 10, recall=0.95)
@@ -133,9 +133,11 @@ def _rank(rank: int, folder: str) -> None:
     both = ft.distributed.ShardedIndex(128, seed=0)
     works = {}
     both.add(rows[rank::2], range(rank, len(rows), 2))
+    both.build()
     if rank == 0:
         one = ft.distributed.ShardedIndex(128, group=alone, seed=0)
         one.add(rows)
+        one.build()
 
     def on_one(**promise: float) -> None:
         if rank == 0:

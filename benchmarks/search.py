@@ -5,20 +5,24 @@ The peers are tuned on the very queries that they are timed on. We are not: we a
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 import fjlt_torch as ft
 from benchmarks import peers
 from benchmarks.data import Array
 from benchmarks.measuring import Truth, header, load, race, row, timed, times
+from benchmarks.recall import built
+from benchmarks.scale import blended
 
 RECALLS = (0.95, 0.99, 0.999)
 _SETS = ("fashion", "wordnet", "sift", "patches")
@@ -65,19 +69,58 @@ def _in_batches(search: Callable[[Any], object], queries: Any, size: int) -> Cal
     return work
 
 
-def _batch_sizes(name: str, index: ft.Index, queries: Tensor, peer: Any) -> None:
-    header("data", "batch", "queries/s", "SymphonyQG", "ratio")
-    for size in (1, 10, 100):
-        some = queries[:1000]
-        ours = _in_batches(partial(index.search, k=10, recall=0.95), some, size)
-        took = race({OURS: ours, "peer": _in_batches(peer, some.numpy(), size)}, _CPU, 5)
+@contextlib.contextmanager
+def _one_core_busy() -> Iterator[None]:
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
+        try:
+            yield
+        finally:
+            other.kill()
+
+
+def batch_sizes(device: torch.device, *sets: str) -> None:
+    """Against SymphonyQG at k=10, and again beside a process that keeps one core busy, as a data loader
+    does. The set "blended" is two million blends of SIFT's rows."""
+    header(
+        "data",
+        "batch",
+        "recall",
+        "delivered",
+        "µs a query",
+        "against SymphonyQG",
+        "with a core busy",
+    )
+    for name in sets or (*_SETS[:3], "blended"):
+        rows, queries = load("sift" if name == "blended" else name, _CPU)
+        if name == "blended":
+            rows, queries = blended(rows, 2_000_000), blended(rows, len(queries))
+        truth = Truth(rows, queries, 10)
+        index, quiet = timed(partial(built, rows), _CPU)
+        with _one_core_busy():
+            busy = timed(partial(built, rows), _CPU)[1]
+        variants, theirs = timed(partial(peers.available(_CPU)["SymphonyQG"], rows.numpy()), _CPU)
         row(
             name,
-            size,
-            len(some) / took[OURS],
-            len(some) / took["peer"],
-            times(took["peer"] / took[OURS]),
+            "a build",
+            "",
+            "",
+            f"{quiet:.1f} s",
+            times(theirs / quiet),
+            f"{busy / quiet:.1f} × as long",
         )
+        tuned = _tuned(variants, queries.numpy(), truth, 10)
+        for size, recall in [*((len(queries), each) for each in tuned), (32, 0.95), (1, 0.95)]:
+            some = queries[: max(size, 640)]
+            search = partial(index.search, k=10, recall=recall)
+            delivered = truth.recall(torch.cat([search(part).ids for part in some.split(size)]))
+            works = {OURS: _in_batches(search, some, size)}
+            if recall in tuned:
+                works["peer"] = _in_batches(tuned[recall], some.numpy(), size)
+                took = race(works, _CPU)
+                with _one_core_busy():
+                    crowded = race(works, _CPU, 5)
+                ratios = (times(each["peer"] / each[OURS]) for each in (took, crowded))
+                row(name, size, recall, f"{delivered:.4f}", 1e6 * took[OURS] / len(some), *ratios)
 
 
 def _one_set(name: str, device: torch.device) -> dict[tuple[int, float], dict[str, float]]:
@@ -91,24 +134,22 @@ def _one_set(name: str, device: torch.device) -> dict[tuple[int, float], dict[st
         return index.build()
 
     index, ours = timed(build, device)
-    built = {
+    others = {
         peer: timed(partial(make, rows.cpu().numpy()), device)
         for peer, make in peers.available(device).items()
     }
-    header("data", "build, s", "memory / vectors", *(f"{peer}, s" for peer in built))
+    header("data", "build, s", "memory / vectors", *(f"{peer}, s" for peer in others))
     row(
         name,
         ours,
         index.stats().total_bytes / rows.nbytes,
-        *(f"{t:.1f} ({times(t / ours)})" for _, t in built.values()),
+        *(f"{t:.1f} ({times(t / ours)})" for _, t in others.values()),
     )
 
-    header("data", "k", "asked", "delivered", OURS, *built, "against the fastest")
+    header("data", "k", "asked", "delivered", OURS, *others, "against the fastest")
     speeds = {}
-    at_ten = {}
     for k in (10, 100):
-        tuned = {peer: _tuned(variants, array, truth, k) for peer, (variants, _) in built.items()}
-        at_ten = at_ten or tuned
+        tuned = {peer: _tuned(variants, array, truth, k) for peer, (variants, _) in others.items()}
         for recall in RECALLS:
             works = {
                 peer: partial(found[recall], array)
@@ -123,11 +164,9 @@ def _one_set(name: str, device: torch.device) -> dict[tuple[int, float], dict[st
             fastest = max(
                 (value for peer, value in speed.items() if peer != OURS), default=math.nan
             )
-            cells = (speed.get(peer, "–") for peer in (OURS, *built))
+            cells = (speed.get(peer, "–") for peer in (OURS, *others))
             row(name, k, recall, f"{delivered:.4f}", *cells, times(speed[OURS] / fastest))
             speeds[k, recall] = speed
-    if 0.95 in at_ten.get("SymphonyQG", ()):
-        _batch_sizes(name, index, queries, at_ten["SymphonyQG"][0.95])
     return speeds
 
 

@@ -1,0 +1,89 @@
+"""Estimates every layer, in both directions and over a range of shapes, against a dense product.
+
+Every program of a layer's kernel does the same work. So a few rows are executed, and their counts are
+multiplied up to a large batch.
+"""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable
+from functools import partial
+from unittest import mock
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import fjlt_torch as ft
+from benchmarks import estimates
+from benchmarks.measuring import header, row
+from tests.emulator.gpu import GPU, Trace
+
+WIDTHS = (256, 1024, 4096, 4097, 8192, 16_384, 16_385, 32_768, 65_536, 2**18, 2**20)
+OUTPUTS = (16, 128, 512, 1024, 1025, 2048, 8192)
+ROWS = 8192
+_EXECUTED_NUMBERS = 2**14  # which give every kernel a whole program
+_CARD = estimates.CARDS[0]  # A dense product is the strongest rival there.
+
+
+def large_batch(gpu: GPU, transform: Callable[[Tensor], Tensor], given: int, width: int) -> Trace:
+    """The trace of the fused kernels for ROWS rows of float16. `width` is that of the layer's input."""
+    few = min(128, max(1, _EXECUTED_NUMBERS >> (width - 1).bit_length()))
+    x = torch.randn(2 * few, given, dtype=torch.float16, device="cuda")
+    # As in a large batch, a wide row is not shared out among programs.
+    with mock.patch("fjlt_kernels.triton.project_forward._BUSY", 1):
+        transform(x[:few])
+        once, twice = (gpu.traced(partial(transform, rows)) for rows in (x[:few], x))
+    times = ROWS // few
+
+    def grown(one: int, two: int) -> int:
+        return one + (times - 1) * (two - one)
+
+    once.runs[:] = [
+        one._replace(
+            executions=one.executions * times,
+            transactions=one.transactions * times,
+            instructions=np.tile(one.instructions, times),
+            cycles=np.tile(one.cycles, times),
+            bytes_touched=grown(one.bytes_touched, two.bytes_touched),
+        )
+        for one, two in zip(once.runs, twice.runs, strict=True)
+    ]
+    once.operators[:] = [
+        one._replace(bytes=grown(one.bytes, two.bytes))
+        for one, two in zip(once.operators, twice.operators, strict=True)
+    ]
+    return once
+
+
+def _cell(gpu: GPU, layer: ft.FJLT | ft.SRHT | ft.Rotation) -> str:
+    width, outputs = layer.in_features, layer.out_features
+    dense = estimates.product_seconds(ROWS, width, outputs, _CARD)
+    is_cheaper = importlib.import_module("fjlt_kernels.triton.project").dense_is_cheaper
+    batch, cells = torch.empty(ROWS, 1, dtype=torch.float16, device="cuda"), []
+    for transform, adjoint in ((layer, False), (layer.adjoint, True)):
+        if not isinstance(layer, ft.Rotation) and is_cheaper(batch, width, layer._columns, adjoint):
+            cells.append("=")
+            continue
+        trace = large_batch(gpu, transform, outputs if adjoint else width, width)
+        cells.append(f"{estimates.seconds(trace, _CARD) / dense:.2g}")
+    return " / ".join(cells)
+
+
+def sweep(gpu: GPU, only: str) -> list[Trace]:
+    print(f"\nEstimated time on an {_CARD.name} over that of a dense product, forward / adjoint.")
+    print("The sign = means that the layer uses a dense product.")
+    for family in (ft.FJLT, ft.SRHT):
+        if only in ("", family.__name__):
+            header(f"`{family.__name__}`, inputs", *(f"{outputs:,} outputs" for outputs in OUTPUTS))
+            for width in WIDTHS:
+                make = partial(family, width, seed=0, device="cuda")
+                row(width, *(_cell(gpu, make(k)) if k < width else "" for k in OUTPUTS))
+    if only in ("", "Rotation"):
+        header("`Rotation`, width", "against a dense product", "estimated ps for each number")
+        for width in WIDTHS:
+            layer = ft.Rotation(width, seed=0, device="cuda")
+            seconds = estimates.seconds(large_batch(gpu, layer, width, width), _CARD)
+            row(width, _cell(gpu, layer), 1e12 * seconds / (ROWS * width))
+    return []
