@@ -5,15 +5,19 @@ import importlib
 import inspect
 import pkgutil
 import re
+import shutil
+import subprocess
+import sys
 
 import pytest
-import torch
 
 import fjlt_torch as ft
-from support import ROOT, clustered, python
+from support import ROOT, python
 
 MODULES = [found.name for found in pkgutil.walk_packages(ft.__path__, "fjlt_torch.")]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PUBLIC = [ft, *(importlib.import_module(name) for name in MODULES if "._" not in name)]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def test_docstrings():
@@ -25,13 +29,18 @@ def test_docstrings():
     assert sum(result.attempted for result in results) > 40
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.slow] * (page.stem == "umap")) for page in PAGES],
+    ids=lambda page: str(page.relative_to(ROOT)).removeprefix("docs/"),
+)
 def test_pages(page, tmp_path, monkeypatch):
     text = page.read_text()
-    for target in re.findall(r"\]\(([^)#]+)", text):
+    for target in re.findall(r"\]\(([^)#]+)", re.sub(r"(?s)```.*?```", "", text)):
         assert (page.parent / target).exists()
     program = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("NUMBA_OPT", "0")  # UMAP would spend a minute more on optimising its code.
     if "init_process_group" in program:
         (tmp_path / "page.py").write_text(program)
         launcher = "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"
@@ -40,42 +49,73 @@ def test_pages(page, tmp_path, monkeypatch):
         exec(compile(program, str(page), "exec"), {})
 
 
-def test_the_reference_lists_the_whole_public_surface():
-    text = (ROOT / "docs/api.md").read_text()
-    public = [importlib.import_module(name) for name in MODULES if "._" not in name]
-    for module in (ft, *public):
+def public_objects():
+    """Each public function and class, and each method that this project defines, by its full name."""
+    for module in PUBLIC:
         for name in module.__all__:
-            assert name in text
             value = getattr(module, name)
-            own = [
-                kind for kind in getattr(value, "__mro__", ()) if kind.__module__.startswith("fjlt")
-            ]
-            methods = [
-                n
-                for kind in own
-                for n, f in vars(kind).items()
-                if inspect.isfunction(f) and n[0] != "_"
-            ]
-            assert [
-                n for n in methods if n not in text and n not in ("forward", "extra_repr")
-            ] == []
+            if callable(value):
+                yield f"{module.__name__}.{name}", value
+            for kind in getattr(value, "__mro__", ()):
+                for member in vars(kind) if kind.__module__.startswith("fjlt") else ():
+                    is_public = member[0] != "_" and member not in ("extra_repr", "named_modules")
+                    if is_public and inspect.isroutine(method := getattr(value, member)):
+                        yield f"{module.__name__}.{name}.{member}", method
 
 
-@pytest.mark.parametrize(
-    "notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem
-)
+def test_every_parameter_is_explained():
+    """A docstring may also hand over to another, with "arguments are those of `Index.search`"."""
+    objects, unexplained = dict(public_objects()), []
+    assert len(objects) > 150
+    for name, value in objects.items():
+        text = inspect.getdoc(value)
+        assert text, name
+        while other := re.search(r"arguments\s+are\s+those\s+of\s+`([\w.]+)`", text):
+            text = text.replace(other[0], "")
+            text += inspect.getdoc(
+                next(objects[key] for key in objects if key.endswith(f".{other[1]}"))
+            )
+        for each in inspect.signature(value).parameters.values():
+            is_named = each.name != "self" and each.kind not in (
+                each.VAR_POSITIONAL,
+                each.VAR_KEYWORD,
+            )
+            if is_named and not re.search(
+                rf"`{each.name}[`=]|^ +{each.name}: ", text, re.MULTILINE
+            ):
+                unexplained.append(f"{name}({each.name})")
+    assert unexplained == []
+
+
+def build_site(config, folder):
+    command = [sys.executable, "-m", "mkdocs", "build", "-f", config, "-d", folder]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def test_the_site_builds_and_its_reference_is_complete(tmp_path):
+    done = build_site(ROOT / "mkdocs.yml", tmp_path)
+    assert done.returncode == 0, done.stderr
+    html = "".join(path.read_text() for path in tmp_path.glob("api/*.html"))
+    assert [name for name, _ in public_objects() if f'id="{name}"' not in html] == []
+    assert "<blockquote>" not in html, (
+        "a doctest outside an Examples section is shown as a quotation"
+    )
+
+
+@pytest.mark.parametrize("link", ["missing.md", "search.md#missing"])
+def test_a_broken_link_fails_the_build(tmp_path, link):
+    shutil.copytree(ROOT / "docs", tmp_path / "docs")
+    shutil.copy(ROOT / "mkdocs.yml", tmp_path)
+    for page in tmp_path.glob("docs/api/*.md"):  # These take most of the time.
+        page.write_text(f"# Empty\n[A link](../{link})")
+    done = build_site(tmp_path / "mkdocs.yml", tmp_path / "site")
+    assert done.returncode != 0 and "missing" in done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebooks(notebook, tmp_path):
     python(ROOT / "notebooks/run.py", "--small", "--into", tmp_path, notebook)
-    assert "image/png" in (tmp_path / notebook.name).read_text()
-
-
-@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
-@pytest.mark.parametrize("allowed", [2000, 20, 4])
-def test_the_recipe_for_rescoring_from_disk(metric, allowed):
-    recipe = re.search(r"def rescored.*?\n\n\n", (ROOT / "docs/compact.md").read_text(), re.DOTALL)
-    exec(recipe[0], names := {"torch": torch, "ft": ft})
-    rows, queries = clustered(2000, 32) * 10 ** torch.rand(2000, 1), clustered(50, 32, seed=1)
-    index = ft.Index(32, metric, bits=8, seed=0)
-    index.add(rows)
-    found = names["rescored"](index, rows.numpy(), queries, 10, allow=range(allowed))
-    torch.testing.assert_close(found, tuple(ft.knn(queries, rows[:allowed], 10, metric)))
+    output = "| ok |" if "check" in notebook.name else "image/png"
+    assert output in (tmp_path / notebook.name).read_text()
+    assert output in notebook.read_text() and notebook.stat().st_size < 300_000
