@@ -35,6 +35,7 @@ def random_map(width, outputs, entries, stretch=None):
         (1, 100, 33, 32, torch.float32),
         *((21, 200, 37, 11, dtype) for dtype in FLOATS),
         (17, 1000, 20, 70, torch.float32),
+        (70, 520, 9, 32, torch.float32),  # Several batches reuse memory that is half padding.
         (7, 9000, 9, 32, torch.bfloat16),
         (2, 9000, 9, 5, torch.float64),
         (2, 140_001, 3, 17, torch.float32),

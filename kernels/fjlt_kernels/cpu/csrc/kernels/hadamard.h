@@ -42,23 +42,30 @@ FJLT_INLINE void combine(T* data, int64_t stride, int64_t count) {
   }
 }
 
-// Transforms data[0, size), given leaf(i), which fills and transforms the `unit` elements from i.
-// Depth first, so that each level of cache is finished with before the next is touched.
-template <class T, class Leaf>
+// The stages of the transform commute, so those inside a leaf may run before or after those across leaves.
+enum class Leaves { first, last };
+
+// Transforms `size` elements of data from `first` on, given leaf(i), which transforms the `unit` elements from i.
+// It works depth first, so that each level of cache is finished with before the next is touched.
+template <Leaves Order = Leaves::first, class T, class Leaf>
 void transform(T* data, int64_t first, int64_t size, int64_t unit, const Leaf& leaf) {
   if (size == unit) return leaf(first);
   const int64_t units = size / unit;
   const int radix = units == 2 ? 2 : units == 4 || units == 16 ? 4 : 8;
   const int64_t part = size / radix;
+  const auto combine_parts = [=]() FJLT_LAMBDA {
+    if (radix == 8) combine<8>(data + first, part, part);
+    if (radix == 4) combine<4>(data + first, part, part);
+    if (radix == 2) combine<2>(data + first, part, part);
+  };
+  if constexpr (Order == Leaves::last) combine_parts();
   for (int64_t at = first; at < first + size; at += part) {
     if (part == unit)
       leaf(at);
     else
-      transform(data, at, part, unit, leaf);
+      transform<Order>(data, at, part, unit, leaf);
   }
-  if (radix == 8) combine<8>(data + first, part, part);
-  if (radix == 4) combine<4>(data + first, part, part);
-  if (radix == 2) combine<2>(data + first, part, part);
+  if constexpr (Order == Leaves::first) combine_parts();
 }
 
 // out = H·x without the 1/sqrt(size), where source(i) is the vector of x that starts at element i.

@@ -38,7 +38,6 @@ struct Bundle {
 template <class T, int Parts>
 class ProjectInLanes {
   static constexpr int kWidth = kLanes<T>;
-  static constexpr int64_t kRun = 256;  // results of each row that are written together
   static constexpr int kEntries = Bundle<T>::kEntries;
   using V = Vec<T>;
 
@@ -51,8 +50,9 @@ class ProjectInLanes {
         bundles_(bundles),
         outputs_(ceil_div(job.out, kWidth) * kWidth * kRows),
         work_(job.padded * kRows),
-        room_(job.x.type == Type::f32 || job.x.type == Type::f64 ? 0 : job.x_width() * kRows),
-        staged_(kRows * (kRun + 16)) {}
+        room_(job.x.type == Type::f32 || job.x.type == Type::f64 ? 0 : job.x_width() * kRows) {
+    if (job.adjoint) std::fill_n(work_ + 0, job.padded * kRows, T(0));
+  }
 
   void forward(int64_t first) {
     const T* rows[kRows];
@@ -101,17 +101,18 @@ class ProjectInLanes {
       }
     }
     for_the_rest([](T value, T* column, T* y) FJLT_LAMBDA { store(y, load(y) + value * load(column)); });
+    const Results results = results_from(first, job_.out);
     for (int64_t i = 0; i < job_.out; i += kWidth) {
       for (int p = 0; p < Parts; ++p) {
         V v[kWidth];
         FJLT_UNROLL for (int j = 0; j < kWidth; ++j) v[j] = load(outputs + (i + j) * kRows + p * kWidth);
         transpose<T>(v);
-        stage(p, v, i);
+        results.write(p, i, v);
       }
-      write_staged(first, i, job_.out);
     }
   }
 
+  // This adds into working memory that holds zeros, and clears each tile again as it reads it.
   void adjoint(int64_t first) {
     const T* rows[kRows];
     read_rows(first, rows);
@@ -124,7 +125,6 @@ class ProjectInLanes {
         FJLT_UNROLL for (int j = 0; j < kWidth; ++j) store(outputs + (i + j) * kRows + p * kWidth, v[j]);
       }
     }
-    std::fill(work, work + job_.padded * kRows, T(0));
     for (const Bundle<T>*bundle = bundles_, *last = bundle + job_.entries / kEntries * job_.out; bundle < last;) {
       for (const T* y = outputs; y < end; y += kRows, ++bundle) {
         const V weights[2] = {load(y), load(y + (Parts - 1) * kWidth)};
@@ -137,23 +137,44 @@ class ProjectInLanes {
       }
     }
     for_the_rest([](T value, T* column, T* y) FJLT_LAMBDA { store(column, load(column) + value * load(y)); });
-    // Only the stages across tiles run here; those inside a tile are fused with the transposition.
-    transform(work, 0, job_.padded * kRows, kWidth * kRows, [](int64_t) {});
-    for (int64_t i = 0; i < job_.in; i += kWidth) {
-      const auto mask = sign_mask<T>(job_.signs, i);
+    const Results results = results_from(first, job_.in);
+    const uint8_t* const signs = job_.signs;
+    // With the leaves last, each tile is written out while it is still in the first cache.
+    transform<Leaves::last>(work, 0, job_.padded * kRows, kWidth * kRows, [=](int64_t at) FJLT_LAMBDA {
+      const int64_t i = at / kRows;
       for (int p = 0; p < Parts; ++p) {
         V v[kWidth];
-        FJLT_UNROLL for (int j = 0; j < kWidth; ++j) v[j] = load(work + (i + j) * kRows + p * kWidth);
+        FJLT_UNROLL for (int j = 0; j < kWidth; ++j) v[j] = load(work + at + j * kRows + p * kWidth);
+        FJLT_UNROLL for (int j = 0; j < kWidth; ++j) store(work + at + j * kRows + p * kWidth, V{});
+        if (i >= results.width) continue;
         butterflies<kWidth>(v);
         transpose<T>(v);
+        const auto mask = sign_mask<T>(signs, i);
         FJLT_UNROLL for (int j = 0; j < kWidth; ++j) v[j] = flip(v[j], mask);
-        stage(p, v, i);
+        results.write(p, i, v);
       }
-      write_staged(first, i, job_.in);
-    }
+    });
   }
 
  private:
+  // The rows of the result that belong to one batch.
+  struct Results {
+    T* start;
+    int64_t rows, width;
+
+    // Writes v[j] from column i of the part's j-th row, leaving out whatever lies past the last row or column.
+    FJLT_INLINE void write(int part, int64_t i, const V* v) const {
+      FJLT_UNROLL for (int j = 0; j < kWidth; ++j) {
+        const int64_t row = part * kWidth + j;
+        if (row < rows) store_some(start + row * width + i, v[j], width - i);
+      }
+    }
+  };
+
+  Results results_from(int64_t first, int64_t width) const {
+    return {static_cast<T*>(job_.result) + first * width, std::min<int64_t>(kRows, job_.rows - first), width};
+  }
+
   // Lanes past the end of the batch repeat its last row.
   void read_rows(int64_t first, const T** rows) {
     const int64_t width = job_.x_width();
@@ -173,25 +194,9 @@ class ProjectInLanes {
                work_ + (job_.columns[i * entries + e] & (job_.padded - 1)) * kRows + p, outputs_ + i * kRows + p);
   }
 
-  // Rows of the result often share a cache set, so they are written a long run at a time.
-  FJLT_INLINE void stage(int part, const V* v, int64_t i) {
-    T* at = staged_ + part * kWidth * (kRun + 16) + i % kRun;
-    FJLT_UNROLL for (int j = 0; j < kWidth; ++j) store(at + j * (kRun + 16), v[j]);
-  }
-
-  FJLT_INLINE void write_staged(int64_t first, int64_t i, int64_t width) {
-    if ((i + kWidth) % kRun && i + kWidth < width) return;
-    const int64_t start = i - i % kRun, count = std::min(kRun, width - start);
-    for (int64_t j = 0; j < std::min<int64_t>(kRows, job_.rows - first); ++j) {
-      T* out = static_cast<T*>(job_.result) + (first + j) * width + start;
-      const T* from = staged_ + j * (kRun + 16);
-      for (int64_t c = 0; c < count; c += kWidth) store_some(out + c, load(from + c), count - c);
-    }
-  }
-
   const Project& job_;
   const Bundle<T>* bundles_;
-  Scratch<T> outputs_, work_, room_, staged_;
+  Scratch<T> outputs_, work_, room_;
 };
 
 // Single rows and wide ones: a block at a time. H is the Kronecker product of a transform across
