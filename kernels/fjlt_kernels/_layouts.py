@@ -149,6 +149,9 @@ class Preconditioner(NamedTuple):
     # the length of what the other columns leave out.
     tail: float = 0.0
     precise: bool = False  # whether the product with the basis is summed in float64
+    # The columns of the basis as rows of 8 bits. A search that follows the stopping rule may multiply by
+    # these instead, if it allows for their rounding. Only the CPU backend does.
+    rounded: Codes | None = None
 
 
 class Centres(NamedTuple):

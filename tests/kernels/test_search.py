@@ -209,6 +209,39 @@ def test_the_crowd_margin_caps_the_lists_that_a_crowd_adds(version):
     assert not torch.equal(*alone)
 
 
+@pytest.mark.parametrize("sign_sigmas", [None, 9.0], ids=["by list", "by query"])
+def test_the_rounded_basis_serves_only_the_queries_that_it_suits(version, monkeypatch, sign_sigmas):
+    """Ordinary queries may take it. Those far out, those with no tail, and searches with no rule must not."""
+    monkeypatch.setattr(costs, "FEWEST_PCA_ROWS", 80)
+    monkeypatch.setattr(costs, "SIGN_WIDTHS", range(16, 17))
+    monkeypatch.setattr(pca, "_cheapest", lambda trials, *_: next(trials))
+    asked = version.size(40, 2)
+    points = torch.randn(version.size(3000, 400), 70) * torch.arange(2, 72) ** -0.8
+    queries, vectors = points.tensor_split([asked])
+    map = Problem(version, vectors, queries).table.for_rows
+    axes, origin = map.basis[0, :70].cpu(), map.origin[:70].cpu() / map.scale
+    flattened = origin + (queries - origin) @ axes @ axes.T
+    case = Problem(version, vectors, torch.cat([queries, 30 * queries, flattened]))
+    rule = version.put(torch.zeros(5 + kernels.FEATURES, kernels.FEATURES))
+    budget = Estimated(3, 44, 5.0, Probes(9.0, rule), tail_noise=20.0, sign_sigmas=sign_sigmas)
+    case.assert_exact(case.search(budget, 3))
+
+    map = case.table.for_estimates
+    negated = map.rounded._replace(codes=2 * kernels.ZERO - map.rounded.codes)
+
+    def misled(probes):
+        ids = []
+        for rounded in (negated, None):
+            case.table = case.table._replace(for_estimates=map._replace(rounded=rounded))
+            ids.append(case.search(budget._replace(probes=probes, tail_noise=0.01), 3).ids)
+        return (ids[0] != ids[1]).any(1)
+
+    with_rule = misled(budget.probes)
+    assert not with_rule[asked:].any()
+    assert (with_rule.sum() > asked / 2) == (version.backend == "cpu")
+    assert not misled(Probes(9.0)).any()
+
+
 def test_the_tail_widens_the_limit(version, monkeypatch):
     monkeypatch.setattr(costs, "FEWEST_PCA_ROWS", 80)
     monkeypatch.setattr(pca, "_cheapest", lambda trials, *_: next(trials))

@@ -352,13 +352,13 @@ void test_search(const Kernels& kernels, int64_t width, int64_t count) {
   CHECK(refuses([&] { kernels.search(job); }) && refuses([&] { kernels.quantise(rows_job); }));
 }
 
-// One list, on axes that are the first coordinates. Every third query is far out.
+// One list, on axes that are the first coordinates. Every third query is too far out for the rounded basis.
 void test_principal_axes(const Kernels& kernels, int64_t dim, int64_t width) {
   const int64_t padded = ceil_div(dim, 16) * 16, blocks = 4, rows = blocks * kBlock, count = 29;
   vector<float> points = normal<float>(rows * dim), queries = normal<float>(count * dim);
   for (int64_t i = 0; i < count * dim; ++i) queries[i] *= i / dim % 3 ? 1 : 9;
-  vector<float> origin(padded), basis(width * padded), turned(rows * width), centre(width);
-  for (int64_t j = 0; j + 1 < width; ++j) basis[(j / 16 * padded + j) * 16 + j % 16] = 1;
+  vector<float> origin(padded), basis(width * padded), axes(width * padded), turned(rows * width), centre(width);
+  for (int64_t j = 0; j + 1 < width; ++j) axes[j * padded + j] = basis[(j / 16 * padded + j) * 16 + j % 16] = 1;
   centre.back() = std::sqrt(float(dim - width));
   vector<int32_t> slots(rows), owners(rows), offsets = {0, blocks, blocks}, sizes = {rows};
   std::iota(slots.begin(), slots.end(), 0);
@@ -389,6 +389,15 @@ void test_principal_axes(const Kernels& kernels, int64_t dim, int64_t width) {
   job.table = {Codec::int8, table.codes.data(), table.stats.data(), slots.data(), blocks, width, 1};
   const Centres one{centre.data(), centres.codes.data(), centres.stats.data(), 1, width};
   job.lists = {one, offsets.data(), sizes.data(), nullptr, &radius, &spread, 0};
+  kernels.search(job);
+  CHECK(asked.nearest == truth);
+
+  const Coded rounded = coded(axes, padded, nullptr);
+  const vector<float> rule((5 + kFeatures) * kFeatures);
+  job.map.rounded = {rounded.codes.data(), rounded.stats.data()};
+  job.budget.probes = Probes{};
+  job.budget.probes->rule = rule.data();
+  std::fill(asked.nearest.begin(), asked.nearest.end(), -2);
   kernels.search(job);
   CHECK(asked.nearest == truth);
 }

@@ -87,7 +87,8 @@ def share_to_copy(rows: int, dim: int, for_rows: Preconditioner, lists: int) -> 
     width = for_rows.width + (for_rows.width // 8 + 8) * (for_rows.width in costs.SIGN_WIDTHS)
     # A list has its centre, and half a block of padding after its rows and after its copies.
     each_list = 5 * for_rows.width + BLOCK * (width + 24)
-    bases = 0 if for_rows.basis is None else for_rows.basis.nbytes * (1 if for_rows.tail else 2)
+    # Principal axes are kept again in 8 bits, and a whitening has its inverse for the queries.
+    bases = 0 if for_rows.basis is None else for_rows.basis.nbytes * (1.25 if for_rows.tail else 2)
     spare = (
         costs.MOST_TABLE_MEMORY * 4 * dim * rows - rows * (width + 44) - lists * each_list - bases
     )

@@ -51,6 +51,10 @@ class Coordinates(NamedTuple):
                 origin=zeros, scale=QUERY_SCALE, normalise=True, basis=query_basis
             )
         for_estimates = for_queries._replace(tail=for_rows.tail * cosine, precise=False)
+        if for_rows.tail and for_rows.basis is not None:
+            axes = as_matrix(for_rows.basis).T.contiguous()
+            rounded = kernels.quantise(axes, axes.new_zeros(len(axes), dtype=torch.int32))
+            for_estimates = for_estimates._replace(rounded=rounded)
         return cls(for_rows=for_rows, for_queries=for_queries, for_estimates=for_estimates)
 
 

@@ -84,7 +84,7 @@ def tail_kernel(
 
 
 def precondition(x: Tensor, preconditioner: _layouts.Preconditioner) -> Tensor:
-    origin, scale, normalise, width, signs, basis, tail, precise = preconditioner
+    origin, scale, normalise, width, signs, basis, tail, precise, _ = preconditioner
     (count, dim), padded = x.shape, origin.shape[0]
     out = x.new_empty((count, width), dtype=torch.float32)
     if basis is None and signs is not None:

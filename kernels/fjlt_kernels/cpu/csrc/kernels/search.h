@@ -9,6 +9,7 @@
 #include "precondition.h"
 #include "probe_rule.h"
 #include "rescore.h"
+#include "rounded_basis.h"
 #include "scanners.h"
 #include "shells.h"
 #include "shortlist.h"
@@ -29,6 +30,7 @@ class Searcher {
         groups_(ceil_div(job.count, group_size_)),
         copies_(job.lists.copies && job.budget.probes),
         prunes_(job.has_true_keys()),
+        rounds_(!kBits && RoundedBasis::serves(job)),
         prepared_(kBits ? 0 : job.count * job.table.width),
         keys_(job.count * stride_),
         radii_(stride_),
@@ -43,7 +45,7 @@ class Searcher {
   void run() {
     if constexpr (!kBits)
       if (by_query_) return run_by_query();
-    if (!kBits) precondition({job_.queries, job_.count, job_.rows.dim, job_.map, prepared_, job_.threads});
+    if (!kBits && !rounds_) precondition({job_.queries, job_.count, job_.rows.dim, job_.map, prepared_, job_.threads});
     by_group([&](Scanner& scanner, int64_t group) { start(scanner, group); });
     if (lists_) {
       if (job_.budget.rank) scan_marked(true);
@@ -89,11 +91,41 @@ class Searcher {
     });
   }
 
+  // Opens the shortlists of preconditioned queries, and computes their keys to the centres.
+  void route(Scanner& scanner, int64_t first, int64_t end) {
+    for (int64_t q = first; q < end; ++q) shortlists_.start(q, kBits ? nullptr : prepared_ + q * job_.table.width);
+    if (lists_ && !job_.filter.lists) scanner.route(first, end - first, keys_ + first * stride_);
+  }
+
+  // Preconditions the queries with the rounded basis and routes them. Those that it does not suit start again.
+  void round_and_route(Scanner& scanner, int64_t first, int64_t end) {
+    const int64_t dim = job_.rows.dim, width = job_.table.width;
+    RoundedBasis::Rounding roundings[kGroup];
+    RoundedBasis(job_).run(first, end - first, prepared_ + first * width, roundings);
+    route(scanner, first, end);
+    int64_t unsuited[kGroup], count = 0;
+    for (int64_t q = first; q < end; ++q) {
+      const int64_t nearest = least_of(keys_ + q * stride_, stride_).first;
+      if (nearest >= 0 && roundings[q - first].suits(job_.lists.spreads[nearest]))
+        shortlists_[q].error += roundings[q - first].error;
+      else
+        unsuited[count++] = q;
+    }
+    if (!count) return;
+    Scratch<float> given(count * dim), prepared(count * width);
+    for (int64_t i = 0; i < count; ++i)
+      std::copy_n(static_cast<const float*>(job_.queries.start) + unsuited[i] * dim, dim, given + i * dim);
+    precondition({{given, Type::f32}, count, dim, job_.map, prepared, 1});
+    for (int64_t i = 0; i < count; ++i) {
+      std::copy_n(prepared + i * width, width, prepared_ + unsuited[i] * width);
+      route(scanner, unsuited[i], unsuited[i] + 1);
+    }
+  }
+
   void start(Scanner& scanner, int64_t group) {
     const int64_t first = group * group_size_, end = end_of(group), width = job_.table.width;
-    for (int64_t q = first; q < end; ++q) shortlists_.start(q, kBits ? nullptr : prepared_ + q * width);
+    rounds_ ? round_and_route(scanner, first, end) : route(scanner, first, end);
     if (!lists_) return;
-    if (!job_.filter.lists) scanner.route(first, end - first, keys_ + first * stride_);
     std::fill_n(firsts_ + group * stride_, stride_, 0u);
     std::vector<std::pair<int64_t, float>> taken;
     for (int64_t q = first; q < end; ++q) {
@@ -226,7 +258,8 @@ class Searcher {
     by_group([&](Scanner& scanner, int64_t group) {
       const int64_t first = group * group_size_;
       const Numbers queries{row_of(job_.queries, first, dim), job_.queries.type};
-      precondition({queries, end_of(group) - first, dim, job_.map, prepared_ + first * job_.table.width, 1});
+      if (!rounds_)
+        precondition({queries, end_of(group) - first, dim, job_.map, prepared_ + first * job_.table.width, 1});
       start(scanner, group);
       std::vector<Visit> visits;
       for (int32_t q = first; q < end_of(group); ++q) {
@@ -364,6 +397,7 @@ class Searcher {
   const int64_t group_size_, groups_;
   const bool copies_;
   const bool prunes_;  // Estimates of the keys to centres are no bounds, so with those only the scan prunes.
+  const bool rounds_;  // whether the queries are multiplied by the rounded basis
   Scratch<float> prepared_, keys_, radii_;
   Scratch<uint32_t> firsts_, marks_;  // [group][list]: a bit for each query that probes the list first, or at all
   Scratch<uint32_t> by_list_;         // marks_, as [list][group]

@@ -124,6 +124,10 @@ struct Preconditioner {
   double scale;
   float tail;
   bool normalise, precise;
+  struct {
+    const uint8_t* codes;
+    const float* stats;
+  } rounded = {};
 };
 
 struct Precondition {

@@ -29,6 +29,11 @@ inline Preconditioner read_preconditioner(const Arguments& args, int64_t dim) {
   require(map.width % 16 == 0, "the width must be a multiple of 16");
   map.basis = args.optional("basis", f32, {map.width / kBlock, map.padded, kBlock});
   if (!map.basis) map.rotation = read_rotation(args, map.padded);
+  if (args.has("rounded")) {
+    const Arguments rounded = args.record("rounded");
+    map.rounded = {rounded.tensor("codes", {u8}, {map.width / kBlock, map.padded / 4, kBlock, 4}),
+                   rounded.tensor("stats", {f32}, {map.width / kBlock, 3, kBlock})};
+  }
   map.scale = args.real("scale");
   map.tail = args.real("tail");
   map.normalise = args.flag("normalise");
