@@ -1,9 +1,11 @@
 """The host code of the GPU path: placement, streams, graphs, switches and fallbacks."""
 
+import ast
 import copy
 import itertools
 import types
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
@@ -343,3 +345,18 @@ def test_the_reference_builds_and_searches_without_float64(emulated, monkeypatch
         stored = index.get(ids) if bits else rows
     truth = all_distances(queries, stored, metric)
     assert recall_of(found, truth) >= 0.875 and recall_of(exact, truth) > 0.999
+
+
+def test_no_kernel_calls_pythons_min_or_max():
+    """Triton 3.4, which torch 2.8 installs, turns their result into a tensor even if it is a constant."""
+    kernels = [
+        node
+        for path in Path(launch.__file__).parent.glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.FunctionDef)
+        and any("triton.jit" in ast.unparse(each) for each in node.decorator_list)
+    ]
+    assert "with_signs" in {kernel.name for kernel in kernels}
+    for kernel in kernels:
+        called = {ast.unparse(node.func) for node in ast.walk(kernel) if isinstance(node, ast.Call)}
+        assert not called & {"min", "max"}, kernel.name

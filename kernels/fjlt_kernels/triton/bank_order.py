@@ -77,7 +77,7 @@ def bank_order_kernel(
 
     `bank_count` is BANKS. A loop to a constant would be unrolled, and would spill registers.
     """
-    VECTOR: tl.constexpr = min(4, ENTRIES)
+    VECTOR: tl.constexpr = 4 if ENTRIES > 4 else ENTRIES
     lane = tl.arange(0, BANKS)
     output = tl.program_id(0) // entry_tiles * BANKS + lane
     tile = tl.program_id(0) % entry_tiles

@@ -49,7 +49,8 @@ def with_signs(
     """x·D for a block that starts at `first`. Each bit of `signs` is one sign of D."""
     BLOCK: tl.constexpr = x.shape[1]
     # Numbers that share a load also share the load of their signs. Each sign goes to the top of a word.
-    SHARE: tl.constexpr = min(128 // STORED.primitive_bitwidth, BLOCK)
+    PER_LOAD: tl.constexpr = 128 // STORED.primitive_bitwidth
+    SHARE: tl.constexpr = PER_LOAD if BLOCK > PER_LOAD else BLOCK
     at = SHARE * tl.arange(0, BLOCK // SHARE)
     bits = tl.load(
         signs + (first >> 3) + tl.max_contiguous(at >> 3, 1), at < width - first, other=0

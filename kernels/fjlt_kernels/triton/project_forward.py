@@ -52,7 +52,7 @@ def project_kernel(
     `values` come from `in_bank_order`. A thread sums whole outputs.
     """
     BLOCK: tl.constexpr = 1 << BITS
-    VECTOR: tl.constexpr = min(4, ENTRIES)
+    VECTOR: tl.constexpr = 4 if ENTRIES > 4 else ENTRIES
     share = tl.program_id(0) % runs if WIDE else 0
     row = (tl.program_id(0) // (runs if WIDE else 1)).to(tl.int64) * ROWS + tl.arange(0, ROWS)
     begin = share * run if WIDE else 0

@@ -93,7 +93,7 @@ def _packed_dots(
     sums: tl.tensor,
     BITS: tl.constexpr,
 ) -> tl.tensor:
-    DEPTH: tl.constexpr = 64 if sums.dtype == tl.int32 else max(16, 32 // BITS)
+    DEPTH: tl.constexpr = 64 if sums.dtype == tl.int32 else 32 if BITS == 1 else 16
     for first in range(0, width, DEPTH):
         depth = first + tl.arange(0, DEPTH)[:, None]
         asked = tl.load(queries + depth, depth < width, other=0)
