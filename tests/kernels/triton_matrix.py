@@ -23,7 +23,7 @@ from tests.kernels.compiling import compiled, source_of, usage
 
 # The shared memory that one block may use, in KiB.
 CARDS = {75: 64, 80: 163, 86: 99, 90: 227, 100: 227, 120: 99, "gfx942": 64}
-# Triton 3.4 makes the scan and the routing spill a few registers. Later versions may spill none.
+# Triton 3.4 makes some kernels of a search spill a few registers. Later versions may spill none.
 MOST_SPILT_BYTES = 128 if triton.__version__.startswith("3.4.") else 0
 FLOATS = (torch.float32, torch.float16, torch.bfloat16, torch.float64)
 WHOLE, BYTE = torch.int32, torch.uint8

@@ -24,7 +24,8 @@ from torch import Tensor
 
 from fjlt_kernels._dispatch import LaunchError
 
-if tuple(int(part) for part in triton.__version__.split(".")[:2]) < (3, 4):
+VERSION = tuple(int(part) for part in triton.__version__.split(".")[:2])
+if VERSION < (3, 4):
     raise ImportError(f"Triton {triton.__version__} is older than 3.4")
 
 INTERPRETED: bool = triton.knobs.runtime.interpret

@@ -22,7 +22,15 @@ from fjlt_kernels.reference.rescore import count_rescored, with_pending
 from fjlt_kernels.triton import workspace
 from fjlt_kernels.triton.decode import centre_dots, stored_of
 from fjlt_kernels.triton.eligibility import eligibility_of
-from fjlt_kernels.triton.launch import Group, absent, capability_of, cdiv, has_int8_dot, launch
+from fjlt_kernels.triton.launch import (
+    VERSION,
+    Group,
+    absent,
+    capability_of,
+    cdiv,
+    has_int8_dot,
+    launch,
+)
 from fjlt_kernels.triton.limits import Known
 from fjlt_kernels.triton.precondition import precondition
 from fjlt_kernels.triton.probe_rule import Budget
@@ -229,6 +237,8 @@ class _Search:
 
     def scan(self, stage: int, lists_candidates: bool = False) -> None:
         codebook = self.rows.codebook if self.table.codec == "packed" else None
+        # Four warps would spill registers when unpacking, with tensor memory, and in Triton 3.4's code.
+        has_tensor_memory = 100 <= capability_of(self.queries.device) < 120
         launch(
             scan_kernel,
             self.programs,
@@ -247,8 +257,7 @@ class _Search:
             codebook.bits if codebook else 0,
             self.int8,
             self.tile_queries,
-            # Unpacking needs more registers, and so do the products of the cards that have tensor memory.
-            num_warps=8 if codebook or 100 <= capability_of(self.queries.device) < 120 else 4,
+            num_warps=8 if codebook or has_tensor_memory or VERSION == (3, 4) else 4,
         )
         if self.report is not None:
             self._count_scan(self.report, stage)
