@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 TORCH ?= torch
 DEVICE ?= cpu
-CAPABILITY ?= 80
+CAPABILITY ?= 90
 RUN := $(VENV)/bin/python
 NATIVE := setup.py pyproject.toml $(wildcard kernels/fjlt_kernels/cpu/csrc/*/*)
 CXX_FILES := $(wildcard kernels/fjlt_kernels/cpu/csrc/*/* tests/native/*.cpp tests/native/plain_avx512/* tests/emulator/machine/*)
@@ -17,9 +17,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/.library
 	$(RUN) -m fjlt_torch demo
 
-# The demo's work, through the compiled GPU kernels in the emulator.
+# The main job on the demo's text, through the compiled GPU kernels in the emulator.
 demo-ptx: $(VENV)/.test
-	$(RUN) -m tests.emulator.demo --capability $(CAPABILITY)
+	CUDA_VISIBLE_DEVICES= $(RUN) -m benchmarks.card main --quick --emulate $(CAPABILITY) --minutes 60
 
 test: $(VENV)/.test
 	$(PYTEST) --suite usual
@@ -50,7 +50,7 @@ format: $(VENV)/.test
 
 # What the GPU kernels execute on the benchmark's data. It needs `make data`, but no GPU.
 gpu-cost: $(VENV)/.bench
-	$(RUN) -m benchmarks.gpu_cost $(SUITES)
+	CUDA_VISIBLE_DEVICES= $(RUN) -m benchmarks.gpu_cost --capability $(CAPABILITY) $(SUITES)
 
 bench: $(VENV)/.bench
 	$(RUN) -m benchmarks --device $(DEVICE) $(SUITES)

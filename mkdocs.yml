@@ -80,4 +80,5 @@ nav:
       - contributing/papers.md
       - contributing/gpu-kernels.md
       - contributing/emulator.md
+      - contributing/on-a-card.md
       - contributing/format.md

@@ -6,11 +6,13 @@ python -m benchmarks [--device cuda] [--threads 2] [suite[:data set] ...]
 from __future__ import annotations
 
 import argparse
+import contextlib
 import importlib
 import os
 import platform
 import subprocess
 import sys
+import warnings
 from importlib import metadata
 from pathlib import Path
 
@@ -19,6 +21,10 @@ import torch
 import fjlt_torch as ft
 
 SUITES = {
+    "main_job": "main_job",
+    "searches": "tensor_cores",
+    "layers": "tensor_cores",
+    "profile": "tensor_cores",
     "projections": "transforms",
     "hadamard": "transforms",
     "wide": "transforms",
@@ -96,6 +102,15 @@ def _describe(device: torch.device, threads: int) -> str:
     return f"{hardware}, {threads} threads, backend {ft.backend(device)}; {versions}"
 
 
+def _emulator(capability: int | None) -> contextlib.AbstractContextManager[object]:
+    if capability is None:
+        return contextlib.nullcontext()
+    from tests.emulator import emulate
+
+    print(f"This is the emulator for sm_{capability}, so the times mean nothing.")
+    return emulate(capability)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -104,6 +119,7 @@ def main() -> int:
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--emulate", type=int, help=argparse.SUPPRESS)
     given = parser.parse_args()
     if unknown := [suite for suite in given.suites if suite.partition(":")[0] not in SUITES]:
         parser.error(f"there is no suite {unknown[0]}; choose from {', '.join(SUITES)}")
@@ -111,7 +127,10 @@ def main() -> int:
         torch.set_num_threads(given.threads)
         torch.manual_seed(0)
         name, *sets = given.suites[0].split(":")
-        getattr(importlib.import_module(f"benchmarks.{SUITES[name]}"), name)(given.device, *sets)
+        suite = getattr(importlib.import_module(f"benchmarks.{SUITES[name]}"), name)
+        warnings.filterwarnings("error", "fjlt-torch is using its slow")
+        with _emulator(given.emulate):
+            suite(given.device, *sets)
         return 0
 
     print(_describe(given.device, given.threads), flush=True)

@@ -148,10 +148,14 @@ _BUILDERS: dict[str, Callable[[], Split]] = {
 }
 
 
+def is_cached(name: str) -> bool:
+    return (cache_folder() / f"{name}.npz").exists()
+
+
 def load(name: str) -> Split:
     """A data set by name, as float32, except `"orb"`, which is packed bits."""
     path = cache_folder() / f"{name}.npz"
-    if not path.exists():
+    if not is_cached(name):
         partial = path.with_suffix(".partial.npz")
         np.savez(partial, **_BUILDERS[name]()._asdict())
         partial.replace(path)

@@ -15,8 +15,9 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
-import triton
+from triton.backends.nvidia.compiler import get_ptxas
 
 from tests.emulator.gpu import Trace
 from tests.emulator.kernel import Kernel, Run
@@ -28,6 +29,7 @@ class Card(NamedTuple):
     multiprocessor in one cycle."""
 
     name: str
+    capability: int  # that its kernels are emulated for
     multiprocessors: int
     hertz: float
     bytes_per_second: float  # nine tenths of the memory's peak, which is what a copy achieves
@@ -41,20 +43,38 @@ class Card(NamedTuple):
 
 
 CARDS = (
-    Card("A100", 108, 1.41e9, 1.8e12, 64, 164 << 10, 64, 32, 16, 1024, 2048),
-    Card("RTX 4090", 128, 2.52e9, 0.9e12, 48, 100 << 10, 128, 2, 2, 256, 1024),
+    # The SXM model, at the clock for which its data sheet gives the tensor cores' rate.
+    Card("H100", 90, 132, 1.83e9, 3.0e12, 64, 228 << 10, 128, 64, 16, 2048, 4096),
+    Card("A100", 80, 108, 1.41e9, 1.8e12, 64, 164 << 10, 64, 32, 16, 1024, 2048),
+    Card("RTX 4090", 80, 128, 2.52e9, 0.9e12, 48, 100 << 10, 128, 2, 2, 256, 1024),
+    Card("T4", 75, 40, 1.59e9, 0.288e12, 32, 64 << 10, 64, 2, 2, 512, 1024),
 )
-T4 = Card("T4", 40, 1.59e9, 0.288e12, 32, 64 << 10, 64, 2, 2, 512, 1024)  # which runs sm_75
 _LANES = 32
 _SCHEDULERS = 4  # of a multiprocessor, each of which issues one warp instruction in a cycle
 _REGISTERS = 65_536  # of a multiprocessor, which hands them to a thread in eights
 _RESERVED_SHARED_BYTES = 1024  # that the driver takes for each program
 _SECTORS_PER_CYCLE = 4  # that the L1 cache delivers
-_PRODUCT_SIZE = 16 * 8 * 32  # multiply-adds in one `mma` of sm_80
+_WARPS_PER_WGMMA = 4  # each of which executes the instruction
 _STEPS_PER_DIVISION = 10  # float64 operations in a division or a square root
 _SHORTEST_LAUNCH = 2e-6  # seconds
 # `topk` selects by radix, which reads float16 scores once for each of their bytes, and then gathers.
 _TOPK_READS = 3
+
+
+def cards_for(capability: int) -> list[Card]:
+    return [card for card in CARDS if card.capability == capability]
+
+
+def _tensor_cycles(run: Run, card: Card) -> float:
+    """Each product's opcode gives its shape and its type."""
+    cycles = 0.0
+    for place in np.flatnonzero(run.kernel.units == "tensor"):
+        opcode = run.kernel.module.code[place].opcode
+        size = math.prod(map(int, re.findall(r"\.m(\d+)n(\d+)k(\d+)", opcode)[0]))
+        size /= _WARPS_PER_WGMMA if opcode.startswith("wgmma") else 1
+        rate = card.int8_tensor_rate if ".s32" in opcode else card.float16_tensor_rate
+        cycles += run.executions[place] * size / rate
+    return cycles
 
 
 @functools.cache
@@ -63,7 +83,8 @@ def registers_of(kernel: Kernel) -> int:
     target = re.findall(r"\.target\s+(\w+)", kernel.text)[0]
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(kernel.text)
-        command = [triton.knobs.nvidia.ptxas.path, "-v", f"--gpu-name={target}", "kernel.ptx"]
+        assembler = get_ptxas(int(re.findall(r"\d+", target)[0]))
+        command = [assembler.path, "-v", f"--gpu-name={target}", "kernel.ptx"]
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
     return int(re.findall(r"Used (\d+) registers", done.stderr)[0])
 
@@ -85,7 +106,7 @@ def bounds(run: Run, card: Card) -> dict[str, float]:
     cycles = {
         "issue": run.instructions.sum() / _SCHEDULERS,
         "float64": _LANES * (float64 / card.float64_rate + conversions / card.conversion_rate),
-        "tensor cores": run.count("tensor") * _PRODUCT_SIZE / card.int8_tensor_rate,
+        "tensor cores": _tensor_cycles(run, card),
         "L1 and shared memory": loads + run.transactions_of("shared") + run.count("shuffle"),
     }
     busy = min(card.multiprocessors, len(run.cycles))

@@ -1,20 +1,21 @@
-"""Reports what the compiled kernels execute on real data, and estimates their time on two cards.
+"""Reports what the compiled kernels execute on real data, and estimates their time on some cards.
 
-    python -m benchmarks.gpu_cost [search | t4 | signs | calls | layers | sweep | check ...] [--lines]
+    python -m benchmarks.gpu_cost [search | signs | calls | layers | sweep ...] [--capability 90] [--lines]
 
-A suite may name one data set or layer, as in `search:sift`.
-It needs no GPU: the kernels are compiled for sm_80 and run in the emulator of the tests. `t4` does
-the same for sm_75. `check` rewrites the estimates that `python -m fjlt_torch check` prints.
+A suite may name one data set or layer, as in `search:sift`. It needs no GPU: the kernels run in the emulator
+of the tests. The suite `check` rewrites the estimates that `python -m fjlt_torch check` prints, and `card`
+those of `python -m benchmarks.card`.
 """
 
 from __future__ import annotations
 
 import argparse
 import copy
+import itertools
 import json
 import statistics
 import timeit
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
@@ -22,9 +23,9 @@ import triton
 from torch import Tensor
 
 import fjlt_torch as ft
-from benchmarks import estimates, gpu_sweep
-from benchmarks.estimates import CARDS
+from benchmarks import estimates, gpu_sweep, tensor_cores
 from benchmarks.measuring import Truth, header, load, row
+from benchmarks.recall import built
 from benchmarks.scale import blended
 from fjlt_torch._commands import searches
 from tests.emulator import emulate
@@ -36,19 +37,19 @@ K = 10
 RECALL = 0.99
 _FEW_QUERIES = 200  # for the table of other calls
 _BUILT_ROWS = 10_000  # An emulated build of more would take many minutes.
+_MOST_EXACT_PAIRS = 10**9  # of a query and a row, for the same reason
 _FLOAT64 = ("float64", "float64 conversion", "float64 division")
-_ON_CARDS = " / ".join(card.name for card in CARDS)
 _CPU = torch.device("cpu")
 
 
-def _milliseconds(
-    seconds_on: Callable[[estimates.Card], float], cards: Sequence[estimates.Card] = CARDS
-) -> str:
-    return " / ".join(f"{1e3 * seconds_on(card):.3g}" for card in cards)
+def _milliseconds(gpu: GPU, seconds_on: Callable[[estimates.Card], float]) -> str:
+    return " / ".join(
+        f"{1e3 * seconds_on(card):.3g}" for card in estimates.cards_for(gpu.capability)
+    )
 
 
-def _cards_of(gpu: GPU) -> Sequence[estimates.Card]:
-    return (estimates.T4,) if gpu.capability == 75 else CARDS
+def _estimated(gpu: GPU) -> str:
+    return f"estimated ms, {' / '.join(card.name for card in estimates.cards_for(gpu.capability))}"
 
 
 def _host_milliseconds(gpu: GPU, call: Callable[[], object]) -> float:
@@ -60,13 +61,7 @@ def _variants(trace: Trace) -> int:
     return len({run.kernel for run in trace.runs})
 
 
-def _built(rows: Tensor, **options: int) -> ft.Index:
-    index = ft.Index(rows.shape[1], seed=0, device=rows.device, **options)
-    index.add(rows)
-    return index.build()
-
-
-def _launches(trace: Trace) -> None:
+def _launches(trace: Trace, cards: list[estimates.Card]) -> None:
     """A table of the launches of one call, with the lines of source that execute most."""
     header(
         "kernel",
@@ -74,12 +69,12 @@ def _launches(trace: Trace) -> None:
         "registers",
         "instructions",
         "float64",
-        *(f"estimated µs, {card.name}" for card in CARDS),
+        *(f"estimated µs, {card.name}" for card in cards),
         "busiest lines",
     )
     for run in trace.runs:
         total = int(run.instructions.sum())
-        limits = (estimates.bounds(run, card) for card in CARDS)
+        limits = (estimates.bounds(run, card) for card in cards)
         row(
             run.kernel.name,
             len(run.instructions),
@@ -94,7 +89,7 @@ def _launches(trace: Trace) -> None:
 def _search_row(gpu: GPU, name: str) -> Trace:
     rows, queries = load(name, _CPU)
     queries = queries[:QUERIES]
-    search = partial(_built(rows).to("cuda").search, queries.cuda(), K, recall=RECALL)
+    search = partial(built(rows).to("cuda").search, queries.cuda(), K, recall=RECALL)
     found = []
     trace = gpu.traced(lambda: found.append(search()))
     row(
@@ -107,8 +102,8 @@ def _search_row(gpu: GPU, name: str) -> Trace:
         len(trace.synchronisations),
         _variants(trace),
         _host_milliseconds(gpu, search),
-        _milliseconds(partial(estimates.seconds, trace), _cards_of(gpu)),
-        _milliseconds(partial(estimates.brute_force_seconds, QUERIES, *rows.shape), _cards_of(gpu)),
+        _milliseconds(gpu, partial(estimates.seconds, trace)),
+        _milliseconds(gpu, partial(estimates.brute_force_seconds, QUERIES, *rows.shape)),
     )
     return trace
 
@@ -124,7 +119,7 @@ def search(gpu: GPU, only: str) -> list[Trace]:
         "waits",
         "variants",
         "host ms",
-        f"estimated ms, {' / '.join(card.name for card in _cards_of(gpu))}",
+        _estimated(gpu),
         "`matmul` + `topk`, estimated ms",
     )
     return [_search_row(gpu, name) for name in ([only] if only else DATA_SETS)]
@@ -134,7 +129,7 @@ def signs(gpu: GPU, only: str) -> list[Trace]:
     """The most that a first pass on sign bits could save, on two million rows. Triton has no 1-bit
     product, so such a pass would save only the reading of codes. Here the scans read nothing."""
     real = load("sift", _CPU)[0]
-    index, queries = _built(blended(real, 2_000_000)).to("cuda"), blended(real, QUERIES).cuda()
+    index, queries = built(blended(real, 2_000_000)).to("cuda"), blended(real, QUERIES).cuda()
 
     def without_reading(trace: Trace, card: estimates.Card) -> float:
         scans = (run for run in trace.runs if run.kernel.name == "scan_kernel")
@@ -142,17 +137,19 @@ def signs(gpu: GPU, only: str) -> list[Trace]:
         saved = sum(max(each.values()) - max((each | {"memory": 0}).values()) for each in limits)
         return estimates.seconds(trace, card) - saved
 
-    header("queries", "host ms", f"estimated ms, {_ON_CARDS}", "if the scans read nothing")
+    header("queries", "host ms", _estimated(gpu), "if the scans read nothing")
     for count in (32, QUERIES):
         search = partial(index.search, queries[:count], K, recall=RECALL)
         trace = gpu.traced(search)
-        times = (_milliseconds(partial(f, trace)) for f in (estimates.seconds, without_reading))
+        times = (
+            _milliseconds(gpu, partial(f, trace)) for f in (estimates.seconds, without_reading)
+        )
         row(count, _host_milliseconds(gpu, search), *times)
     return []
 
 
 def _calls(rows: Tensor, queries: Tensor) -> Iterator[tuple[str, Callable[[], object]]]:
-    index = _built(rows).to("cuda")
+    index = built(rows).to("cuda")
     asked = queries[:_FEW_QUERIES].cuda()
     seen = torch.randint(len(rows), (len(asked), 100), device="cuda")
     half = torch.arange(len(rows), device="cuda") % 2 == 0
@@ -167,13 +164,13 @@ def _calls(rows: Tensor, queries: Tensor) -> Iterator[tuple[str, Callable[[], ob
         f"the first search after adding {len(grown) - len(index):,}",
         partial(grown.search, asked, K),
     )
-    yield "`bits=4`", partial(_built(rows, bits=4).to("cuda").search, asked, K)
+    yield "`bits=4`", partial(built(rows, bits=4).to("cuda").search, asked, K)
     yield f"`knn` among {len(few):,} rows", partial(ft.knn, asked, few, K)
     yield "`knn` among 400 rows", partial(ft.knn, asked, few[:400], K)
     yield f"`kmeans` of {len(few):,} rows into 100", partial(ft.proximity.kmeans, few, 100, seed=0)
     packed = ft.Index(rows.shape[1], bits=4, seed=0, device="cuda")
     yield "adding 4,000 rows with `bits=4`", partial(packed.add, few[:4000])
-    yield f"building an index of {len(few):,} rows", partial(_built, few)
+    yield f"building an index of {len(few):,} rows", partial(built, few)
 
 
 def calls(gpu: GPU, only: str) -> list[Trace]:
@@ -185,7 +182,7 @@ def calls(gpu: GPU, only: str) -> list[Trace]:
         "waits",
         "variants",
         "MB allocated",
-        f"estimated ms, {_ON_CARDS}",
+        _estimated(gpu),
     )
     traces = []
     for name, call in _calls(*load(only or DATA_SETS[0], _CPU)):
@@ -198,7 +195,7 @@ def calls(gpu: GPU, only: str) -> list[Trace]:
             len(trace.synchronisations),
             _variants(trace),
             trace.bytes_allocated / 1e6,
-            _milliseconds(partial(estimates.seconds, trace)),
+            _milliseconds(gpu, partial(estimates.seconds, trace)),
         )
     return traces[:-3]  # The last three have hundreds of launches.
 
@@ -219,7 +216,7 @@ def layers(gpu: GPU, only: str) -> list[Trace]:
         "instructions per row",
         "launches",
         "host µs",
-        f"estimated ms, {_ON_CARDS}",
+        _estimated(gpu),
         "`matmul`, estimated ms",
     )
     traces = []
@@ -232,16 +229,16 @@ def layers(gpu: GPU, only: str) -> list[Trace]:
             trace.instructions // gpu_sweep.ROWS,
             trace.launches,
             1e3 * _host_milliseconds(gpu, partial(transform, x)),
-            _milliseconds(partial(estimates.seconds, trace)),
-            _milliseconds(partial(estimates.product_seconds, gpu_sweep.ROWS, given, made)),
+            _milliseconds(gpu, partial(estimates.seconds, trace)),
+            _milliseconds(gpu, partial(estimates.product_seconds, gpu_sweep.ROWS, given, made)),
         )
     return traces
 
 
 def check() -> None:
     queries, rows = searches.problem(_CPU)
-    index, found = _built(rows), {}
-    for capability in (80, 75):
+    index, found = built(rows), {}
+    for capability in (90, 80, 75):
         with emulate(capability, checks_races=False, measures=True) as gpu:
             on_gpu = copy.deepcopy(index).to("cuda")
             for each in searches.SEARCHES:
@@ -250,7 +247,7 @@ def check() -> None:
                         on_gpu.search, queries[: each.queries].cuda(), each.k, recall=each.recall
                     )
                 )
-                for card in _cards_of(gpu):
+                for card in estimates.cards_for(capability):
                     both = (
                         estimates.seconds(trace, card),
                         estimates.brute_force_seconds(each.queries, *rows.shape, card),
@@ -261,10 +258,51 @@ def check() -> None:
     searches.ESTIMATES.write_text(json.dumps(found, indent=1) + "\n")
 
 
+def _card_layers(gpu: GPU) -> Iterator[tuple[str, float, float]]:
+    card, rows = gpu_sweep.card_of(gpu), tensor_cores.LAYER_ROWS
+    for width, outputs in tensor_cores.LAYERS:
+        layer = ft.FJLT(width, outputs, seed=0, device="cuda")
+        dense = estimates.product_seconds(rows, width, outputs, card)
+        for direction in ("forward", "backward"):
+            ours = gpu_sweep.layer_seconds(gpu, layer, direction == "backward")
+            yield tensor_cores.layer_label(width, outputs, direction), ours or dense, dense
+    for width in tensor_cores.HADAMARD_WIDTHS:
+        ours = estimates.seconds(gpu_sweep.large_batch(gpu, ft.hadamard, width, width), card)
+        yield f"hadamard {width:,}", ours, 4 * rows * width / card.bytes_per_second
+
+
+def _card_searches(gpu: GPU, only: str) -> Iterator[tuple[str, float, float]]:
+    card = gpu_sweep.card_of(gpu)
+    for name, rows, queries in tensor_cores.data_sets(_CPU, ""):
+        if not name.startswith(only):
+            continue
+        index = built(rows).to("cuda")
+        for recall, batch in itertools.product(tensor_cores.RECALLS, tensor_cores.BATCHES):
+            if batch <= len(queries) and (recall < 1 or batch * len(rows) <= _MOST_EXACT_PAIRS):
+                search = partial(index.search, queries[:batch].cuda(), K, recall=recall)
+                ours = estimates.seconds(gpu.traced(search), card)
+                peer = estimates.brute_force_seconds(batch, *rows.shape, card)
+                yield tensor_cores.search_label(name, batch, recall), ours, peer
+
+
+def card(only: str) -> None:
+    """`only` is "layers", or the start of a data set's name."""
+    found = json.loads(tensor_cores.ESTIMATES.read_text("utf-8"))
+    with emulate(90, checks_races=False, measures=True) as gpu:
+        layers = _card_layers(gpu) if only in ("", "layers") else ()
+        searches = _card_searches(gpu, only) if only != "layers" else ()
+        for label, *seconds in itertools.chain(layers, searches):
+            found[label] = [float(f"{1e3 * each:.3g}") for each in seconds]
+            row(label, *found[label])
+            lines = (
+                f" {json.dumps(name, ensure_ascii=False)}: {pair}" for name, pair in found.items()
+            )
+            tensor_cores.ESTIMATES.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+
+
 def main() -> None:
     suites = {
         "search": search,
-        "t4": search,
         "signs": signs,
         "calls": calls,
         "layers": layers,
@@ -273,6 +311,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=list(suites))
     parser.add_argument("--lines", action="store_true", help="also list each call's launches")
+    parser.add_argument("--capability", type=int, choices=(75, 80, 90), default=90)
     given = parser.parse_args()
     torch.manual_seed(0)
     print(f"Triton {triton.__version__}. Every time on a card is an estimate.")
@@ -280,12 +319,15 @@ def main() -> None:
         if name == "check":
             check()
             continue
+        if name == "card":
+            card(only)
+            continue
         if name not in suites:
-            parser.error(f"{name} is not one of {', '.join(suites)}, check")
-        with emulate(75 if name == "t4" else 80, checks_races=False, measures=True) as gpu:
+            parser.error(f"{name} is not one of {', '.join(suites)}, check, card")
+        with emulate(given.capability, checks_races=False, measures=True) as gpu:
             for trace in suites[name](gpu, only) * given.lines:
                 if trace.runs:
-                    _launches(trace)
+                    _launches(trace, estimates.cards_for(given.capability))
 
 
 if __name__ == "__main__":

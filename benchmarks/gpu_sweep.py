@@ -24,7 +24,6 @@ WIDTHS = (256, 1024, 4096, 4097, 8192, 16_384, 16_385, 32_768, 65_536, 2**18, 2*
 OUTPUTS = (16, 128, 512, 1024, 1025, 2048, 8192)
 ROWS = 8192
 _EXECUTED_NUMBERS = 2**14  # which give every kernel a whole program
-_CARD = estimates.CARDS[0]  # A dense product is the strongest rival there.
 
 
 def large_batch(gpu: GPU, transform: Callable[[Tensor], Tensor], given: int, width: int) -> Trace:
@@ -57,22 +56,34 @@ def large_batch(gpu: GPU, transform: Callable[[Tensor], Tensor], given: int, wid
     return once
 
 
-def _cell(gpu: GPU, layer: ft.FJLT | ft.SRHT | ft.Rotation) -> str:
+def layer_seconds(gpu: GPU, layer: ft.FJLT | ft.SRHT | ft.Rotation, adjoint: bool) -> float | None:
+    """The estimate for a large batch, or None if the layer would use a dense product."""
     width, outputs = layer.in_features, layer.out_features
-    dense = estimates.product_seconds(ROWS, width, outputs, _CARD)
     is_cheaper = importlib.import_module("fjlt_kernels.triton.project").dense_is_cheaper
-    batch, cells = torch.empty(ROWS, 1, dtype=torch.float16, device="cuda"), []
-    for transform, adjoint in ((layer, False), (layer.adjoint, True)):
-        if not isinstance(layer, ft.Rotation) and is_cheaper(batch, width, layer._columns, adjoint):
-            cells.append("=")
-            continue
-        trace = large_batch(gpu, transform, outputs if adjoint else width, width)
-        cells.append(f"{estimates.seconds(trace, _CARD) / dense:.2g}")
-    return " / ".join(cells)
+    batch = torch.empty(ROWS, 1, dtype=torch.float16, device="cuda")
+    if not isinstance(layer, ft.Rotation) and is_cheaper(batch, width, layer._columns, adjoint):
+        return None
+    trace = large_batch(
+        gpu, layer.adjoint if adjoint else layer, outputs if adjoint else width, width
+    )
+    return estimates.seconds(trace, card_of(gpu))
+
+
+def card_of(gpu: GPU) -> estimates.Card:
+    """Of the cards that run these kernels, the one on which a dense product is the strongest rival."""
+    return estimates.cards_for(gpu.capability)[0]
+
+
+def _cell(gpu: GPU, layer: ft.FJLT | ft.SRHT | ft.Rotation) -> str:
+    dense = estimates.product_seconds(ROWS, layer.in_features, layer.out_features, card_of(gpu))
+    both = (layer_seconds(gpu, layer, adjoint) for adjoint in (False, True))
+    return " / ".join("=" if seconds is None else f"{seconds / dense:.2g}" for seconds in both)
 
 
 def sweep(gpu: GPU, only: str) -> list[Trace]:
-    print(f"\nEstimated time on an {_CARD.name} over that of a dense product, forward / adjoint.")
+    print(
+        f"\nEstimated time on the {card_of(gpu).name} over that of a dense product, forward / adjoint."
+    )
     print("The sign = means that the layer uses a dense product.")
     for family in (ft.FJLT, ft.SRHT):
         if only in ("", family.__name__):
@@ -84,6 +95,6 @@ def sweep(gpu: GPU, only: str) -> list[Trace]:
         header("`Rotation`, width", "against a dense product", "estimated ps for each number")
         for width in WIDTHS:
             layer = ft.Rotation(width, seed=0, device="cuda")
-            seconds = estimates.seconds(large_batch(gpu, layer, width, width), _CARD)
+            seconds = estimates.seconds(large_batch(gpu, layer, width, width), card_of(gpu))
             row(width, _cell(gpu, layer), 1e12 * seconds / (ROWS * width))
     return []

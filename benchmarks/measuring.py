@@ -20,6 +20,7 @@ from fjlt_torch._index.common.buffers import give_back_free_memory
 from fjlt_torch._timing import seconds
 
 _K = TypeVar("_K", bound=Hashable)
+_BALLAST_BYTES, _BALLAST_FILLS = 2**29, 16
 
 
 def installed(module: str) -> bool:
@@ -38,6 +39,30 @@ def _settle() -> None:
         time.sleep(0.02)
         if time.process_time() - used < 0.002:
             return
+
+
+def gpu_seconds(work: Callable[[], object], device: torch.device) -> float:
+    """The time between two CUDA events. The GPU is first given a few milliseconds of other work, which
+    empties its cache and lets the host run ahead. So the host's time counts only after a wait."""
+    ballast = torch.empty(_BALLAST_BYTES, dtype=torch.uint8, device=device)
+    start, end = (torch.cuda.Event(enable_timing=True) for _ in range(2))
+    for _ in range(_BALLAST_FILLS):
+        ballast.zero_()
+    start.record()
+    work()
+    end.record()
+    torch.cuda.synchronize(device)
+    return start.elapsed_time(end) / 1e3
+
+
+def race_by_events(
+    works: Mapping[_K, Callable[[], object]], device: torch.device, rounds: int
+) -> dict[_K, float]:
+    """The median `gpu_seconds` of each, run by turns. They are NaN on a CPU."""
+    if device.type != "cuda":
+        return dict.fromkeys(works, math.nan)
+    times = [[gpu_seconds(work, device) for work in works.values()] for _ in range(rounds)]
+    return dict(zip(works, map(statistics.median, zip(*times, strict=True)), strict=True))
 
 
 def race(
@@ -138,6 +163,8 @@ def header(*names: str) -> None:
 
 def row(*cells: Any) -> None:
     def text(cell: Any) -> str:
+        if isinstance(cell, float) and math.isnan(cell):
+            return "–"
         if isinstance(cell, float):
             return f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.3g}"
         return f"{cell:,}" if isinstance(cell, int) else str(cell)
@@ -146,4 +173,6 @@ def row(*cells: Any) -> None:
 
 
 def times(ratio: float) -> str:
+    if math.isnan(ratio):
+        return "–"
     return f"{ratio:.0f}×" if ratio >= 20 else f"{ratio:.1f}×" if ratio >= 2 else f"{ratio:.2f}×"

@@ -17,8 +17,8 @@ _ASKED = [(1, 0.9), (1, 0.99), (10, 0.95), (10, 0.99), (10, 0.999), (100, 0.95)]
 _METRICS = {"wordnet": "cosine", "vocabulary": "ip"}
 
 
-def built(rows: Tensor, metric: str = "l2") -> ft.Index:
-    index = ft.Index(rows.shape[1], metric, seed=0, device=rows.device)
+def built(rows: Tensor, metric: str = "l2", **options: Any) -> ft.Index:
+    index = ft.Index(rows.shape[1], metric, seed=0, device=rows.device, **options)
     index.add(rows)
     return index.build()
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 import fjlt_torch as ft
+from benchmarks import tensor_cores
 from benchmarks.measuring import header, installed, peak_memory, race, row, times
 
 
@@ -18,6 +19,8 @@ def _agree(ours: Tensor, theirs: object) -> None:
 
 
 def _projection(device: torch.device, width: int, k: int) -> None:
+    from sklearn.random_projection import SparseRandomProjection
+
     x = torch.randn(2000, width, device=device)
     layer = ft.FJLT(width, k, seed=0, device=device)
     matrix = layer.to_dense()
@@ -26,26 +29,24 @@ def _projection(device: torch.device, width: int, k: int) -> None:
     _agree(y, x @ turned)
     dense = {"torch": lambda: x @ turned, "linear": lambda: x @ matrix.T}
     works = {"ours": lambda: layer(x), "adjoint": lambda: layer.adjoint(y), "copy": x.clone}
-    if x.is_cpu:
-        from sklearn.random_projection import SparseRandomProjection
-
-        sparse = SparseRandomProjection(k, dense_output=True, random_state=0).fit(x.numpy())
-        works["sparse"] = partial(sparse.transform, x.numpy())
-        dense["numpy"] = lambda: x.numpy() @ turned.numpy()
+    sparse = SparseRandomProjection(k, dense_output=True, random_state=0).fit(x.numpy())
+    works["sparse"] = partial(sparse.transform, x.numpy())
+    dense["numpy"] = lambda: x.numpy() @ turned.numpy()
     took = race(works | dense, device, 11)
     fastest = min(dense, key=took.__getitem__)
     ours = took["ours"]
-    sparse_ratio = times(took["sparse"] / ours) if x.is_cpu else "–"
     row(
         f"{width:,} → {k:,}",
         1e3 * ours,
         f"{times(took[fastest] / ours)} ({fastest})",
-        sparse_ratio,
+        times(took["sparse"] / ours),
         took["adjoint"] / ours,
     )
 
 
 def projections(device: torch.device) -> None:
+    if device.type != "cpu":  # There, the rival is a product in half precision.
+        return tensor_cores.layers(device)
     header(
         "2,000 rows", "ms", "against dense", "against SparseRandomProjection", "adjoint / forward"
     )

@@ -165,7 +165,7 @@ def _centres(
             size = max(1, _MOST_HELD // 4 // rotation.width)
             first = chosen[: seeding_sample(count)].split(size)
             sketch = torch.cat([decode(some)[:, :_SEEDING_WIDTH].clone() for some in first])
-            originals = points.take(chosen[spread_out(sketch, count, draws, weights)])
+            originals = points.take(chosen[spread_out(sketch, count, draws, weights).cpu()])
             del sketch
             chosen, order = chosen.sort()
             weights = None if weights is None else weights[order]
@@ -175,8 +175,11 @@ def _centres(
             for some in (slice(first, first + size) for first in range(0, len(chosen), size)):
                 rows = points.take(chosen[some])
                 lists = kernels.assign(kernels.precondition(rows, rotation), fitted)[0]
-                sums.index_add_(0, lists, rows if weights is None else rows * weights[some, None])
-                sizes += lists.bincount(None if weights is None else weights[some], count)
+                more_sums, more_sizes = list_sums(
+                    rows, lists, count, None if weights is None else weights[some]
+                )
+                sums += more_sums
+                sizes += more_sizes
     centres = (sums / sizes[:, None]).where(sizes[:, None] > 0, originals[:count])
     if points.is_spherical:
         centres = normalize(centres.where(centres.any(1, keepdim=True), 1), dim=1, eps=1e-30)

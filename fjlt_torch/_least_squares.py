@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from fjlt_kernels import batches, widest
+from fjlt_kernels import batches, device_constant, widest
 from fjlt_torch._projections.sizing import least
 from fjlt_torch._projections.structured import FJLT
 from fjlt_torch._random import Draws
@@ -87,7 +86,7 @@ def _column_lengths(matrix: Tensor) -> Tensor:
     return torch.linalg.vector_norm(matrix / peaks.where(peaks > 0, 1), dim=0) * peaks
 
 
-@functools.lru_cache(16)
+@device_constant
 def _probes(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return (Draws(0).normal(size, _PROBES) / math.sqrt(_PROBES)).to(device, dtype)
 
@@ -116,11 +115,29 @@ def _pseudo_inverse(matrix: Tensor, lengths: Tensor, precision: Precision) -> tu
     return P, u[:, :rank]
 
 
+def _times_q(reflectors: Tensor, factors: Tensor, B: Tensor, transpose: bool) -> Tensor:
+    """Q·B or Qᵀ·B, for the Q that `geqrf` describes.
+
+    The workspace of cuSOLVER's `ormqr` overflows 32 bits on a very tall matrix. So a GPU uses the compact
+    WY form, Q = I - V·T·Vᵀ, in which T⁻¹ is the upper triangle of VᵀV with 1/τ on its diagonal.
+    """
+    if B.is_cpu:
+        return torch.ormqr(reflectors, factors, B, transpose=transpose)
+    V = reflectors.tril(-1)
+    V.diagonal().fill_(1)
+    # Each row is multiplied by its τ, which may be 0.
+    overlaps = factors[:, None] * (V.T @ V)
+    weights = torch.linalg.solve_triangular(
+        overlaps, factors[:, None] * (V.T @ B), upper=not transpose, unitriangular=True
+    )
+    return B - V @ weights
+
+
 def _by_qr(A: Tensor, B: Tensor, precision: Precision) -> _Solved:
     """For A with at least as many rows as columns."""
     columns = A.shape[1]
     reflectors, factors = torch.geqrf(A)
-    rotated = torch.ormqr(reflectors, factors, B, transpose=True)
+    rotated = _times_q(reflectors, factors, B, transpose=True)
     triangle = reflectors[:columns].triu()
     lengths = _column_lengths(triangle)
     condition = _condition(triangle, lengths, precision)
@@ -141,9 +158,8 @@ def _underdetermined(A: Tensor, B: Tensor, precision: Precision) -> Tensor:
         P, U = _pseudo_inverse(A, _column_lengths(A), precision)
         return P @ (U.T @ B)
     short = torch.linalg.solve_triangular(triangle.T, B, upper=False)
-    return torch.ormqr(
-        reflectors, factors, torch.nn.functional.pad(short, (0, 0, 0, columns - rows))
-    )
+    padded = torch.nn.functional.pad(short, (0, 0, 0, columns - rows))
+    return _times_q(reflectors, factors, padded, transpose=False)
 
 
 def _within(A: Tensor, B: Tensor, eps: float, layer: FJLT | None, precision: Precision) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -75,10 +76,13 @@ def _save(name: str, ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     # Not save_for_backward: these never need gradients, and may have been made in inference mode.
     ctx.operator = name
     ctx.rest = inputs[1:]
+    ctx.backend = kernels.forced_backend()  # On a GPU, the backward pass runs in another thread.
 
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    return _apply(ctx.operator, grad, *_transposed(ctx.rest)), *(None for _ in ctx.rest)
+    with kernels.use_backend(ctx.backend) if ctx.backend else contextlib.nullcontext():
+        gradient = _apply(ctx.operator, grad, *_transposed(ctx.rest))
+    return gradient, *(None for _ in ctx.rest)
 
 
 def _batched(
@@ -98,7 +102,8 @@ def _batched(
 
 
 for _name, _schema in _SCHEMAS.items():
-    _library.define(_name + _schema)
+    # `project` keeps its plan, and torch.compile's CUDA graphs let nothing outlive a call in their memory.
+    _library.define(_name + _schema, tags=[torch.Tag.cudagraph_unsafe] * (_name == "project"))
     _library.impl(_name, functools.partial(_on_rows, _name), "CompositeExplicitAutograd")
     _full_name = f"fjlt_torch::{_name}"
     torch.library.register_fake(_full_name, functools.partial(_fake, _name), lib=_library)

@@ -5,7 +5,6 @@ NumPy promises a stable stream only for a generator's raw bits, so the distribut
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import Any
 
@@ -14,7 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from fjlt_kernels import rotation_shape
+from fjlt_kernels import device_constant, rotation_shape
 from fjlt_torch import _checks
 
 
@@ -70,18 +69,13 @@ class Draws:
         return torch.from_numpy(drawn[:count].copy())
 
 
-def sent(drawn: Tensor, device: torch.device) -> Tensor:
-    """A CPU tensor on the device. CUDA stages such a copy, so the host need not wait for earlier work."""
-    return drawn.to(device, non_blocking=device.type == "cuda")
-
-
 def rotation_signs(width: int, draws: Draws) -> Tensor:
     """The bits that fix a rotation of this width."""
     shape = rotation_shape(width)
     return draws.bytes(math.prod(shape)).view(shape)
 
 
-@functools.lru_cache(64)
+@device_constant
 def seeded_rotation(seed: int, width: int, device: torch.device) -> Tensor:
     """Those of `ft.Rotation(width, seed=seed)`, which must not be changed."""
     return rotation_signs(width, Draws(seed)).to(device)  # Any stream may read it at once.

@@ -29,7 +29,7 @@ from fjlt_torch._index.stats import Stats
 from fjlt_torch._sharding import folder, labels
 from fjlt_torch._sharding.distinct import keep_ids_distinct
 from fjlt_torch._sharding.filters import OwnFilters
-from fjlt_torch._sharding.ranks import Ranks
+from fjlt_torch._sharding.ranks import Ranks, default_device
 from fjlt_torch._sharding.upsert import Upsert
 from fjlt_torch._tracing import untraceable
 
@@ -70,7 +70,7 @@ class ShardedIndex(nn.Module):
         dim: The width of the vectors.
         metric: The distance, as in `Index`.
         group: The process group, which is the whole world by default. With NCCL, the shard lives on the
-            current CUDA device.
+            current CUDA device, unless you give a `device`.
         timeout: How many seconds to wait for the other ranks. That includes any time that they take to
             build their lists during a search.
         **options: Other arguments for `Index`. These, `dim` and `metric` must be the same on every rank.
@@ -91,9 +91,8 @@ class ShardedIndex(nn.Module):
     ) -> None:
         super().__init__()
         self._ranks = Ranks(group, _checks.real("timeout", timeout, 0, math.inf))
-        options["device"] = (
-            self._ranks.device if options.get("device") is None else options["device"]
-        )
+        if options.get("device") is None:
+            options["device"] = default_device(group)
         if options.get("bits") is not None and options.get("seed") is None:
             # Packed rows can move to another rank only if it has their rotation.
             options["seed"] = 0

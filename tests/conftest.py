@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import importlib.util
 import os
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -11,8 +12,16 @@ import torch
 
 import fjlt_torch as ft
 from fjlt_torch._index import costs, upkeep
-from selection import uses_real_gpu
 from support import INSTRUCTION_SETS, Place, instruction_set, python
+
+# The modules that are about one optional package, and are left out where that is missing.
+_ABOUT = {
+    "adapters/test_faiss.py": "faiss",
+    "adapters/test_langchain.py": "langchain_tests",
+    "adapters/test_trak.py": "trak",
+    "applications/test_plot.py": "matplotlib",
+}
+collect_ignore = [path for path, package in _ABOUT.items() if not importlib.util.find_spec(package)]
 
 
 def pytest_collection_finish():
@@ -24,6 +33,8 @@ def pytest_collection_finish():
 def emulate():
     """The function that starts the emulator, for a test that chooses its options."""
     pytest.importorskip("triton")
+    if torch.cuda.is_available():
+        pytest.skip("needs the emulator, which does not run beside a GPU: use --suite emulated")
     from tests.emulator import emulate
 
     return emulate
@@ -31,7 +42,7 @@ def emulate():
 
 @pytest.fixture
 def emulated(request, emulate):
-    """Provides the device "cuda" through the emulator, even beside a real GPU."""
+    """Provides the device "cuda" through the emulator."""
     with emulate(request.config.getoption("capability")) as gpu:
         yield gpu
 
@@ -40,7 +51,21 @@ def emulated(request, emulate):
 def gpu(request):
     """Provides the device "cuda". The value is the emulator, or None if the GPU is real."""
     pytest.importorskip("triton")
-    return None if uses_real_gpu(request.config) else request.getfixturevalue("emulated")
+    return None if torch.cuda.is_available() else request.getfixturevalue("emulated")
+
+
+@pytest.fixture
+def card():
+    """For what only a real GPU can show."""
+    if not torch.cuda.is_available():
+        pytest.skip("needs a real GPU")
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
 
 
 @contextlib.contextmanager

@@ -7,10 +7,14 @@
 | `slow` | those that are marked `slow` |
 | `fast` | the quick ones among those that need no emulator, by their recorded durations |
 | `emulated` | every case that needs a GPU, in the emulator even if there is a real one |
+| `card` | every case that can run on a real GPU |
+
+A process uses either a real GPU or the emulator. Beside a real one, cases that need the emulator are skipped.
 """
 
 import collections
 import json
+import os
 from pathlib import Path
 
 import pytest
@@ -22,25 +26,28 @@ FAST_BUDGET = 20.0  # seconds, for the recorded cases in the fast suite
 
 
 def pytest_addoption(parser):
-    parser.addoption("--suite", choices=("all", "usual", "slow", "fast", "emulated"), default="all")
+    parser.addoption(
+        "--suite", choices=("all", "usual", "slow", "fast", "emulated", "card"), default="all"
+    )
     parser.addoption(
         "--capability",
         type=int,
         choices=(75, 80, 90),
-        default=80,
+        default=90,
         help="the compute capability of the emulated GPU",
     )
     parser.addoption("--record-durations", action="store_true", help=f"rewrite {DURATIONS.name}")
 
 
-def uses_real_gpu(config):
-    return torch.cuda.is_available() and config.getoption("suite") != "emulated"
+def pytest_configure(config):
+    if config.getoption("suite") == "emulated":
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""
 
 
 def _needs_gpu(item):
     values = item.callspec.params.values() if hasattr(item, "callspec") else ()
     on_triton = any(isinstance(value, str) and value == "triton" for value in values)
-    return on_triton or bool({"gpu", "emulate"} & set(item.fixturenames))
+    return on_triton or bool({"gpu", "emulate", "card"} & set(item.fixturenames))
 
 
 def _function_of(name):
@@ -88,10 +95,12 @@ def _chosen(config, items):
     others = set(items) - set(on_gpu)
     if suite == "emulated":
         return set(on_gpu)
+    if suite == "card":
+        return {item for item in on_gpu if "emulate" not in item.fixturenames}
     if suite == "fast":
         names = fast_cases([item.nodeid for item in others], json.loads(DURATIONS.read_text()))
         return {item for item in others if item.nodeid in names}
-    if suite == "usual" and not uses_real_gpu(config):
+    if suite == "usual" and not torch.cuda.is_available():
         return others | set(_sample(on_gpu))
     return set(items)
 

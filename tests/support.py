@@ -4,6 +4,7 @@ import copy
 import functools
 import hashlib
 import math
+import operator
 import os
 import platform
 import subprocess
@@ -13,6 +14,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
+import pytest
 import torch
 
 import fjlt_torch as ft
@@ -51,11 +53,25 @@ class Place(NamedTuple):
         return torch.as_tensor(data, dtype=dtype, device=self.device)
 
 
+def from_package(package, name):
+    """A function of a package that may be missing. Calling it then skips the test."""
+
+    def call(*arguments, **named):
+        return operator.attrgetter(name)(pytest.importorskip(package))(*arguments, **named)
+
+    call.__name__ = f"{package}.{name}"
+    return call
+
+
+polars_series, polars_frame = from_package("polars", "Series"), from_package("polars", "DataFrame")
+hugging_face_dataset = from_package("datasets", "Dataset.from_dict")
+
+
 def python(*arguments, check=True, timeout=600, **variables):
     """Runs a fresh Python, with these environment variables."""
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
-        env=os.environ | {"PYTHONPATH": str(ROOT)} | variables,
+        env=os.environ | {"PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'kernels'}"} | variables,
         capture_output=True,
         text=True,
         timeout=timeout,

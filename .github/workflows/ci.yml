@@ -56,5 +56,5 @@ jobs:
         with:
           python-version: "3.11"
       - run: make test test-slow
-      - run: .venv/bin/python -m fjlt_torch check --device cuda | tee -a "$GITHUB_STEP_SUMMARY"
+      - run: .venv/bin/python -m benchmarks.card | tee -a "$GITHUB_STEP_SUMMARY"
         shell: bash

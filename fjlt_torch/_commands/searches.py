@@ -55,8 +55,29 @@ def _estimates(device: torch.device) -> tuple[str, dict[str, list[float]]]:
     if device.type != "cuda":
         return "", {}
     major, minor = torch.cuda.get_device_capability(device)
-    card = "T4" if major < 8 else "A100" if minor == 0 and major < 12 else "RTX 4090"
+    if major < 8:
+        card = "T4"
+    elif 9 <= major < 12:
+        card = "H100"
+    else:
+        card = "A100" if (major, minor) == (8, 0) else "RTX 4090"
     return card, json.loads(ESTIMATES.read_text())[card]
+
+
+class BruteForce:
+    """The peer: `matmul` and `topk` on a part of the queries at a time, in float16 on a GPU."""
+
+    def __init__(self, rows: Tensor) -> None:
+        self._rows = rows if rows.is_cpu else rows.half()  # A CPU has no fast product in float16.
+        self._bias = -self._rows.square().sum(1) / 2
+        self._batch = max(1, (2**26 if rows.is_cpu else 2**30) // len(rows))
+
+    def __str__(self) -> str:
+        return f"{str(self._rows.dtype).removeprefix('torch.')} matmul + topk"
+
+    def __call__(self, queries: Tensor, k: int) -> list[Tensor]:
+        parts = queries.to(self._rows.dtype).split(self._batch)
+        return [torch.addmm(self._bias, part, self._rows.T).topk(k).indices for part in parts]
 
 
 def _host_seconds(call: Callable[[], object], device: torch.device) -> float:
@@ -77,17 +98,11 @@ def report(device: torch.device) -> bool:
         index.add(rows)
         index.build().search(queries[:_SCORED], 1).ids.cpu()
         builds.append(f"{time.perf_counter() - start:.2f} s")
-    rival = rows if on_cpu else rows.half()  # A CPU has no fast product in float16.
-    bias = -rival.square().sum(1) / 2
-
-    def brute_force(asked: Tensor, k: int) -> None:
-        for some in asked.to(rival.dtype).split(2048):
-            torch.addmm(bias, some, rival.T).topk(k)
-
+    brute_force = BruteForce(rows)
     card, estimates = _estimates(device)
     print(f"\nBuilding an index of {len(rows):,} x {_DIM} took {', and then '.join(builds)}.\n")
     columns = ["search", "queries", "k", "recall", "rows scanned", "ms", "host ms"]
-    columns += [f"{str(rival.dtype)[6:]} matmul + topk, ms", "speed against it"]
+    columns += [f"{brute_force}, ms", "speed against it"]
     columns += [f"estimated ms on {card}: ours / matmul + topk"] * bool(card)
     print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
     kept = True

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fjlt_kernels import Download, Handover, Neighbours, bytes_held
+from fjlt_kernels import Download, Handover, Neighbours, bytes_held, to_device
 from fjlt_torch import _arrays, _checks, _sources
 from fjlt_torch._index import inputs, regrowing, writing
 from fjlt_torch._index.common.contents import Contents, with_header
@@ -32,7 +32,7 @@ from fjlt_torch._index.saving import files
 from fjlt_torch._index.saving.safetensors import Checked
 from fjlt_torch._index.saving.state_dict import StatefulModule
 from fjlt_torch._memory import reports_out_of_memory
-from fjlt_torch._random import resolve_seed, sent
+from fjlt_torch._random import resolve_seed
 from fjlt_torch._sources import Source
 from fjlt_torch._tracing import untraceable
 
@@ -231,7 +231,7 @@ class BaseIndex(StatefulModule, abc.ABC):
         elif source:
             store, extent = self._with_pieces(store, source, write)
         self._commit(write.finished(store), extent if count else None)
-        return sent(write.ids, store.device)
+        return to_device(write.ids, store.device)
 
     def _with_pieces(
         self, store: Store, source: Source, write: writing.Write

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 import fjlt_kernels as kernels
-from fjlt_kernels import Neighbours, Probes
+from fjlt_kernels import Neighbours, Probes, to_device
 from fjlt_torch._index import originals
 from fjlt_torch._index.asking import Asked
 from fjlt_torch._index.columns import Values
@@ -27,7 +27,7 @@ from fjlt_torch._index.search import budgets
 from fjlt_torch._index.search.conditions import Conditions
 from fjlt_torch._index.search.snapshot import Goal, Memo, Promise, Snapshot
 from fjlt_torch._index.segments.lists import lists_of_slots
-from fjlt_torch._random import Draws, sent
+from fjlt_torch._random import Draws
 from fjlt_torch._sources import Source
 
 _COUNTS = (4, 16, 64)  # of the nearest rows that a row looks at in turn, itself included
@@ -91,7 +91,7 @@ class _Job:
         """Joins the rows that are stored alike and are equal, and leaves out all but the first."""
         store, words = self.store, self.store.vectors
         words = words.view({1: torch.uint8, 2: torch.int16, 4: torch.int32}[words.itemsize])
-        weights = sent(Draws(0).integers(2**62, words.shape[1]) | 1, store.device)
+        weights = to_device(Draws(0).integers(2**62, words.shape[1]) | 1, store.device)
         parts = (
             words.index_select(0, slots[some])
             for some in kernels.batches(len(slots), 16 * words.shape[1])
@@ -176,7 +176,9 @@ class _Job:
             or allowed * _SAMPLE < _FEWEST_MISSES
         ):
             return None
-        sample = slots[sent(Draws(self.snapshot.seed, 5).sample(len(slots), _SAMPLE), slots.device)]
+        sample = slots[
+            to_device(Draws(self.snapshot.seed, 5).sample(len(slots), _SAMPLE), slots.device)
+        ]
         asked = Asked(self.snapshot, self.vectors(sample))
         truth = asked.search(_COUNTS[1], self.budget(_COUNTS[1], None))
         others = truth.distances.masked_fill(truth.ids == self.store.ids[sample, None], math.inf)

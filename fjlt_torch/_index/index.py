@@ -21,6 +21,7 @@ from fjlt_kernels import (
     Radius,
     batches,
     is_capturing,
+    keep_for_graphs,
     map_tensors,
     torch_compat,
 )
@@ -460,10 +461,13 @@ class Index(BaseIndex, kind="Index"):
     def _snapshot(self, goal: Goal, queries: int) -> Snapshot:
         """What a search of so many queries may use, after any upkeep that searches have paid for."""
         store, segments, _ = state = self._current()
+        if state.handover is not None and is_capturing(store.device):
+            keep_for_graphs(self, (id(store.ids), store.version, store.used), (store, segments))
+            return segments.snapshot(store, self.seed)._replace(memo=segments.memo.scratch())
         if (segments.changed or segments.pending(store)) and upkeep.uses_lists(store, goal):
             cure = upkeep.before_search(store, segments, self._table_settings(), queries)
             # While another thread writes or builds, the old tables serve.
-            if cure and not is_capturing(store.device) and self._lock.acquire(blocking=False):
+            if cure and self._lock.acquire(blocking=False):
                 try:
                     if self._state is state:
                         store, segments, _ = self._cured(cure)

@@ -236,7 +236,8 @@ def _batched(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> Any:
 _library = torch.library.Library("fjlt_torch", "FRAGMENT")
 _library.define(
     "knn(Tensor queries, Tensor points, int k, str metric, Tensor? lengths=None, Tensor? exclude=None)"
-    " -> (Tensor, Tensor)"
+    " -> (Tensor, Tensor)",
+    tags=torch.Tag.cudagraph_unsafe,  # It waits for the GPU.
 )
 _library.impl("knn", _knn, "CompositeExplicitAutograd")
 torch.library.register_fake("fjlt_torch::knn", _fake, lib=_library)

@@ -39,15 +39,14 @@ _CONDITIONS = 'Tensor? values=None, str names=""'
 _BETWEEN = "\x1f"  # the names
 _INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 _library = torch.library.Library("fjlt_torch", "FRAGMENT")
-_TAGS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 _library.define(
     f"search(Tensor queries, {_ARGUMENTS}, str index, str metric, {_CONDITIONS}) -> (Tensor, Tensor, Tensor)",
-    tags=_TAGS,
+    tags=torch.Tag.cudagraph_unsafe,
 )
 _library.define(
     f"search_rows(Tensor queries, {_ARGUMENTS}, Tensor vectors, Tensor ids, str settings, str metric, "
     f"{_CONDITIONS}) -> (Tensor, Tensor, Tensor)",
-    tags=_TAGS,
+    tags=torch.Tag.cudagraph_unsafe,
 )
 
 

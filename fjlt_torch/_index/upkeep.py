@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 import fjlt_kernels as kernels
-from fjlt_kernels import Radius
+from fjlt_kernels import Radius, to_device
 from fjlt_torch._index import costs
 from fjlt_torch._index.common.extent import Extent
 from fjlt_torch._index.common.host import places_of
@@ -36,7 +36,7 @@ from fjlt_torch._index.segments.balancing import rebalancing
 from fjlt_torch._index.segments.codecs import codec_for
 from fjlt_torch._index.segments.lists import look_up
 from fjlt_torch._index.segments.segment import Segment, Settings
-from fjlt_torch._random import Draws, sent
+from fjlt_torch._random import Draws
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ def relisted(store: Store, segments: Segments, settings: Settings) -> Segments:
         slots = places_of(store.on_host.alive()[first:]) + first
         if model is not None and len(slots):
             picks = Draws(settings.seed, segments.changed, 3).sample(len(slots), audit.QUERIES)
-            main, model = audit.audited(store, main, model, sent(slots[picks], store.device))
+            main, model = audit.audited(store, main, model, to_device(slots[picks], store.device))
     return replace(
         _with_main(store, segments, main),
         model=model,

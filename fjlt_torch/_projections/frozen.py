@@ -180,7 +180,14 @@ class FrozenDraw(nn.Module, abc.ABC):
             self._settle()
             if self._has_changed():  # `torch.func` has put other tensors in the buffers' place.
                 return self._given()
-        return self._own if self._own and not torch.jit.is_tracing() else self._given()
+        return self._own_draw() if self._own and not torch.jit.is_tracing() else self._given()
+
+    def _own_draw(self) -> Drawn:
+        """Moving or loading the module replaces these tensors, which a CUDA graph may still read."""
+        own = self._own
+        if own["_seed"].is_cuda and torch.cuda.is_current_stream_capturing():
+            kernels.keep_for_graphs(self, self._own_seed, tuple(own.values()))
+        return own
 
     def named_modules(self, *arguments: Any, **named: Any) -> Iterator[tuple[str, nn.Module]]:
         """An exporter lists the modules before it puts fakes in the buffers' place."""
@@ -313,7 +320,8 @@ def _whole(buffers: list[Tensor]) -> list[Tensor]:
         if module._has_changed():
             module._settle()
         if module._own:
-            return [kernels.copy_with_plans(module._own[name]) for name in module._layout]
+            own = module._own_draw()
+            return [kernels.copy_with_plans(own[name]) for name in module._layout]
     return _as_drawn(buffers)
 
 
@@ -322,7 +330,8 @@ def _as_drawn(buffers: list[Tensor]) -> list[Tensor]:
 
 
 _library = torch.library.Library("fjlt_torch", "FRAGMENT")
-_library.define("whole_draw(Tensor[] buffers) -> Tensor[]")
+# A replay would skip the look at the buffers, and so keep an old map.
+_library.define("whole_draw(Tensor[] buffers) -> Tensor[]", tags=torch.Tag.cudagraph_unsafe)
 _library.impl("whole_draw", _whole, "CompositeExplicitAutograd")
 torch.library.register_fake("fjlt_torch::whole_draw", _as_drawn, lib=_library)
 torch.library.register_vmap(

@@ -19,16 +19,17 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from fjlt_torch._sharding.channels import channels_of, uses_nccl
+
 _SHORT = 512  # bytes of a report that takes one exchange
 _INTERRUPTED_WAIT = 10.0  # seconds for which a rank that got Ctrl-C waits to tell the others
 _UNFIT = "the process group is not fit for further use, but state_dict still saves this rank's rows"
 _out_of_step: weakref.WeakSet[Any] = weakref.WeakSet()  # groups in which an exchange was cut short
 
 
-def device_of(group: Any) -> torch.device:
-    """Where the group wants its tensors. One that was made with no backend names only its devices'."""
-    backends = dict(pair.split(":") for pair in dist.get_backend_config(group).split(","))
-    if backends.get("cuda") == "nccl" and torch.cuda.is_available():
+def default_device(group: Any) -> torch.device:
+    """Where a shard lives, unless its user says."""
+    if uses_nccl(group):
         return torch.device("cuda", torch.cuda.current_device())
     return torch.device("cpu")
 
@@ -47,7 +48,6 @@ class Ranks:
         self.timeout = timeout
         self.rank = dist.get_rank(group)
         self.size = dist.get_world_size(group)
-        self.device = device_of(group)
 
     def __deepcopy__(self, memo: Any) -> Ranks:
         """A copy of an index talks through the same group."""
@@ -100,20 +100,25 @@ class Ranks:
         self._all_know = False
         return [report[2] for report in reports]
 
+    def _carrier(self, rows: Tensor) -> torch.device:
+        """Where these rows are while they travel."""
+        return rows.device if rows.is_cuda and uses_nccl(self.group) else torch.device("cpu")
+
     def gather(self, rows: Tensor, counts: list[int]) -> Tensor:
         """Every rank's rows, in order of rank."""
-        own = rows.new_zeros((max(1, *counts), *rows.shape[1:]), device=self.device)
+        own = rows.new_zeros((max(1, *counts), *rows.shape[1:]), device=self._carrier(rows))
         own[: len(rows)] = rows
         parts = [torch.empty_like(own) for _ in counts]
-        self._move(dist.all_gather, parts, own)
+        self._move(own.device, "allgather", [parts], [own])
         return torch.cat([part[:count] for part, count in zip(parts, counts, strict=True)]).to(
             rows.device
         )
 
     def exchange(self, rows: Tensor, sent: list[int], received: list[int]) -> Tensor:
         """Sends each rank its count of `rows`, and returns what they sent here, in order of rank."""
-        got = rows.new_empty((sum(received), *rows.shape[1:]), device=self.device)
-        self._move(dist.all_to_all_single, got, rows.to(self.device).contiguous(), received, sent)
+        got = rows.new_empty((sum(received), *rows.shape[1:]), device=self._carrier(rows))
+        outgoing = rows.to(got.device).contiguous()
+        self._move(got.device, "alltoall_base", got, outgoing, received, sent)
         return got.to(rows.device)
 
     def hand_back(self, rows: Tensor, counts: list[int]) -> Tensor:
@@ -136,19 +141,28 @@ class Ranks:
                 _out_of_step.add(group)
             raise
 
-    def _move(self, collective: Callable[..., Any], *arguments: Any) -> None:
+    def _move(self, device: torch.device, collective: str, *arguments: Any) -> None:
         with self._in_step():
-            self.together(list)
-            self._run(self.timeout, collective, *arguments)
+            kinds = self.together(lambda: device.type)
+            if len(set(kinds)) > 1:
+                self._all_know = True
+                raise ValueError(
+                    f"with NCCL, the shards must all be on GPUs or all on the CPU, but they are on {kinds}"
+                )
+            self._run(self.timeout, device, collective, *arguments)
 
-    def _run(self, timeout: float, collective: Callable[..., Any], *arguments: Any) -> None:
+    def _run(self, timeout: float, device: torch.device, collective: str, *arguments: Any) -> None:
         try:
-            work = collective(*arguments, group=self.group, async_op=True)
+            channels = channels_of(self.group or dist.group.WORLD, timeout)
+            channel = channels.gpu if device.type == "cuda" else channels.host
+            work = getattr(channel, collective)(*arguments)
             # Polled, since a backend's own wait may heed only the group's timeout, and no Ctrl-C.
             start = time.monotonic()
             while not work.is_completed():
                 waited = time.monotonic() - start
                 if waited > timeout:
+                    if channel is channels.gpu:
+                        channel.abort()  # Its kernel would wait for ever, and so would the whole GPU.
                     raise RuntimeError("timed out")
                 time.sleep(min(0.05, waited / 50))
             work.wait()
@@ -160,10 +174,10 @@ class Ranks:
 
     def _share(self, value: Any, timeout: float) -> list[Any]:
         def everyones(text: bytes, size: int) -> list[Any]:
-            own = torch.frombuffer(bytearray(text.ljust(size)), dtype=torch.uint8).to(self.device)
+            own = torch.frombuffer(bytearray(text.ljust(size)), dtype=torch.uint8)
             parts = own.new_empty((self.size, size))
-            self._run(timeout, dist.all_gather, list(parts), own)
-            return [json.loads(part.tobytes()) for part in parts.cpu().numpy()]
+            self._run(timeout, own.device, "allgather", [list(parts)], [own])
+            return [json.loads(part.tobytes()) for part in parts.numpy()]
 
         text = json.dumps([value]).encode()
         with self._in_step():

@@ -15,6 +15,7 @@ from fjlt_kernels._dispatch import (
     Traits,
     backend,
     dispatched,
+    forced_backend,
     instruction_set,
     prefer_huge_pages,
     prepared_search,
@@ -22,6 +23,7 @@ from fjlt_kernels._dispatch import (
     traits,
     use_backend,
 )
+from fjlt_kernels._graphs import device_constant, is_capturing, keep_for_graphs, to_device
 from fjlt_kernels._layouts import (
     BLOCK,
     CODE_BLOCK,
@@ -55,7 +57,7 @@ from fjlt_kernels._layouts import (
     rounding,
 )
 from fjlt_kernels._stopping_rule import STOPPING_RULE
-from fjlt_kernels._streams import Download, Handover, is_capturing
+from fjlt_kernels._streams import Download, Handover
 from fjlt_kernels._tensors import (
     batches,
     copy_with_plans,
@@ -137,13 +139,16 @@ __all__ = [
     "code_words",
     "copy_with_plans",
     "decode",
+    "device_constant",
     "distance",
+    "forced_backend",
     "full_precision",
     "group_norm",
     "hadamard",
     "instruction_set",
     "is_capturing",
     "joined",
+    "keep_for_graphs",
     "keys_from",
     "log_n_probe",
     "look_up",
@@ -173,6 +178,7 @@ __all__ = [
     "sign_codes",
     "targets",
     "threads_for_kernels",
+    "to_device",
     "trailers_of",
     "traits",
     "unpack_signs",

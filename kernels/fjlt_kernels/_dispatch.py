@@ -127,6 +127,11 @@ def backend(device: torch.device | str = "cpu") -> str:
     return name
 
 
+def forced_backend() -> str | None:
+    """The backend that `use_backend` has forced in this thread, if any."""
+    return _forced.get()
+
+
 def traits(device: torch.device) -> Traits:
     return _TRAITS[backend(device)]
 
@@ -140,7 +145,8 @@ def use_backend(name: str) -> Iterator[None]:
         ...     backend("cpu")
         'reference'
 
-    It raises an error wherever the automatic choice would have fallen back to the reference.
+    It raises an error wherever the automatic choice would have fallen back to the reference. A layer's
+    backward pass uses the backend that was forced for its forward pass.
 
     Args:
         name: `"triton"` for GPUs, `"cpu"` for the C++ kernels, or `"reference"` for plain PyTorch.

@@ -50,8 +50,3 @@ class Download:
         if self._done is not None and not self._done.query():
             self._done.synchronize()
         return self._copy
-
-
-def is_capturing(device: torch.device) -> bool:
-    """Whether a CUDA graph is being captured, during which the host cannot wait for the GPU."""
-    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, inf
@@ -54,39 +56,60 @@ def nearest_by_id(distances: Tensor, ids: Tensor, k: int) -> Neighbours:
     return Neighbours(distances[:, :k].contiguous(), ids)
 
 
+def _own_precision(*levels: Any) -> str:
+    """The setting of the last level itself. Reading it gives that of a level above, if it has none."""
+    *above, last = levels
+    settings = []
+    for level in above:
+        settings.append(level.fp32_precision)
+        level.fp32_precision = "none"
+    own = last.fp32_precision
+    for level, setting in zip(above, settings, strict=True):
+        level.fp32_precision = setting
+    return own
+
+
+def _switch_to_float32() -> list[Callable[[], None]]:
+    """Returns the steps that put torch's switches back."""
+    backends: Any = torch.backends
+    if not hasattr(backends, "fp32_precision"):  # Before 2.9, torch has one switch for all devices.
+        before = torch.get_float32_matmul_precision()
+        torch.set_float32_matmul_precision("highest")
+        return [functools.partial(torch.set_float32_matmul_precision, before)]
+    steps: list[Callable[[], None]] = []
+    # `cudnn` holds the setting for all of CUDA's operators.
+    for above, switch in (
+        ([backends, backends.cudnn], backends.cuda.matmul),
+        ([backends], backends.mkldnn.matmul),
+    ):
+        if switch.fp32_precision not in ("none", "ieee"):
+            steps.append(
+                functools.partial(setattr, switch, "fp32_precision", _own_precision(*above, switch))
+            )
+            switch.fp32_precision = "ieee"
+    return steps
+
+
 class _PrecisionSwitch:
     """torch's switches are global, so they are put back when the last thread has left."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._inside = 0
-        self._before: dict[str, str] = {}
-
-    @staticmethod
-    def _swap(wanted: dict[str, str]) -> dict[str, str]:
-        before = {}
-        for name, precision in wanted.items():
-            switch = getattr(getattr(torch.backends, name), "matmul", None)
-            if hasattr(switch, "fp32_precision"):
-                if switch.fp32_precision not in ("none", "ieee") or precision != "ieee":  # type: ignore[union-attr]
-                    before[name] = switch.fp32_precision  # type: ignore[union-attr]
-                    switch.fp32_precision = precision  # type: ignore[union-attr]
-            elif name == "cuda":  # Before 2.9, torch has one switch for all devices.
-                before[name] = torch.get_float32_matmul_precision()
-                torch.set_float32_matmul_precision("highest" if precision == "ieee" else precision)
-        return before
+        self._undo: list[Callable[[], None]] = []
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._inside:
-                self._before = self._swap({"cuda": "ieee", "mkldnn": "ieee"})
+                self._undo = _switch_to_float32()
             self._inside += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._inside -= 1
             if not self._inside:
-                self._swap(self._before)
+                for step in self._undo:
+                    step()
 
 
 _precision_switch = _PrecisionSwitch()

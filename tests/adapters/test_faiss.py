@@ -3,7 +3,6 @@
 import pickle
 import sys
 
-import datasets
 import faiss
 import numpy as np
 import pytest
@@ -110,7 +109,9 @@ def test_any_other_name_says_what_to_use(name, advice):
 
 def test_as_a_custom_index_of_hugging_face_datasets():
     rows = clustered(2500, 16).numpy()
-    data = datasets.Dataset.from_dict({"number": range(2500), "vector": rows})
+    data = pytest.importorskip("datasets").Dataset.from_dict(
+        {"number": range(2500), "vector": rows}
+    )
     data.add_faiss_index(
         "vector", custom_index=ours.IndexFlatL2(16), faiss_verbose=False, train_size=100
     )
@@ -134,7 +135,7 @@ def test_behind_mine_hard_negatives(monkeypatch):
     )
     model = sentence_transformers.SentenceTransformer(modules=[embedding], device="cpu")
     texts = [[f"w{n}" for n in row] for row in torch.randint(300, (200, 8)).tolist()]
-    pairs = datasets.Dataset.from_dict(
+    pairs = pytest.importorskip("datasets").Dataset.from_dict(
         {
             "query": [" ".join(each[:5]) for each in texts],
             "answer": [" ".join(each) for each in texts],

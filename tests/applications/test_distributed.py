@@ -14,6 +14,7 @@ import torch.distributed as dist
 
 import fjlt_torch as ft
 from fjlt_torch import distributed
+from fjlt_torch._sharding import channels
 from fjlt_torch.distributed import ShardedIndex
 from support import ROOT, all_distances, assert_within, clustered, recall_of
 
@@ -251,18 +252,18 @@ def _failures_between_exchanges(rank, folder):
 def _an_interrupted_exchange(rank, folder):
     """Rank 1 gets Ctrl-C just as the queries are to be gathered, when it can no longer tell rank 0."""
     with world(rank, 2, folder):
-        index, gather = ShardedIndex(24, timeout=2), dist.all_gather
+        index, gather = ShardedIndex(24, timeout=2), dist.ProcessGroup.allgather
         index.add(ROWS[rank:200:2], range(rank, 200, 2))
 
-        def interrupted(parts, own, **options):
-            if rank and own.is_floating_point():
+        def interrupted(group, parts, own):
+            if rank and own[0].is_floating_point():
                 raise KeyboardInterrupt
-            return gather(parts, own, **options)
+            return gather(group, parts, own)
 
         dist.barrier()
         with (
             pytest.raises(KeyboardInterrupt if rank else RuntimeError),
-            mock.patch.object(dist, "all_gather", interrupted),
+            mock.patch.object(dist.ProcessGroup, "allgather", interrupted),
         ):
             index.search(QUERIES, 3)
         for other in (index, ShardedIndex(24)):
@@ -293,6 +294,47 @@ def _a_silent_rank(rank, folder):
 )
 def test_a_fault_on_one_rank_is_an_error_on_the_others(tmp_path, on_ranks, program):
     on_ranks(program, 2, tmp_path)
+
+
+def _as_if_on_nccl(program, rank, folder):
+    """No collective may go to the user's group, whose watchdog would end the process if one failed."""
+
+    def communicator(*_):
+        assert os.environ["TORCH_NCCL_ASYNC_ERROR_HANDLING"] == "2"
+        return mock.Mock()
+
+    dist.ProcessGroupNCCL = communicator
+    dist.ProcessGroup.allgather = dist.ProcessGroup.alltoall_base = None
+    channels.uses_nccl = lambda group: True
+    program(rank, folder)
+
+
+def _faults_beside_nccl(rank, folder):
+    _as_if_on_nccl(_faults, rank, folder)
+
+
+def _a_silent_rank_beside_nccl(rank, folder):
+    _as_if_on_nccl(_a_silent_rank, rank, folder)
+
+
+@pytest.mark.parametrize("program", [_faults_beside_nccl, _a_silent_rank_beside_nccl])
+def test_a_group_with_nccl_exchanges_through_its_own_backends(tmp_path, on_ranks, program):
+    on_ranks(program, 2, tmp_path)
+
+
+def _on_nccl(rank, folder):
+    dist.init_process_group("nccl", f"file://{folder}/meeting", rank=rank, world_size=1)
+    for device in (None, "cpu"):
+        index = ShardedIndex(24, device=device)
+        index.add(ROWS[:200].to(index.device))
+        found = index.search(QUERIES[:9].to(index.device), 3, eps=0)
+        assert found.ids.is_cuda == (device is None)
+        assert_within(found, all_distances(QUERIES[:9], ROWS[:200]))
+    dist.destroy_process_group()
+
+
+def test_one_rank_on_nccl(card, tmp_path, on_ranks):
+    on_ranks(_on_nccl, 1, tmp_path)
 
 
 def test_without_a_process_group():

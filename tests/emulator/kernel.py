@@ -103,7 +103,7 @@ def _narrowest_shared_access(code):
     return min(sizes)
 
 
-def _scalar_bits(kind, value):
+def scalar_bits(kind, value):
     if kind in ("fp32", "fp64"):
         with np.errstate(over="ignore"):
             packed = np.array(value, kind.replace("fp", "float")).tobytes()
@@ -167,7 +167,7 @@ class Kernel:
         # Triton appends parameters of its own, for scratch memory that these kernels do not use.
         for parameter, (name, kind, value) in zip(self.module.parameters, arguments, strict=False):
             if not kind.startswith("*"):
-                values[parameter] = _scalar_bits(kind, value)
+                values[parameter] = scalar_bits(kind, value)
                 continue
             values[parameter] = begin = value.data_ptr()
             if value.numel():

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from .kernel import Fault
+from .memory import POISON, as_addresses, as_tensors
 from .placement import ANYWHERE, CPU, label_of, set_label, wanted
 
 _ALLOCATIONS = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
@@ -21,8 +23,7 @@ _READS = {
 }
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "addmm_"}
-# As a float of any width this byte makes a huge negative number, and as an integer a negative one.
-_POISON = 0xFB
+_NOT_DETERMINISTIC = {"median", "nanmedian", "kthvalue", "histc", "put", "put_"}
 
 
 class Operator(NamedTuple):
@@ -98,6 +99,25 @@ def _waits(name, arguments, named, inputs, device):
     return name in _READS or (name == "repeat_interleave" and named.get("output_size") is None)
 
 
+def _refuse_what_a_card_would(name, arguments, named, inputs, is_capturing):
+    if named.get("generator") is not None:
+        raise RuntimeError(f"Expected a 'cuda' device type for generator, at {calling_line()}")
+    is_weighted_count = name == "bincount" and len(inputs) > 1
+    if torch.are_deterministic_algorithms_enabled() and (
+        name in _NOT_DETERMINISTIC or is_weighted_count
+    ):
+        raise RuntimeError(f"{name} at {calling_line()} has no deterministic implementation")
+    if name == "ormqr":
+        raise Fault(f"ormqr at {calling_line()} would fail on a very tall matrix")
+    if name in ("copy_", "_to_copy") and named.get("non_blocking") and label_of(inputs[-1]) == CPU:
+        if is_capturing:
+            raise Fault(
+                f"the upload at {calling_line()} would be replayed from memory that is gone"
+            )
+        if inputs[-1].is_pinned():
+            raise Fault(f"the upload at {calling_line()} reads pinned memory after it has returned")
+
+
 def _cost(name, inputs, results):
     dense = [each for each in inputs + results if each.layout == torch.strided]
     # An expanded tensor is read once, and a gather reads no more than it writes.
@@ -137,8 +157,9 @@ class Watcher(TorchDispatchMode):
         inputs = list(tensors_in(*arguments, *named.values()))
         device = wanted.device or _common_device(name, arguments, inputs)
         on_gpu = _is_gpu(device) or any(each.is_cuda for each in inputs)
-        if on_gpu and named.get("generator") is not None:
-            raise RuntimeError(f"Expected a 'cuda' device type for generator, at {calling_line()}")
+        if on_gpu:
+            is_capturing = self._gpu.capturing is not None
+            _refuse_what_a_card_would(name, arguments, named, inputs, is_capturing)
         if on_gpu and _waits(name, arguments, named, inputs, device):
             self._gpu.wait_for(name)
 
@@ -150,17 +171,20 @@ class Watcher(TorchDispatchMode):
             old = [each.untyped_storage() for each in inputs if each.layout == torch.strided]
             fresh = [each.untyped_storage() for each in results if each.layout == torch.strided]
             fresh = [storage for storage in fresh if not any(storage is each for each in old)]
-            self._gpu.trace.bytes_allocated += sum(storage.nbytes() for storage in fresh)
+            self._gpu.allocated(fresh)
             if name in _ALLOCATIONS and result.dtype != torch.bool:
-                fresh[0].fill_(_POISON)
+                fresh[0].fill_(POISON)
             if name not in _FREE:
                 self._gpu.trace.operators.append(_cost(name, inputs, results))
-                self._gpu.capture(lambda: _again(operator, arguments, named, results))
+                if self._gpu.capturing is not None:
+                    addresses = as_addresses((arguments, named, results))
+                    self._gpu.capturing.steps.append(functools.partial(_again, operator, addresses))
         return result
 
 
-def _again(operator, arguments, named, results):
+def _again(operator, addresses):
     """Repeats an operator for a graph, into the memory that it had when it was captured."""
+    arguments, named, results = as_tensors(addresses, f"a graph's {operator.name()}")
     with torch._C._DisableTorchDispatch():
         for old, new in zip(results, tensors_in(operator(*arguments, **named)), strict=True):
             old.copy_(new)

@@ -13,6 +13,8 @@ from unittest import mock
 import torch
 from torch import Tensor
 
+from .memory import Address
+
 CPU = torch.device("cpu")
 # The label of a tensor that an operator makes for its own use, with the options of its real inputs.
 ANYWHERE = "anywhere"
@@ -108,6 +110,12 @@ def _numpy(tensor, *, force=False):
     return _plain.numpy(tensor.detach().cpu() if tensor.is_cuda else tensor, force=force)
 
 
+def _pinned(tensor):
+    copy = tensor.clone()
+    copy.untyped_storage().claims_to_be_pinned = True
+    return copy
+
+
 def _factory(make):
     @functools.wraps(make)
     def made(*arguments, device=None, **named):
@@ -162,8 +170,13 @@ def install(stack):
         "is_cpu": property(lambda tensor: device_of(tensor).type == "cpu"),
         "to": _to,
         "cpu": lambda tensor: tensor.to(CPU),
-        "cuda": lambda tensor, device="cuda": tensor.to(resolve(device)),
+        "cuda": lambda tensor, device=None: tensor.to(
+            resolve("cuda" if device is None else device)
+        ),
         "numpy": _numpy,
+        "data_ptr": lambda tensor: (Address.of if tensor.is_cuda else _plain.data_ptr)(tensor),
+        "pin_memory": _pinned,
+        "is_pinned": lambda tensor: hasattr(tensor.untyped_storage(), "claims_to_be_pinned"),
         "tolist": lambda tensor: _plain.tolist(tensor.cpu() if tensor.is_cuda else tensor),
         "record_stream": lambda tensor, stream: None,
         "new_tensor": lambda tensor, data, dtype=None, device=None: torch.tensor(

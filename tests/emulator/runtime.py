@@ -1,11 +1,13 @@
 """The part of `torch.cuda` that the library uses. Work runs at once, whatever its stream."""
 
 import contextlib
+import time
 import types
 from unittest import mock
 
 import torch
 
+from .memory import POISON
 from .placement import resolve
 
 DEVICE_COUNT = 2
@@ -32,9 +34,21 @@ class Stream:
         self._gpu.wait_for("synchronize")
 
 
+class Event:
+    def __init__(self, enable_timing=False):
+        self._time = None
+
+    def record(self):
+        self._time = time.perf_counter()
+
+    def elapsed_time(self, end):
+        return 1e3 * (end._time - self._time)
+
+
 class Graph:
     def __init__(self):
         self.steps = []
+        self.pool = []  # the storages that were allocated during the capture
 
     def replay(self):
         for step in self.steps:
@@ -90,14 +104,21 @@ class Runtime:
     def CUDAGraph(self):
         return Graph()
 
+    @contextlib.contextmanager
     def graph(self, graph):
-        return mock.patch.object(self._gpu, "captured", graph.steps)
+        """The steps do run here. A card only records them, so their results are then wiped out."""
+        with mock.patch.object(self._gpu, "capturing", graph):
+            yield
+        with torch._C._DisableTorchDispatch():
+            for storage in graph.pool:
+                storage.fill_(POISON)
 
     def is_current_stream_capturing(self):
-        return self._gpu.captured is not None
+        return self._gpu.capturing is not None
 
 
 def install(gpu, stack):
     runtime = Runtime(gpu)
     public = {name: getattr(runtime, name) for name in vars(Runtime) if not name.startswith("_")}
-    stack.enter_context(mock.patch.multiple(torch.cuda, **public))
+    stack.enter_context(mock.patch.multiple(torch.cuda, Event=Event, **public))
+    stack.enter_context(mock.patch.object(torch.accelerator, "synchronize", runtime.synchronize))

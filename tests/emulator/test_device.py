@@ -8,6 +8,7 @@ import torch
 
 pytest.importorskip("triton")
 
+import fjlt_torch as ft
 from tests.emulator import Fault
 
 
@@ -73,6 +74,44 @@ def test_a_graph_replays_its_launches_and_cannot_wait(emulated):
     x.fill_(5)
     graph.replay()
     assert y.tolist() == [11] * 3
+
+
+def test_a_graph_has_no_results_until_it_is_replayed(emulated):
+    x = torch.ones(3, device="cuda")
+    with torch.cuda.graph(torch.cuda.CUDAGraph()):
+        y = x * 2
+    assert (y < -1e30).all()
+
+
+@pytest.mark.parametrize("step", [torch.neg, ft.hadamard])
+def test_a_graph_does_not_keep_what_it_reads(emulated, step):
+    x = torch.ones(4, device="cuda")
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        step(x)
+    graph.replay()
+    del x
+    with pytest.raises(Fault, match="has been freed"):
+        graph.replay()
+
+
+def test_uploads_that_read_the_hosts_memory_too_late(emulated):
+    with pytest.raises(Fault, match="pinned memory"):
+        torch.ones(3).pin_memory().to("cuda", non_blocking=True)
+    with torch.cuda.graph(torch.cuda.CUDAGraph()), pytest.raises(Fault, match="that is gone"):
+        torch.ones(3).to("cuda", non_blocking=True)
+
+
+def test_what_cuda_cannot_do_deterministically(emulated, deterministic):
+    labels = torch.arange(3, device="cuda")
+    assert labels.bincount().tolist() == [1, 1, 1]
+    with pytest.raises(RuntimeError, match="no deterministic"):
+        labels.bincount(labels.float())
+
+
+def test_the_emulator_does_not_run_beside_a_gpu(emulate, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    with pytest.raises(RuntimeError, match="CUDA_VISIBLE_DEVICES"), emulate():
+        pass
 
 
 def test_torch_is_restored(emulate):

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import datasets
 import h5py
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ import fjlt_torch as ft
 from fjlt_torch import _sources, proximity
 from fjlt_torch._index.common import progress
 from fjlt_torch.sklearn import FJLTProjection
-from support import all_distances, clustered, python
+from support import all_distances, clustered, hugging_face_dataset, python
 
 ROWS = clustered(3000, 24).half().float()
 
@@ -31,7 +30,7 @@ FORMS = {
     "hdf5": lambda folder, rows: h5py.File(folder / "a.h5", "w").create_dataset("a", data=rows),
     "frame": lambda folder, rows: pd.DataFrame(rows),
     "list": lambda folder, rows: rows.tolist(),
-    "hugging face": lambda folder, rows: datasets.Dataset.from_dict({"a": rows[::-1]}).select(
+    "hugging face": lambda folder, rows: hugging_face_dataset({"a": rows[::-1]}).select(
         range(len(rows))[::-1]
     )["a"],
 }

@@ -8,13 +8,12 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 import torch
 
 import fjlt_torch as ft
-from support import clustered
+from support import clustered, polars_frame, polars_series
 
 ODD = ["", " ", "a\0", "a\0\0", "é", "e\u0301", "😀", "\ud800", "x" * 65_535, "0", "-1", "None"]
 DAY = datetime.datetime(2024, 5, 6, 7, 8, 9, 10)
@@ -55,7 +54,7 @@ def documents(device="cpu", **options):
     [
         dict,
         pa.table,
-        pl.DataFrame,
+        polars_frame,
         lambda table: pa.table(table).to_pandas(types_mapper=pd.ArrowDtype),
     ],
 )
@@ -84,7 +83,7 @@ def test_pandas_columns_are_read_by_position():
     assert found == {"kind": ["u", None, "v"], "size": [1, None, 3], "at": days}
 
 
-@pytest.mark.parametrize("form", [list, tuple, iter, np.array, pd.Series, pl.Series, pa.array])
+@pytest.mark.parametrize("form", [list, tuple, iter, np.array, pd.Series, polars_series, pa.array])
 def test_whatever_takes_ids_takes_strings(form):
     index, rows = ft.Index(1), torch.arange(4.0)[:, None]
     assert index.add(rows, form(["a", "b", "c", "d"])).tolist() == [0, 1, 2, 3]

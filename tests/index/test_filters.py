@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 import scipy.sparse
@@ -15,7 +14,7 @@ import torch
 
 import fjlt_torch as ft
 from fjlt_torch._index.rows.subset import Subset
-from support import all_distances, best_of, built_once, bytes_allocated, clustered
+from support import all_distances, best_of, built_once, bytes_allocated, clustered, polars_series
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* is a mask of length")
 
@@ -45,7 +44,7 @@ EACH = {
     "list of masks": lambda each: list(as_mask(each).numpy()),
     "scipy": lambda each: scipy.sparse.csr_array(as_mask(each).numpy().astype(float)),
     "pandas": lambda each: pd.Series([ids.tolist() for ids in each]),
-    "polars": lambda each: pl.Series([ids.tolist() for ids in each]),
+    "polars": lambda each: polars_series([ids.tolist() for ids in each]),
     "arrow": lambda each: pa.array([ids.tolist() for ids in each]),
 }
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 import scipy.sparse
 import torch
 
 import fjlt_torch as ft
+from support import polars_frame, polars_series
 
 CLEAN = np.random.default_rng(0).integers(-8, 8, size=(12, 4)).astype(np.float32)
 FORMS = {
@@ -17,9 +17,9 @@ FORMS = {
     "pandas frame": pd.DataFrame,
     "pandas nullable": lambda x: pd.DataFrame(x).astype("Float32"),
     "pandas on arrow": lambda x: pd.Series(x.tolist(), dtype=pd.ArrowDtype(pa.list_(pa.float32()))),
-    "polars list": lambda x: pl.Series(x.tolist()),
-    "polars array": pl.Series,
-    "polars frame": pl.DataFrame,
+    "polars list": lambda x: polars_series(x.tolist()),
+    "polars array": polars_series,
+    "polars frame": polars_frame,
     "arrow list": lambda x: pa.array(x.tolist()),
     "arrow fixed": lambda x: pa.FixedSizeListArray.from_arrays(pa.array(x.ravel()), 4),
     "arrow chunks": lambda x: pa.chunked_array([x[:5].tolist(), x[5:].tolist()]),
@@ -41,13 +41,16 @@ def test_each_form_is_the_clean_array(form):
 
 
 @pytest.mark.parametrize(
-    "make", [pd.Series, pl.Series, pa.array, lambda ids: pd.Series(ids, dtype="Int64"), pd.Index]
+    "make",
+    [pd.Series, polars_series, pa.array, lambda ids: pd.Series(ids, dtype="Int64"), pd.Index],
 )
 def test_ids_from_columns(make):
     assert ft.Index(4).add(CLEAN[:2], make([2**60 + 1, 7])).tolist() == [2**60 + 1, 7]
 
 
-@pytest.mark.parametrize("make", [lambda rows: pd.Series(rows, dtype=object), pl.Series, pa.array])
+@pytest.mark.parametrize(
+    "make", [lambda rows: pd.Series(rows, dtype=object), polars_series, pa.array]
+)
 def test_a_null_names_its_row(make):
     index = ft.Index(2)
     for call in (index.add, lambda column: index.search(column, 1)):

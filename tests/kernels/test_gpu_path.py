@@ -313,8 +313,7 @@ def test_cuda_graph_capture(gpu):
     assert not torch.equal(captured.ids, before.ids)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="too large for the emulator")
-def test_more_than_2_to_the_31_elements():
+def test_more_than_2_to_the_31_elements(card):
     if torch.cuda.mem_get_info()[0] < 10 << 30:
         pytest.skip("needs 10 GB free on the GPU")
     x = torch.randn(2**21 + 3, 1024, device="cuda", dtype=torch.float16)

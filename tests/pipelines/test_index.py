@@ -184,7 +184,7 @@ def test_from_pretrained(tmp_path, dtype):
 
 
 def test_accelerates_checkpoints(tmp_path):
-    import accelerate
+    accelerate = pytest.importorskip("accelerate")
 
     saver, loader = accelerate.Accelerator(cpu=True), accelerate.Accelerator(cpu=True)
     saver.prepare(Retriever())

@@ -133,7 +133,7 @@ def test_from_pretrained(make, dtype, present, tmp_path):
 @pytest.mark.parametrize("dtype", [None, torch.bfloat16])
 @pytest.mark.parametrize("include_buffers", [False, True])
 def test_accelerates_empty_weights(make, dtype, include_buffers, tmp_path):
-    import accelerate
+    accelerate = pytest.importorskip("accelerate")
 
     torch.save(nn.Sequential(nn.Linear(3, 3), make(seed=SEED)).state_dict(), tmp_path / "model.bin")
     with accelerate.init_empty_weights(include_buffers):
@@ -155,8 +155,8 @@ class Both(nn.Module):
 
 
 def run_in_onnx_runtime(model, x, other, **options):
-    import onnx
-    import onnxruntime
+    onnx = pytest.importorskip("onnx")
+    onnxruntime = pytest.importorskip("onnxruntime")
 
     if options:
         torch.onnx.export(

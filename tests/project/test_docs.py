@@ -14,6 +14,8 @@ import pytest
 import fjlt_torch as ft
 from support import ROOT, python
 
+pytest.importorskip("mkdocs", reason="the manual needs all of the `test` extra")
+
 MODULES = [found.name for found in pkgutil.walk_packages(ft.__path__, "fjlt_torch.")]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 PUBLIC = [ft, *(importlib.import_module(name) for name in MODULES if "._" not in name)]

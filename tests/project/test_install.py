@@ -81,5 +81,5 @@ def test_check_reports_a_wrong_kernel(monkeypatch, capsys):
 
 def test_check_has_an_estimate_for_each_search():
     estimates = json.loads(searches.ESTIMATES.read_text())
-    assert list(estimates) == ["A100", "RTX 4090", "T4"]
+    assert list(estimates) == ["H100", "A100", "RTX 4090", "T4"]
     assert all(list(card) == list(map(str, searches.SEARCHES)) for card in estimates.values())

@@ -10,7 +10,7 @@ from torch import Tensor, inf
 from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
-from fjlt_kernels import STOPPING_RULE, Estimated, Filter, Neighbours, Probes
+from fjlt_kernels import STOPPING_RULE, Estimated, Filter, Neighbours, Probes, to_device
 from fjlt_torch._index.common.buffers import give_back_free_memory
 from fjlt_torch._index.inputs import unpack_bits
 from fjlt_torch._index.recall import queries as sampling
@@ -24,7 +24,6 @@ from fjlt_torch._index.search.filters import Selection
 from fjlt_torch._index.search.snapshot import Request, Snapshot
 from fjlt_torch._index.segments.lists import lists_of_slots
 from fjlt_torch._index.segments.segment import Segment
-from fjlt_torch._random import sent
 
 _SIGMAS, _TAIL_SIGMAS = 2.0, 1.5  # of the searches whose results are taken for true
 _SKIPPED = 80  # nearest rows that some queries exclude
@@ -105,7 +104,7 @@ class Kinds(NamedTuple):
 
     def members(self, device: torch.device) -> Tensor:
         """A matrix that sums over the queries of each kind."""
-        return sent(
+        return to_device(
             torch.from_numpy(np.eye(len(self.sizes), dtype=np.float32).repeat(self.sizes, 1)),
             device,
         )

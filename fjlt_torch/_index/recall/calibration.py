@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
-from fjlt_kernels import FEATURES
+from fjlt_kernels import FEATURES, to_device
 from fjlt_torch._index.common.buffers import give_back_free_memory
 from fjlt_torch._index.common.progress import Progress
 from fjlt_torch._index.recall import audit, margins
@@ -23,7 +23,7 @@ from fjlt_torch._index.recall.model import MISS_RATES, RANKS, RecallModel, inver
 from fjlt_torch._index.recall.queries import Kind, QuerySampler
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.segments.segment import Segment
-from fjlt_torch._random import Draws, sent
+from fjlt_torch._random import Draws
 
 _GRID = np.linspace(-1, 9, 201)  # the log of n_probe for an ordinary query
 _FEWEST_MISSES = 8  # that show a rate; rarer ones are extrapolated
@@ -38,7 +38,7 @@ def _fit_rules(described: Tensor, targets: Tensor, weights: Tensor, ordinary: Te
     described, targets, weights, ordinary = (
         t.to(wide) for t in (described, targets, weights, ordinary)
     )
-    quantiles = sent(
+    quantiles = to_device(
         torch.tensor([[0.8 if rank > 1 else 0.95] for rank in RANKS], dtype=wide, device="cpu"),
         device,
     )
@@ -166,10 +166,10 @@ def calibrate(store: Store, main: Segment, seed: int, sample: Tensor | None) -> 
             kinds.sizes, device="cpu"
         )
         familiar = torch.cat([described[:, kinds.queries(kind)] for kind in {0, 1, usual}], 1)
-        rules = _fit_rules(described, targets, sent(each, device) @ members, familiar)
+        rules = _fit_rules(described, targets, to_device(each, device) @ members, familiar)
         give_back_free_memory()
 
-        slopes = sent(torch.tensor(_SLOPES, dtype=torch.float32, device="cpu"), device)[
+        slopes = to_device(torch.tensor(_SLOPES, dtype=torch.float32, device="cpu"), device)[
             :, None, None
         ]
         missed, costed = [], []

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from fjlt_kernels import batches, widest
+from fjlt_kernels import batches, to_device, widest
 from fjlt_torch._index.inputs import pack_bits, unpack_bits
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.segments.lists import lists_of_slots
 from fjlt_torch._index.segments.segment import Segment
-from fjlt_torch._random import Draws, sent
+from fjlt_torch._random import Draws
 
 ORDINARY = 2560  # queries that are rows
 EACH = 256  # queries of each other kind
@@ -57,7 +57,7 @@ class QuerySampler:
 
     def _distinct(self, slots: Tensor) -> Tensor:
         """One slot for each different row: many copies of one would hide how hard the others are."""
-        weights = sent(
+        weights = to_device(
             self.draws.normal(self.store.dim).to(widest(self.store.device)), self.store.device
         )
         parts = (
@@ -68,7 +68,7 @@ class QuerySampler:
         return slots[order[pad(ordered.diff() != 0, (1, 0), value=True)].sort().values]
 
     def _put(self, drawn: Tensor) -> Tensor:
-        return sent(drawn.float(), self.store.device)
+        return to_device(drawn.float(), self.store.device)
 
     def _real(self, slots: Tensor) -> Tensor:
         rows = self.store.take(slots)
@@ -80,7 +80,7 @@ class QuerySampler:
         return rows
 
     def _rows(self) -> Tensor:
-        picks = sent(self.draws.integers(len(self.held_out), EACH), self.store.device)
+        picks = to_device(self.draws.integers(len(self.held_out), EACH), self.store.device)
         return self._real(self.held_out[picks]) - self.centre
 
     def _noise(self) -> Tensor:
@@ -89,9 +89,9 @@ class QuerySampler:
     def _new_topics(self) -> Tensor:
         """Points with the rows' covariance and lengths, but near none of them."""
         rows = self._rows().to(widest(self.store.device))
-        directions = sent(self.draws.normal(EACH, EACH).to(rows.dtype), rows.device) @ normalize(
-            rows, dim=1, eps=1e-37
-        )
+        directions = to_device(
+            self.draws.normal(EACH, EACH).to(rows.dtype), rows.device
+        ) @ normalize(rows, dim=1, eps=1e-37)
         return (normalize(directions, dim=1) * rows.norm(dim=1, keepdim=True)).float()
 
     def _between(self, low: float, high: float) -> Tensor:

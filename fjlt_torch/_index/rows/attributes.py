@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fjlt_kernels import MISSING, batches
+from fjlt_kernels import MISSING, batches, to_device
 from fjlt_torch._index.columns import KINDS, Values
 from fjlt_torch._index.common.contents import Contents
 from fjlt_torch._index.rows.strings import Strings
-from fjlt_torch._random import sent
 
 MOST_COLUMNS = 256
 ABSENT = -1  # the code of a string that no row has
@@ -20,7 +19,7 @@ ABSENT = -1  # the code of a string that no row has
 
 def _recoded(codes: Tensor, numbers: np.ndarray) -> Tensor:
     """`numbers[codes]`, where a missing value stays missing."""
-    table = sent(torch.from_numpy(np.append(numbers, MISSING)), codes.device)
+    table = to_device(torch.from_numpy(np.append(numbers, MISSING)), codes.device)
     return table[codes.where(codes != MISSING, -1)]
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fjlt_kernels import MISSING, Rows, batches, decode, map_tensors
+from fjlt_kernels import MISSING, Rows, batches, decode, map_tensors, to_device
 from fjlt_torch._checks import WrongKind
 from fjlt_torch._index.common.buffers import allocate, copy_rows, extended, grows_in_place
 from fjlt_torch._index.common.extent import Extent
@@ -20,7 +20,6 @@ from fjlt_torch._index.rows.attributes import Attributes, Column
 from fjlt_torch._index.rows.lookup import Run, ascends
 from fjlt_torch._index.rows.packing import Packing
 from fjlt_torch._index.rows.strings import Strings
-from fjlt_torch._random import sent
 
 MOST_ROWS = 2**30
 NEVER = 2**31 - 1  # the expiry of a row that has not been removed
@@ -216,14 +215,14 @@ class Store(NamedTuple):
             matrix = pad(matrix, (0, len(columns) - matrix.shape[1]), value=MISSING)
         new = matrix[first : self.used]
         if sources is not None and len(codes) < len(columns):
-            sources = sent(sources, self.device)
+            sources = to_device(sources, self.device)
             new.copy_(
                 matrix.index_select(0, sources.clamp(min=0)).masked_fill_(
                     sources[:, None] < 0, MISSING
                 )
             )
         for place, own in codes.items():
-            new[:, place] = sent(own.contiguous(), self.device)
+            new[:, place] = to_device(own.contiguous(), self.device)
         return self._replace(attributes=Attributes(matrix, columns))
 
     def with_rows(self, rows: Tensor, ids: Tensor, largest_id: int, extent: Extent) -> Store:
@@ -238,7 +237,7 @@ class Store(NamedTuple):
             grown.vectors[first:end] = rows
         else:
             copy_rows(grown.vectors[first:end], rows)
-        grown.ids[first:end] = sent(ids, self.device)
+        grown.ids[first:end] = to_device(ids, self.device)
         if grown.attributes is not None:
             grown.attributes.codes[first:end].fill_(MISSING)
         grown = grown._replace(
@@ -257,7 +256,7 @@ class Store(NamedTuple):
         """With the next version of its ledger, and a copy of the runs that are new in it."""
         known = {id(theirs): own for theirs, own in zip(self.on_host.runs, self.runs, strict=True)}
         runs = tuple(
-            known.get(id(run)) or map_tensors(run, lambda tensor: sent(tensor, self.device))
+            known.get(id(run)) or map_tensors(run, lambda tensor: to_device(tensor, self.device))
             for run in host.runs
         )
         return self._replace(runs=runs, sorted_end=host.sorted_end, ledger=Ledger(host))
@@ -344,7 +343,7 @@ class Store(NamedTuple):
         if ledger:
             slots = torch.tensor([slots], device="cpu") if isinstance(slots, int) else slots
             ledger = Ledger(ledger.store.without(slots.cpu()))
-            self.expiry.index_fill_(0, sent(slots.long(), self.device), self.version + 1)
+            self.expiry.index_fill_(0, to_device(slots.long(), self.device), self.version + 1)
         else:
             self.expiry[slots] = self.version + 1
         return self._replace(version=self.version + 1, live=self.live - count, ledger=ledger)

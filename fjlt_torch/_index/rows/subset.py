@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fjlt_kernels import Handover, Rows
+from fjlt_kernels import Handover, Rows, to_device
 from fjlt_torch._index import costs
 from fjlt_torch._index.common.host import count_of, places_of
 from fjlt_torch._index.rows.store import Store
-from fjlt_torch._random import sent
 
 
 class Test(NamedTuple):
@@ -32,7 +31,7 @@ class Test(NamedTuple):
             return (
                 own == codes[0] if codes[0] == codes[-1] else (own >= codes[0]) & (own <= codes[-1])
             )
-        wanted = sent(torch.tensor(codes, device="cpu"), own.device)
+        wanted = to_device(torch.tensor(codes, device="cpu"), own.device)
         return (
             wanted[torch.searchsorted(wanted, own.contiguous()).clamp_(max=len(codes) - 1)] == own
         )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import fjlt_kernels as kernels
-from fjlt_kernels import Ball, Filter, Neighbours, Radius
+from fjlt_kernels import Ball, Filter, Neighbours, Radius, to_device
 from fjlt_torch._index import costs
 from fjlt_torch._index.search import filters, groups, results
 from fjlt_torch._index.search.conditions import Conditions
@@ -19,7 +19,6 @@ from fjlt_torch._index.search.filters import Selection
 from fjlt_torch._index.search.plan import plan
 from fjlt_torch._index.search.run import run
 from fjlt_torch._index.search.snapshot import Goal, Request, Snapshot
-from fjlt_torch._random import sent
 
 
 class Explanation(NamedTuple):
@@ -64,6 +63,11 @@ def serve(
     return run(steps, snapshot, request, traits, queries, None if report is None else report.work)
 
 
+@kernels.device_constant
+def _on_device(columns: tuple[int, ...], device: torch.device) -> Tensor:
+    return to_device(torch.tensor(columns, dtype=torch.int32, device="cpu"), device)
+
+
 def _divided(
     snapshot: Snapshot,
     request: Request,
@@ -90,13 +94,14 @@ def _divided(
         each is not None and filters.is_shared(each) for each in (allow, exclude)
     )
     sent_matching = matching._replace(
-        columns=sent(matching.columns, device), values=sent(matching.values, device)
+        columns=_on_device(tuple(matching.columns.tolist()), device),
+        values=to_device(matching.values, device),
     )
     for part in groups.parts(snapshot, request, matching, has_shared):
         own, members = Filter(matching=sent_matching, lists=part.lists), None
         given, size = (allow, exclude), count
         if part.queries is not None:
-            members, size = sent(part.queries, device), len(part.queries)
+            members, size = to_device(part.queries, device), len(part.queries)
             given = (
                 filters.of_queries(allow, part.queries),
                 filters.of_queries(exclude, part.queries),

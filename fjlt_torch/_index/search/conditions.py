@@ -9,13 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fjlt_kernels import MISSING, Matching
+from fjlt_kernels import MISSING, Matching, to_device
 from fjlt_torch._index import columns
 from fjlt_torch._index.columns import Values
 from fjlt_torch._index.rows.attributes import Column, column_named
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.rows.subset import Test
-from fjlt_torch._random import sent
 
 
 class Conditions(NamedTuple):
@@ -84,7 +83,7 @@ class Conditions(NamedTuple):
             return None
         codes = [column.codes_of(values) for (_, column), values in pairs]  # type: ignore[arg-type]
         if any(not each.is_cpu for each in codes):
-            codes = [sent(each.contiguous(), store.device) for each in codes]
+            codes = [to_device(each.contiguous(), store.device) for each in codes]
         places = torch.tensor([place for (place, _), _ in pairs], dtype=torch.int32, device="cpu")
         return Matching(store.attributes.codes, places, torch.stack(codes, 1), len(self.same))
 

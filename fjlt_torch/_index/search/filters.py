@@ -8,13 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fjlt_kernels import Filter, batches
+from fjlt_kernels import Filter, batches, to_device
 from fjlt_torch._index import costs
 from fjlt_torch._index.common.host import ascending
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.rows.subset import LastSubset, Subset, Test
 from fjlt_torch._index.search.filter_forms import FREE_PADDING, Given, Ragged
-from fjlt_torch._random import sent
 
 
 class Selection(NamedTuple):
@@ -41,7 +40,7 @@ def is_shared(given: Given) -> bool:
 def of_queries(given: Given | None, queries: Tensor) -> Tensor | None:
     if isinstance(given, Ragged):
         return given.padded(queries)
-    return given if given is None or is_shared(given) else given[sent(queries, given.device)]
+    return given if given is None or is_shared(given) else given[to_device(queries, given.device)]
 
 
 def selections(

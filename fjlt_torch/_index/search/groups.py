@@ -18,14 +18,13 @@ import torch
 from torch import Tensor
 
 import fjlt_kernels as kernels
-from fjlt_kernels import Handover, InvertedLists, Matching
+from fjlt_kernels import Handover, InvertedLists, Matching, to_device
 from fjlt_torch._index import costs
 from fjlt_torch._index.search.plan import is_small
 from fjlt_torch._index.search.snapshot import Promise, Request, Snapshot
 from fjlt_torch._index.segments.codecs import codec_for
 from fjlt_torch._index.segments.lists import lay_out, look_up, sizes_among
 from fjlt_torch._index.segments.segment import Segment
-from fjlt_torch._random import sent
 
 _NO_RADIUS = 1e18  # It rules no list out, and float32 holds its square.
 
@@ -82,7 +81,7 @@ def _segment(snapshot: Snapshot, groups: Groups, chosen: np.ndarray) -> Segment:
     fitted = snapshot.main and snapshot.main.codec
     codec = codec_for(store).at_full_width(store, range(store.used), snapshot.seed, fitted)
     layout = lay_out(torch.from_numpy(owners).int(), 2 * count, codec.block)
-    slots = sent(look_up(groups.slots[places], layout.members), store.device)
+    slots = to_device(look_up(groups.slots[places], layout.members), store.device)
     table = codec.encode(store, slots)
     width = table.for_rows.width if table.for_rows else store.dim
     origins = slots.new_zeros(
@@ -93,9 +92,9 @@ def _segment(snapshot: Snapshot, groups: Groups, chosen: np.ndarray) -> Segment:
         centres=codec.centres_with(
             origins, ones.new_empty((0, 8 * width if table.for_rows is None else width))
         ),
-        offsets=sent(layout.offsets, store.device),
+        offsets=to_device(layout.offsets, store.device),
         homes=slots[:0],
-        sizes=sent(torch.from_numpy(sizes).int(), store.device),
+        sizes=to_device(torch.from_numpy(sizes).int(), store.device),
         radii=ones * _NO_RADIUS,
         spreads=ones,
     )
@@ -113,7 +112,7 @@ def _by_lists(
     def part(some: np.ndarray, segment: Segment, own: np.ndarray) -> Part:
         theirs = Snapshot(store, snapshot.slots, snapshot.seed, segment)
         return Part(
-            torch.from_numpy(some), theirs, 0, sent(torch.from_numpy(own).int(), store.device)
+            torch.from_numpy(some), theirs, 0, to_device(torch.from_numpy(own).int(), store.device)
         )
 
     if groups.segment is None and costs.keeps_table_of_groups(

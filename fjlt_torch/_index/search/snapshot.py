@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from fjlt_kernels import Estimated, Radius
+from fjlt_kernels import Estimated, Radius, map_tensors
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.rows.subset import LastSubset
 from fjlt_torch._index.search.filters import Selection
@@ -57,6 +57,14 @@ class Memo:
     # The slots that passed a filter, and their table.
     filtered: tuple[Tensor, Segment] | None = None
     last_filter: LastSubset = field(default_factory=LastSubset)
+
+    def scratch(self) -> Memo:
+        """A copy, in which a search leaves nothing for the readers of this one."""
+        return replace(
+            self,
+            groups=dict(self.groups),
+            last_filter=map_tensors(self.last_filter, lambda tensor: tensor),
+        )
 
 
 class Snapshot(NamedTuple):

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fjlt_kernels import to_device
 from fjlt_torch._index.common.progress import Progress
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.segments import build
 from fjlt_torch._index.segments.kmeans import FEWEST_IN_LIST, list_sums, lloyd
 from fjlt_torch._index.segments.relisting import Change
 from fjlt_torch._index.segments.segment import Segment
-from fjlt_torch._random import Draws, sent
+from fjlt_torch._random import Draws
 
 _TOO_SMALL, _TOO_LARGE = 1 / 8, 3.0  # times the mean size. A fit leaves few lists outside these.
 _ALL_EQUAL = 1e-3  # A list with a radius under this share of the usual one holds copies of one row.
@@ -52,7 +53,7 @@ def _sample(main: Segment, chosen: np.ndarray, counts: np.ndarray, draws: Draws)
     nth = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
     shares = (nth + draws.uniform(len(chosen)).numpy()[owners]) / counts[owners]
     positions = offsets[chosen][owners] + (shares * sizes[owners]).astype(np.int64)
-    return main.table.slots[sent(torch.from_numpy(positions), main.table.slots.device)]
+    return main.table.slots[to_device(torch.from_numpy(positions), main.table.slots.device)]
 
 
 def rebalancing(store: Store, main: Segment, share: float, draws: Draws) -> Change:
@@ -73,11 +74,11 @@ def rebalancing(store: Store, main: Segment, share: float, draws: Draws) -> Chan
         picks = np.cumsum(counts)[parents] - 1
         picks -= (draws.uniform(len(parents)).numpy() * counts[parents]).astype(np.int64)
         of_point, of_part, nudged_to = (
-            sent(torch.from_numpy(a), device) for a in (owners, parents, picks)
+            to_device(torch.from_numpy(a), device) for a in (owners, parents, picks)
         )
         sums, totals = list_sums(points, of_point, len(chosen))
         start = (sums / totals[:, None])[of_part].lerp_(points[nudged_to], _NUDGE)
         added = lloyd(
             points, start, _ROUNDS, draws, Progress("splitting lists"), FEWEST_IN_LIST
         ).points
-    return Change(sent(torch.from_numpy(retired), device), added)
+    return Change(to_device(torch.from_numpy(retired), device), added)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, inf
 
 import fjlt_kernels as kernels
-from fjlt_kernels import BLOCK, Centres, Preconditioner
+from fjlt_kernels import BLOCK, Centres, Preconditioner, to_device
 from fjlt_torch._index import costs
 from fjlt_torch._index.common.buffers import allocate
 from fjlt_torch._index.common.progress import Progress
@@ -20,7 +20,7 @@ from fjlt_torch._index.segments.lists import Layout, lay_out, look_up
 from fjlt_torch._index.segments.pca import fit_pca
 from fjlt_torch._index.segments.preconditioner import Coordinates
 from fjlt_torch._index.segments.segment import Settings
-from fjlt_torch._random import Draws, sent
+from fjlt_torch._random import Draws
 
 MOST_HELD_OUT = 4096
 _ROWS_PER_LIST = 96  # at least, on average
@@ -58,7 +58,7 @@ class Split(NamedTuple):
         count = len(slots)
         lists = list_count(count, lists_per_root)
         held = min(count // 4, MOST_HELD_OUT)
-        chosen = slots[sent(draws.sample(count, held + sample_per_list * lists), slots.device)]
+        chosen = slots[to_device(draws.sample(count, held + sample_per_list * lists), slots.device)]
         return cls(lists=lists, training=chosen[held:], held_out=chosen[:held].clone())
 
 
@@ -118,7 +118,7 @@ def fit_coordinates(
     metric = store.metric
 
     def sample(count: int) -> Tensor:
-        return store.vectors[slots[sent(draws.sample(len(slots), count), store.device)]]
+        return store.vectors[slots[to_device(draws.sample(len(slots), count), store.device)]]
 
     rotation = preconditioner.fit_rotation(
         sample(_CENTRING_SAMPLE), store.extent.peak, metric, settings.seed

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, normalize, pad
 
 import fjlt_kernels as kernels
-from fjlt_kernels import BLOCK, Centres
+from fjlt_kernels import BLOCK, Centres, to_device
 from fjlt_torch._index import costs
 from fjlt_torch._index.common.progress import Progress
-from fjlt_torch._random import Draws, sent
+from fjlt_torch._random import Draws
 
 FEWEST_IN_LIST = 4  # rows of the sample. An index starts a list with fewer again.
 _NARROWEST_SKETCH = 32  # coordinates, which keep distances to about an eighth
@@ -79,7 +79,7 @@ def spread_out(points: Tensor, count: int, draws: Draws, weights: Tensor | None 
         best = (weights * after).sum(1).argmin()
         chosen.append(picks.view(trials, -1)[best])
         squares = after[best]
-    return sent(torch.cat(chosen), device)
+    return to_device(torch.cat(chosen), device)
 
 
 def _in_parts(
@@ -146,7 +146,7 @@ def lloyd(
                 # A point that a centre already sits on would give it nothing either.
                 spare = pad((squares > 0).nonzero()[:, 0], (0, 1))
                 chosen = points[
-                    spare[sent(draws.integers(max(1, len(spare) - 1), len(starved)), device)]
+                    spare[to_device(draws.integers(max(1, len(spare) - 1), len(starved)), device)]
                 ]
                 means[starved] = decode(chosen) if decode else chosen
         before = lists

@@ -15,11 +15,11 @@ import torch
 from torch import Tensor, inf
 from torch.nn.functional import normalize, pad
 
-from fjlt_kernels import Table, batches
+from fjlt_kernels import Table, batches, to_device
 from fjlt_torch._index import costs
 from fjlt_torch._index.common.buffers import give_back_free_memory
 from fjlt_torch._index.segments.preconditioner import in_panels
-from fjlt_torch._random import Draws, sent
+from fjlt_torch._random import Draws
 
 Embed = Callable[[Tensor], Tensor]  # from slots to centred rows
 
@@ -190,7 +190,7 @@ def fit_pca(rows: Embed, slots: Tensor, dim: int, draws: Draws) -> PCA | None:
     widths = [width for width in _WIDTHS if width <= 0.8 * dim]
     if len(slots) < costs.FEWEST_PCA_ROWS or not widths:
         return None
-    shuffled = slots[sent(draws.sample(len(slots), _MOST_SEARCHED), slots.device)]
+    shuffled = slots[to_device(draws.sample(len(slots), _MOST_SEARCHED), slots.device)]
     training = rows(shuffled[-min(_TRAINING, len(slots) // 4) :])
     # Rows count alike whatever their length, so that outliers have no pull.
     axes = _principal(normalize(training, dim=1, out=training), widths[-1])
@@ -201,6 +201,6 @@ def fit_pca(rows: Embed, slots: Tensor, dim: int, draws: Draws) -> PCA | None:
     if best is None:
         return None
     # One step serves all of a row's codes, so the variance is spread evenly over the head.
-    turn = torch.linalg.qr(sent(draws.normal(best.width - 1, best.width - 1), axes.device)).Q
+    turn = torch.linalg.qr(to_device(draws.normal(best.width - 1, best.width - 1), axes.device)).Q
     basis = pad(axes[:, : best.width - 1] @ turn * _SHRINK, (0, 1))
     return PCA(basis=in_panels(basis), cosine=best.cosine, noise=best.noise)

@@ -6,7 +6,6 @@ product, centring the rows changes all of a query's distances alike, and the que
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -15,11 +14,11 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 import fjlt_kernels as kernels
-from fjlt_kernels import BLOCK, Preconditioner
+from fjlt_kernels import BLOCK, Preconditioner, to_device
 from fjlt_torch._index.common.contents import Contents
 from fjlt_torch._index.common.host import ascending
 from fjlt_torch._index.metrics import Metric
-from fjlt_torch._random import Draws, seeded_rotation, sent
+from fjlt_torch._random import Draws, seeded_rotation
 
 _ROW_BITS = 24  # Rows are scaled to about 2**24, leaving float32 room for squares on either side.
 _MOST_GROWTH = 2**10  # They may grow by this factor before the scale must change.
@@ -58,7 +57,7 @@ class Coordinates(NamedTuple):
         return cls(for_rows=for_rows, for_queries=for_queries, for_estimates=for_estimates)
 
 
-@functools.lru_cache(64)
+@kernels.device_constant
 def _zeros(width: int, device: torch.device) -> Tensor:
     return torch.zeros(width, dtype=torch.float32, device=device)
 
@@ -119,6 +118,6 @@ def whitened(rotation: Preconditioner, sample: Tensor, metric: Metric, draws: Dr
     rows = normalize(kernels.precondition(sample, unrotated(rotation)).double(), dim=1)
     variances, axes = torch.linalg.eigh(rows.T @ rows)
     roots = (variances / variances.mean().clamp(min=1e-30)).clamp(2**-8, 2**6).sqrt()
-    turn = torch.linalg.qr(sent(draws.normal(len(axes), len(axes)), axes.device)).Q
+    turn = torch.linalg.qr(to_device(draws.normal(len(axes), len(axes)), axes.device)).Q
     for_rows = rotation._replace(signs=None, basis=in_panels(axes / roots @ turn), precise=True)
     return Coordinates.of(for_rows, metric, query_basis=in_panels(axes * roots @ turn))

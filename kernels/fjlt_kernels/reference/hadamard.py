@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import functools
-
 import torch
 from torch import Tensor
 
+from fjlt_kernels._graphs import device_constant
 from fjlt_kernels._tensors import batches
 
 PALEY_ORDERS = (12, 20, 28)
@@ -41,7 +40,7 @@ def paley_entries(order: int) -> list[list[int]]:
     return [[entry(i, j) for j in range(order)] for i in range(order)]
 
 
-@functools.cache
+@device_constant
 def paley_matrix(order: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.tensor(paley_entries(order), dtype=dtype, device=device)
 

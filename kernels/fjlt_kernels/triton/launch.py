@@ -1,7 +1,9 @@
 """The one way that kernels are launched.
 
 Triton's own launcher works out the variant of a kernel anew at every call, which takes longer than most of
-these kernels do. So each variant is compiled through it once, and is then launched directly.
+these kernels do. So each variant is compiled through it once, and is then launched directly. A direct launch
+passes addresses, since Triton asks the driver about each tensor that it is given. A tensor that is not on a
+GPU makes another variant, so Triton still refuses it.
 """
 
 from __future__ import annotations
@@ -98,30 +100,35 @@ def _is_narrow(number: int) -> bool:
 
 
 @functools.cache
-def _getters(record: Any) -> tuple[Callable[[Any], Any], ...]:
-    """Functions that give the tensors, and the integers, of a named tuple of this class."""
+def _layout(record: Any) -> tuple[list[int], Callable[[Any], Any]]:
+    """The places of the tensors in a named tuple of this class, and a function that gives its integers."""
     kinds = list(typing.get_type_hints(record).values())
-    places = ([i for i, kind in enumerate(kinds) if kind is wanted] for wanted in (Tensor, int))
-    return tuple(operator.itemgetter(*own, *own[:1] * (len(own) == 1)) for own in places)
+    tensors = [place for place, kind in enumerate(kinds) if kind is Tensor]
+    integers = [place for place, kind in enumerate(kinds) if kind is int]
+    return tensors, operator.itemgetter(*integers, integers[0])  # One place would give no tuple.
 
 
 class Group:
     """A named tuple of tensors, ints and floats, which several launches may share.
 
     No variant depends on its numbers. `kind` numbers all that a variant does assume: the tensors' dtypes and
-    alignment, and which integers need 64 bits.
+    alignment, and which integers need 64 bits. `raw` has each tensor's address in its place.
     """
 
-    __slots__ = ("kind", "values")
+    __slots__ = ("kind", "raw", "values")
 
     def __init__(self, values: Any) -> None:
         self.values = values
-        tensors, integers = _getters(values.__class__)
-        assumed: list[Hashable] = [
-            (each.dtype, each.data_ptr() % 16 == 0) for each in tensors(values)
-        ]
+        tensor_places, integers = _layout(values.__class__)
+        raw = list(values)
+        assumed: list[Hashable] = []
+        for place in tensor_places:
+            tensor = raw[place]
+            raw[place] = address = tensor.data_ptr()
+            assumed.append((tensor.dtype, tensor.is_cuda, address % 16 == 0))
         if max(integers(values)) >= 2**31:
             assumed += map(_is_narrow, integers(values))
+        self.raw = tuple(raw)
         self.kind = _kinds.get(key := tuple(assumed)) or _kinds.setdefault(key, next(_numbers))
 
     def typical(self) -> Any:
@@ -139,23 +146,27 @@ class Group:
         )
 
 
-def _kind(value: Any) -> Any:
-    """All that a variant assumes of an argument that it is not specialised on."""
+def _lowered(value: Any) -> tuple[Any, Any]:
+    """What the launcher takes for an argument, and what a variant that is not specialised assumes of it."""
     if type(value) is int:
-        return -(2**31) <= value < 2**31
-    return (value.dtype, value.data_ptr() % 16 == 0) if isinstance(value, Tensor) else type(value)
+        return value, -(2**31) <= value < 2**31
+    if isinstance(value, Tensor):
+        address = value.data_ptr()
+        return address, (value.dtype, value.is_cuda, address % 16 == 0)
+    return value, type(value)
 
 
-def _specialised_kind(value: Any) -> Hashable:
-    return (_is_narrow(value), value == 1, value % 16 == 0) if type(value) is int else _kind(value)
+def _lowered_specialised(value: Any) -> tuple[Any, Hashable]:
+    if type(value) is int:
+        return value, (_is_narrow(value), value == 1, value % 16 == 0)
+    return _lowered(value)
 
 
 class _Signature(NamedTuple):
     names: list[str]
     groups: list[int]  # the places of the groups
-    others: Sequence[
-        tuple[int, Callable[[Any], Hashable]]
-    ]  # and of all else but constants, with their kinds
+    # The places of all else but constants, each with the function that lowers it.
+    others: Sequence[tuple[int, Callable[[Any], tuple[Any, Hashable]]]]
 
 
 _signatures: dict[Any, _Signature] = {}
@@ -164,7 +175,7 @@ _signatures: dict[Any, _Signature] = {}
 def _signature_of(kernel: Any, values: Sequence[Any]) -> _Signature:
     groups = [i for i, value in enumerate(values) if type(value) is Group]
     others = [
-        (i, _kind if each.do_not_specialize else _specialised_kind)
+        (i, _lowered if each.do_not_specialize else _lowered_specialised)
         for i, each in enumerate([] if INTERPRETED else kernel.params)
         if not each.is_constexpr and i not in groups
     ]
@@ -179,6 +190,10 @@ def _options(warps: int, stages: int) -> dict[str, Any]:
 
 def _typical(values: list[Any]) -> list[Any]:
     return [value.typical() if type(value) is Group else value for value in values]
+
+
+def _ungrouped(values: list[Any]) -> list[Any]:
+    return [value.values if type(value) is Group else value for value in values]
 
 
 def _compile(kernel: Any, values: list[Any], options: dict[str, Any]) -> Any:
@@ -226,23 +241,23 @@ def launch(
         recording.launches.append(Launch(kernel, programs, arguments))
     if first.is_meta:
         return None
-    plain, variant = values.copy(), values.copy()
+    raw, variant = values.copy(), values.copy()
     for i in groups:
-        plain[i], variant[i] = values[i].values, values[i].kind
-    for i, kind in others:
-        variant[i] = kind(values[i])
+        raw[i], variant[i] = values[i].raw, values[i].kind
+    for i, lower in others:
+        raw[i], variant[i] = lower(values[i])
     try:
         if INTERPRETED:
-            kernel[(programs,)](*plain)
+            kernel[(programs,)](*_ungrouped(values))
             return None
         driver = triton.runtime.driver.active
         device = driver.get_current_device()
         key = kernel.fn, device, num_warps, num_stages, *variant
         if (known := _compiled.get(key)) is not None:
-            _run(known, programs, driver.get_current_stream(device), plain)
+            _run(known, programs, driver.get_current_stream(device), raw)
             return known
         compiled = _compile(kernel, values, _options(num_warps, num_stages))
-        compiled[programs, 1, 1](*plain, stream=driver.get_current_stream(device))
+        compiled[programs, 1, 1](*_ungrouped(values), stream=driver.get_current_stream(device))
         return _compiled.setdefault(key, compiled)
     except Exception as error:  # The compiler, the assembler and the driver each have their own.
         _fail(kernel, error)
@@ -272,23 +287,21 @@ class Prepared:
     warps: int
     _variants: dict[Hashable, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self._raw_last = tuple(_lowered(value)[0] for value in self.last)
+
     def launch(self, programs: int, *first: Any) -> None:
         device = first[0].device.index
-        key = device, *map(_kind, first)
-        known, values = self._variants.get(key), first + self.last
-        if (
-            known
-            and programs
-            and _recording.get() is None
-            and device == torch.cuda.current_device()
-        ):
+        raw, kinds = zip(*map(_lowered, first), strict=True)
+        known = self._variants.get((device, kinds))
+        is_direct = known and programs and _recording.get() is None
+        if is_direct and device == torch.cuda.current_device():
             try:
-                _run(
-                    known, programs, triton.runtime.driver.active.get_current_stream(device), values
-                )
+                stream = triton.runtime.driver.active.get_current_stream(device)
+                _run(known, programs, stream, raw + self._raw_last)
             except Exception as error:
                 _fail(self.kernel, error)
         else:
-            self._variants[key] = launch(
-                self.kernel, programs, *values, num_warps=self.warps, num_stages=1
+            self._variants[device, kinds] = launch(
+                self.kernel, programs, *first, *self.last, num_warps=self.warps, num_stages=1
             )

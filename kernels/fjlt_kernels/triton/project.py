@@ -19,7 +19,11 @@ def _tensor_rate(capability: int, dtype: torch.dtype) -> int:
     """Multiply-adds with float32 sums in one cycle of a multiprocessor, from NVIDIA's data sheets."""
     if capability < 80:
         return 512 if capability >= 70 and dtype == torch.float16 else 0
-    return 256 if capability in (86, 87, 89) or capability >= 120 else 1024
+    if capability in (86, 87, 89) or capability >= 120:
+        return 256
+    if capability < 90 or torch.version.hip:
+        return 1024
+    return 2048 if capability < 100 else 4096
 
 
 @functools.lru_cache(256)

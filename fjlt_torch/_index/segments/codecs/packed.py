@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
-from fjlt_kernels import BLOCK, Centres, InvertedLists, Preconditioner, Table
+from fjlt_kernels import BLOCK, Centres, InvertedLists, Preconditioner, Table, to_device
 from fjlt_torch._index.common.contents import Contents
 from fjlt_torch._index.common.progress import Progress
 from fjlt_torch._index.metrics import L2
@@ -27,7 +27,7 @@ from fjlt_torch._index.segments.lists import restored, steadied
 from fjlt_torch._index.segments.packing.centres import is_held_out, router_for, router_with
 from fjlt_torch._index.segments.preconditioner import Coordinates, restored_rotation, unrotated
 from fjlt_torch._index.segments.segment import Codec, Entries, Segment, Settings
-from fjlt_torch._random import Draws, sent
+from fjlt_torch._random import Draws
 
 
 def _homes_of(
@@ -52,7 +52,7 @@ def _no_codes(slots: Tensor) -> Tensor:
 
 
 def _held_out(store: Store, draws: Draws) -> Tensor:
-    slots = sent(draws.sample(store.used, 6 * MOST_HELD_OUT).int(), store.device)
+    slots = to_device(draws.sample(store.used, 6 * MOST_HELD_OUT).int(), store.device)
     slots = slots[store.expiry[slots] > store.version]
     unseen = slots[is_held_out(store.ids[slots])]
     return (unseen if 8 * len(unseen) >= len(slots) else slots)[:MOST_HELD_OUT].clone()

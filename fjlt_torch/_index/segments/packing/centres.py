@@ -15,14 +15,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
-from fjlt_kernels import BLOCK, MOST_CENTRES, Preconditioner
+from fjlt_kernels import BLOCK, MOST_CENTRES, Preconditioner, to_device
 from fjlt_torch._index.common.progress import Progress
 from fjlt_torch._index.metrics import Metric
 from fjlt_torch._index.rows.packing import Packing, Router
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.segments import preconditioner
 from fjlt_torch._index.segments.kmeans import FEWEST_IN_LIST, as_centres, list_sums, lloyd
-from fjlt_torch._random import Draws, sent
+from fjlt_torch._random import Draws
 
 _ROUNDS = 8  # of k-means
 _ROWS_PER_LIST = 96  # in the sample, and at least in the index
@@ -80,7 +80,7 @@ def _beside(points: Tensor, old: Router, count: int, draws: Draws) -> Tensor:
     lists = torch.full_like(homes, count)
     for left in range(_ROUNDS, 0, -1):
         if left > 2:
-            picks = sent(draws.integers(len(points), count), points.device)
+            picks = to_device(draws.integers(len(points), count), points.device)
             moved = lists[picks]
             theirs = means[moved.clamp(max=count - 1)].where(
                 moved[:, None] < count, old.centres.points[homes[picks]]
@@ -118,7 +118,7 @@ def _sample(store: Store, rotated: Rotated, ids: Tensor, size: int, draws: Draws
     slots = (~is_held_out(newest)).nonzero()[:, 0] + (store.used - len(newest))
     if not len(own) + len(slots):
         return rotated(slice(0, size))
-    picks = sent(draws.sample(len(own) + len(slots), size), ids.device)
+    picks = to_device(draws.sample(len(own) + len(slots), size), ids.device)
     sample = ids.new_empty((len(picks), store.dim), dtype=torch.float32)
     for batch in kernels.batches(len(picks), 8 * store.dim):
         some = picks[batch]
@@ -188,7 +188,9 @@ def assigned(
         packing = packing._replace(
             spare=max(0, packing.spare - due + len(strays) // _ROWS_PER_LIST)
         )
-        sample = rotated(strays[sent(draws.sample(len(strays), _ROWS_PER_LIST * due), ids.device)])
+        sample = rotated(
+            strays[to_device(draws.sample(len(strays), _ROWS_PER_LIST * due), ids.device)]
+        )
         packing = packing.extended(_fitted(sample, None, due, peak, metric, draws))
         packing, numbers[strays], _ = _routed(packing, rotated, strays, peak, metric)
     return packing, numbers

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 import fjlt_kernels as kernels
-from fjlt_kernels import BLOCK, Trailers
+from fjlt_kernels import BLOCK, Trailers, to_device
 from fjlt_torch._index.common.buffers import allocate
 from fjlt_torch._index.common.extent import Extent
 from fjlt_torch._index.common.progress import Progress
@@ -18,7 +18,7 @@ from fjlt_torch._index.rows.packing import Errors, Packing
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.segments.packing import centres
 from fjlt_torch._index.segments.packing.rounding import Shaper, levels_for
-from fjlt_torch._random import Draws, sent
+from fjlt_torch._random import Draws
 
 _SHAPER_SAMPLE = 8192  # rows
 _UNIT_COST = 1.2  # the most that a cosine row's error may grow, for it to decode at length 1
@@ -115,11 +115,11 @@ def encode(store: Store, rows: Tensor, ids: Tensor, extent: Extent) -> tuple[Ten
     ):
         peak = store.extent.joined(extent).peak
         packing, numbers = centres.assigned(
-            store, rotated, sent(ids, rows.device), peak, draws, progress
+            store, rotated, to_device(ids, rows.device), peak, draws, progress
         )
         shaper = None
         if Shaper.pays(count, dim, rows.device):
-            some = sent(draws.sample(count, _SHAPER_SAMPLE), rows.device)
+            some = to_device(draws.sample(count, _SHAPER_SAMPLE), rows.device)
             shaper = Shaper.fitted(rotated(some) - packing.codebook.centres[numbers[some]])
         totals = []
         for batch in kernels.batches(count, (16 if rows.is_cpu else 1) * dim):
