@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from benchmarks import data
-from fjlt_torch._index.common.buffers import give_back_free_memory
+from fjlt_torch._buffers import give_back_free_memory
 from fjlt_torch._timing import seconds
 
 _K = TypeVar("_K", bound=Hashable)

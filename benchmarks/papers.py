@@ -13,7 +13,7 @@ from torch import Tensor
 
 import fjlt_torch as ft
 from benchmarks.measuring import header, load, race, row, timed, times
-from fjlt_torch._index.inputs import pack_bits, unpack_bits
+from fjlt_torch._convert.inputs import pack_bits, unpack_bits
 
 _EPSILONS = (1.0, 0.25)
 _SIZES = (10_000, 100_000)
@@ -87,7 +87,7 @@ def _measure(name: str, data: str, eps: float, rows: Tensor, queries: Tensor) ->
         eps,
         len(rows),
         building,
-        index._state.tables.nbytes / 1e6,
+        index._tables.nbytes / 1e6,
         float(failed.double().mean()),
         examined,
         float((steps.outcome == 2).any(1).double().mean()),

@@ -1,8 +1,9 @@
 """The Fast Johnson-Lindenstrauss Transform and batched nearest-neighbour search for PyTorch."""
 
 from fjlt_kernels import Ball, Neighbours, backend, use_backend
-from fjlt_torch import _old_names, distributed, intrinsic, linalg, proximity  # noqa: F401
+from fjlt_torch import distributed, intrinsic, linalg, proximity
 from fjlt_torch._files.vectors import read_vectors
+from fjlt_torch._format import migrate
 from fjlt_torch._index.index import Index
 from fjlt_torch._index.knn import knn
 from fjlt_torch._index.search.batch import Explanation
@@ -21,7 +22,7 @@ from fjlt_torch._projections.sizing import jl_dim
 from fjlt_torch._projections.sparse import SparseProjection
 from fjlt_torch._projections.structured import FJLT, SRHT
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 __all__ = [
     "FJLT",
     "SRHT",
@@ -51,3 +52,5 @@ __all__ = [
     "read_vectors",
     "use_backend",
 ]
+
+migrate.register_old_names()

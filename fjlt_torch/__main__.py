@@ -19,12 +19,12 @@ def _main() -> int:
     parser.add_argument("command", choices=["demo", "check"])
     default = "cuda" if torch.cuda.is_available() else "cpu"
     parser.add_argument("--device", default=default, help=f"default: {default}")
-    given = parser.parse_args()
+    arguments = parser.parse_args()
     try:
-        device = _checks.resolve_device(given.device)
+        device = _checks.resolve_device(arguments.device)
     except (RuntimeError, AssertionError) as error:
-        parser.error(f"cannot use --device {given.device}: {str(error).splitlines()[0]}")
-    if given.command == "check":
+        parser.error(f"cannot use --device {arguments.device}: {str(error).splitlines()[0]}")
+    if arguments.command == "check":
         return 0 if check(device) else 1
     demo(device)
     return 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import operator
+import reprlib
 from collections.abc import Collection
 from typing import Any
 
@@ -20,8 +21,10 @@ FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 def integer(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int:
     if type(value) is int and least <= value <= most:
         return value
+    if math.prod(shape := getattr(value, "shape", ())) != 1:
+        raise TypeError(f"{name} must be one integer, not an array of shape {tuple(shape)}")
     if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be an integer, not {value!r}")
+        raise TypeError(f"{name} must be an integer, not {reprlib.repr(value)}")
     number = operator.index(value)
     if number < least:
         raise ValueError(f"{name} must be at least {least}, not {number}")
@@ -50,15 +53,10 @@ def slack(eps: Any) -> float:
     return real("eps", eps, 0, math.inf, "[)")
 
 
-class WrongKind(TypeError, ValueError):
-    """A value that is out of range, and may also be of the wrong type."""
-
-
 def choice(name: str, value: Any, allowed: Collection[Any]) -> None:
     if not any(value == option for option in allowed):
-        error = (
-            ValueError if any(isinstance(value, type(option)) for option in allowed) else WrongKind
-        )
+        has_the_type = any(isinstance(value, type(option)) for option in allowed)
+        error = ValueError if has_the_type else TypeError
         raise error(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
 
 

@@ -13,19 +13,20 @@ from torch.nn.functional import normalize, pad
 import fjlt_kernels as kernels
 from fjlt_kernels import BLOCK, Preconditioner, batches
 from fjlt_torch import _checks
-from fjlt_torch._index.common.extent import Extent
-from fjlt_torch._index.common.progress import Progress
-from fjlt_torch._index.metrics import L2
-from fjlt_torch._index.segments.kmeans import (
+from fjlt_torch._convert import arrays
+from fjlt_torch._convert.extent import Extent
+from fjlt_torch._convert.sources import Source, numbered_from
+from fjlt_torch._index.ivf.kmeans import (
     as_centres,
     list_sums,
     lloyd,
     seeding_sample,
     spread_out,
 )
-from fjlt_torch._index.segments.preconditioner import fit_rotation, in_panels, unrotated
+from fjlt_torch._index.ivf.preconditioner import fit_rotation, in_panels, unrotated
+from fjlt_torch._index.metrics import L2
+from fjlt_torch._progress import progress_bar
 from fjlt_torch._random import Draws
-from fjlt_torch._sources import Source, numbered_from
 
 _ROUNDS = 20
 _FEW_CLUSTERS = 32
@@ -43,15 +44,16 @@ _LEAST_WEIGHT = 2.0**-24  # over the largest in a sample, which float32 could no
 class Points:
     """The rows as the kernels take them, from a tensor or a piece at a time from a `Source`."""
 
-    def __init__(self, given: Tensor | Source, is_spherical: bool) -> None:
-        self._source = given if isinstance(given, Source) else None
-        self.is_spherical, self.shape, self.device = is_spherical, given.shape, given.device
-        first = given if isinstance(given, Tensor) else given.piece(next(given.slices()))
+    def __init__(self, data: Tensor | Source, is_spherical: bool) -> None:
+        self._source = data if isinstance(data, Source) else None
+        self.is_spherical, self.shape, self.device = is_spherical, data.shape, data.device
+        first = data if isinstance(data, Tensor) else data.piece(next(data.slices()))
+        first = arrays.as_floats("points", first)
         is_wide = first.dtype == torch.float64
         # float64 is centred before it is rounded.
         self.offset = first.mean(0).nan_to_num(0, 0, 0) if is_wide and not is_spherical else None
         self.dtype = torch.float64 if is_wide else torch.float32
-        self._rows = self._prepared(given) if isinstance(given, Tensor) else None
+        self._rows = self._prepared(data) if isinstance(data, Tensor) else None
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -60,15 +62,16 @@ class Points:
     def is_in_memory(self) -> bool:
         return self._rows is not None
 
-    def _prepared(self, given: Tensor) -> Tensor:
+    def _prepared(self, raw: Tensor) -> Tensor:
         if self._source is not None:
-            _checks.finite_rows("points", given)
+            _checks.finite_rows("points", raw)
+            raw = arrays.as_floats("points", raw)
         if self.is_spherical:
-            given = given if given.dtype == torch.float64 else given.float()
-            given = normalize(
-                given / given.abs().amax(1, keepdim=True).clamp(min=torch.finfo(given.dtype).tiny)
+            raw = raw if raw.dtype == torch.float64 else raw.float()
+            raw = normalize(
+                raw / raw.abs().amax(1, keepdim=True).clamp(min=torch.finfo(raw.dtype).tiny)
             )
-        rows = (given if self.offset is None else given - self.offset).float().contiguous()
+        rows = (raw if self.offset is None else raw - self.offset).float().contiguous()
         if self.offset is not None:
             _checks.finite_rows("points", rows, " once it is float32; scale the points down")
         return rows
@@ -78,20 +81,20 @@ class Points:
             assert self._rows is not None
             yield slice(0, len(self)), self._rows
             return
-        for some in self._source.slices():
-            piece = self._source.piece(some)
-            with numbered_from(some.start):
+        for span in self._source.slices():
+            piece = self._source.piece(span)
+            with numbered_from(span.start):
                 rows = self._prepared(piece)
-            yield some, rows
+            yield span, rows
 
     def take(self, places: Tensor) -> Tensor:
         if self._source is None:
             assert self._rows is not None
             return self._rows[places.to(self.device)]
         distinct, again = places.unique(return_inverse=True)
-        given = self._source.take_and_release(distinct)
+        raw = self._source.take_and_release(distinct)
         try:
-            return self._prepared(given)[again]
+            return self._prepared(raw)[again]
         except ValueError:  # A pass over all the rows names the first bad one by its own number.
             collections.deque(self.pieces(), 0)
             raise
@@ -130,11 +133,11 @@ def _labelled(rows: Tensor, means: Tensor, rotation: Preconditioner) -> tuple[Te
         doubtful = ((keys <= (best + errors)[:, None]).sum(1) != 1).nonzero()[:, 0]
     centres = as_centres(kernels.precondition(means, rotation))
     for batch in batches(len(doubtful), 16 * rotation.width):
-        some = rows[batch] if len(doubtful) == len(rows) else rows[doubtful[batch]]
-        own, squares[doubtful[batch]] = kernels.assign(
-            kernels.precondition(some, rotation), centres
+        doubtful_rows = rows[batch] if len(doubtful) == len(rows) else rows[doubtful[batch]]
+        nearest, squares[doubtful[batch]] = kernels.assign(
+            kernels.precondition(doubtful_rows, rotation), centres
         )
-        labels[doubtful[batch]] = own.long()
+        labels[doubtful[batch]] = nearest.long()
     return labels, squares
 
 
@@ -155,7 +158,7 @@ def _centres(
     def decode(places: Tensor) -> Tensor:
         return kernels.precondition(points.take(places), rotation)
 
-    with Progress("clustering", _ROUNDS * len(chosen)) as progress:
+    with progress_bar("clustering", _ROUNDS * len(chosen)) as progress:
         if is_kept:
             sample = kernels.precondition(originals, rotation)
             start = sample[spread_out(sample, count, draws, weights)]
@@ -164,7 +167,7 @@ def _centres(
         else:
             size = max(1, _MOST_HELD // 4 // rotation.width)
             first = chosen[: seeding_sample(count)].split(size)
-            sketch = torch.cat([decode(some)[:, :_SEEDING_WIDTH].clone() for some in first])
+            sketch = torch.cat([decode(part)[:, :_SEEDING_WIDTH].clone() for part in first])
             originals = points.take(chosen[spread_out(sketch, count, draws, weights).cpu()])
             del sketch
             chosen, order = chosen.sort()
@@ -172,11 +175,11 @@ def _centres(
             start = kernels.precondition(originals, rotation)
             fitted = lloyd(chosen, start, _ROUNDS, draws, progress, 1, decode, weights, length)
             sums, sizes = torch.zeros_like(originals), originals.new_zeros(count)
-            for some in (slice(first, first + size) for first in range(0, len(chosen), size)):
-                rows = points.take(chosen[some])
+            for part in (slice(first, first + size) for first in range(0, len(chosen), size)):
+                rows = points.take(chosen[part])
                 lists = kernels.assign(kernels.precondition(rows, rotation), fitted)[0]
                 more_sums, more_sizes = list_sums(
-                    rows, lists, count, None if weights is None else weights[some]
+                    rows, lists, count, None if weights is None else weights[part]
                 )
                 sums += more_sums
                 sizes += more_sizes
@@ -188,26 +191,29 @@ def _centres(
 
 def _fitted(
     points: Points,
-    given: Tensor | None,
+    all_weights: Tensor | None,
     chosen: Tensor,
     weights: Tensor | None,
     count: int,
     seed: int,
     draws: Draws,
 ) -> _Clustering:
-    """`given` are the weights of all the points, and `weights` those of the sample."""
+    """`all_weights` are the weights of all the points, and `weights` those of the sample."""
     if weights is not None:
         weights = weights / max(float(weights.min()), _LEAST_WEIGHT * float(weights.max()))
         weights = weights.clamp(min=1).float().to(points.device)
     centres, rotation = _centres(points, chosen, weights, count, seed, draws)
     labels = torch.empty(len(points), dtype=torch.int64, device=points.device)
     squares = torch.empty(len(points), dtype=torch.float32, device="cpu")
-    with Progress("labelling points", len(points)) as progress:
-        for some, rows in points.pieces():
-            labels[some], squares[some] = _labelled(rows, centres, rotation)
-            progress.advance(len(rows))
+    with progress_bar("labelling points", len(points)) as progress:
+        for span, rows in points.pieces():
+            labels[span], squares[span] = _labelled(rows, centres, rotation)
+            progress.update(len(rows))
     return _Clustering(
-        centres, labels, squares if given is None else squares.mul_(given), rotation.scale**-2
+        centres,
+        labels,
+        squares if all_weights is None else squares.mul_(all_weights),
+        rotation.scale**-2,
     )
 
 
@@ -224,13 +230,13 @@ def cluster(points: Points, count: int, weights: Tensor | None, seed: int) -> tu
     inverse of its probability, so that it still stands for all the rows.
     """
     draws, size = Draws(seed, 0), _SAMPLE_PER_CLUSTER * max(10, count)
-    chosen, own = draws.sample(len(points), size), None
+    chosen, sample_weights = draws.sample(len(points), size), None
     if weights is not None and weights.count_nonzero() <= size:
         chosen = weights.nonzero()[:, 0]
-        own = weights[chosen := chosen[draws.sample(len(chosen), size)]]
+        sample_weights = weights[chosen := chosen[draws.sample(len(chosen), size)]]
     elif weights is not None:
         chosen = _drawn(weights, size, draws)
-    best = latest = _fitted(points, weights, chosen, own, count, seed, draws)
+    best = latest = _fitted(points, weights, chosen, sample_weights, count, seed, draws)
     importance = shares = (
         torch.full((1,), 1 / len(points), device="cpu").expand(len(points))
         if weights is None

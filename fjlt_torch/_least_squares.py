@@ -68,10 +68,10 @@ def _sketch(layer: FJLT, matrix: Tensor, dtype: torch.dtype) -> Tensor:
     panel = matrix.new_empty((min(columns, max(16, 2**24 // rows)), rows), dtype=dtype)
     out = panel.new_empty((columns, layer.out_features))
     for first in range(0, columns, len(panel)):
-        some = matrix[:, first : first + len(panel)]
-        turned = panel[: some.shape[1]]
+        block = matrix[:, first : first + len(panel)]
+        turned = panel[: block.shape[1]]
         for part in batches(rows, 64 * len(turned) if matrix.is_cpu else 1):  # Each stays in cache.
-            turned[:, part] = some[part].T
+            turned[:, part] = block[part].T
         out[first : first + len(turned)] = layer(turned)
     return out.T
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from fjlt_torch import _checks
-from fjlt_torch._index.base import load_file
-from fjlt_torch._index.saving.files import File, as_path, is_file_object
-from fjlt_torch._index.sets import SetIndex, SetPoints
+from fjlt_torch._format.files import File, as_path, is_file_object
+from fjlt_torch._index.module import kind_of, load_file
+from fjlt_torch._index.sets import of_points
 from fjlt_torch._sharding.folder import MANIFEST
 from fjlt_torch.distributed import ShardedIndex
 
@@ -27,5 +27,5 @@ def load(path: File, *, device: _checks.Device = None, mmap: bool = False) -> An
         if mmap:
             raise ValueError(f"{path} holds a ShardedIndex, which cannot be memory-mapped")
         return ShardedIndex.load(as_path(path), device=device)
-    index = load_file(path, device, mmap)
-    return SetIndex._around(index) if isinstance(index, SetPoints) else index
+    index: Any = load_file(path, device, mmap)
+    return of_points(index) if kind_of(index) == "SetIndex" else index

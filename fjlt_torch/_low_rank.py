@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from fjlt_kernels import batches
-from fjlt_torch import _arrays
+from fjlt_torch._convert import arrays
 from fjlt_torch._projections.structured import FJLT
 from fjlt_torch._random import Draws, resolve_seed
 
@@ -22,14 +22,14 @@ class Dense:
     """A dense matrix. It is centred a few rows at a time, so that a large mean costs no precision."""
 
     def __init__(self, data: Any, center: bool) -> None:
-        matrix = _arrays.matrix("A", data)
+        matrix = arrays.matrix("A", data)
         self._matrix = matrix.to(torch.promote_types(matrix.dtype, torch.float32))
         self.shape, self.device, self.dtype = matrix.shape, matrix.device, self._matrix.dtype
         self._mean = self._matrix.mean(0) if center else None
         self._parts = list(batches(len(matrix), 32 * matrix.shape[1])) if center else [slice(None)]
 
-    def _rows(self, some: slice) -> Tensor:
-        return self._matrix[some] if self._mean is None else self._matrix[some] - self._mean
+    def _rows(self, span: slice) -> Tensor:
+        return self._matrix[span] if self._mean is None else self._matrix[span] - self._mean
 
     def whole(self) -> Tensor:
         return self._rows(slice(None))
@@ -37,15 +37,15 @@ class Dense:
     def sketch(self, width: int, seed: int | None) -> Tensor:
         layer = FJLT(self.shape[1], width, seed=seed, device=self.device)
         parts = batches(*self.shape) if self._mean is None else self._parts
-        return torch.cat([layer(self._rows(some)) for some in parts])
+        return torch.cat([layer(self._rows(span)) for span in parts])
 
     def times(self, right: Tensor) -> Tensor:
-        return torch.cat([self._rows(some) @ right for some in self._parts])
+        return torch.cat([self._rows(span) @ right for span in self._parts])
 
     def transposed_times(self, left: Tensor) -> Tensor:
         total = left.new_zeros((left.shape[1], self.shape[1]))
-        for some in self._parts:
-            total.addmm_(left[some].T, self._rows(some))
+        for span in self._parts:
+            total.addmm_(left[span].T, self._rows(span))
         return total.T
 
     def in_all_columns(self, rows: Tensor) -> Tensor:
@@ -65,14 +65,14 @@ def _entries(data: Any) -> tuple[Tensor, Tensor, Tensor]:
             raise ValueError("A must be sparse in both dimensions; call to_dense() first")
         data = data.detach().to_sparse_coo().coalesce()
         rows, columns = data.indices()
-        values = _arrays.tensor("A", data.values())
+        values = arrays.tensor("A", data.values())
     else:
         data = data.tocsr()
         if not data.has_canonical_format:
             data = data.copy()
             data.sum_duplicates()
         rows = torch.repeat_interleave(torch.from_numpy(np.diff(data.indptr))).long()
-        columns, values = _arrays.tensor("A", data.indices).long(), _arrays.tensor("A", data.data)
+        columns, values = arrays.tensor("A", data.indices).long(), arrays.tensor("A", data.data)
     if len(columns) and not 0 <= int(columns.min()) <= int(columns.max()) < data.shape[1]:
         raise ValueError("A has a column index that is out of range")
     if len(bad := rows[~values.isfinite()]):

@@ -12,7 +12,8 @@ from torch import Tensor
 
 import fjlt_kernels as kernels
 from fjlt_kernels import torch_compat
-from fjlt_torch import _arrays, _checks, _portable
+from fjlt_torch import _checks, _portable
+from fjlt_torch._convert import arrays
 from fjlt_torch._memory import reports_out_of_memory
 
 WIDEST = 2**30
@@ -203,8 +204,7 @@ def hadamard(x: Any, dim: int = -1, *, block: int | None = None) -> Tensor:
     if isinstance(x, torch.fx.Proxy):
         return x.tracer.create_proxy("call_function", hadamard, (x, dim), {"block": block})  # type: ignore[return-value]
     if not isinstance(x, Tensor):
-        x = _arrays.tensor("x", x)
-        x = x if x.is_floating_point() else x.float()
+        x = arrays.as_floats("x", arrays.tensor("x", x))
     _checks.floating("x", x)
     if not -x.dim() <= _checks.integer("dim", dim, -(2**63)) < x.dim():
         raise ValueError(f"dim is {dim}, but x has shape {tuple(x.shape)}")

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from fjlt_kernels import batches, widest
-from fjlt_torch import _arrays, _checks
+from fjlt_torch import _checks
+from fjlt_torch._convert import arrays
 from fjlt_torch._index.sets import SetIndex
 from fjlt_torch._papers.doubling import doubling_dimension, nn_preserving_dim
 from fjlt_torch._papers.embedded import EmbeddedIndex
@@ -36,8 +37,8 @@ def _extremes(points: Tensor) -> tuple[Tensor, Tensor]:
     wide = widest(points.device)
     draws = Draws(0)
     found = []
-    for some in batches(_DIRECTIONS, points.shape[1]):
-        normal = draws.normal(points.shape[1], len(range(_DIRECTIONS)[some])).to(
+    for batch in batches(_DIRECTIONS, points.shape[1]):
+        normal = draws.normal(points.shape[1], len(range(_DIRECTIONS)[batch])).to(
             points.device, wide
         )
         parts = batches(len(points), sum(normal.shape))
@@ -59,7 +60,7 @@ def gaussian_width(points: Any) -> float:
     Args:
         points: A matrix with one point in each row.
     """
-    low, high = _extremes(_arrays.matrix("points", points))
+    low, high = _extremes(arrays.matrix("points", points))
     return float(high.maximum(-low).mean())
 
 
@@ -85,7 +86,7 @@ def gamma_dimension(points: Any) -> float:
     Args:
         points: A matrix with one point in each row.
     """
-    points = _arrays.matrix("points", points, least_rows=2)
+    points = arrays.matrix("points", points, least_rows=2)
     return (_difference_width(points) / _diameter(points)) ** 2
 
 
@@ -99,7 +100,7 @@ def aspect_ratio(points: Any) -> float:
     Args:
         points: A matrix with one point in each row.
     """
-    points = _arrays.matrix("points", points, least_rows=2)
+    points = arrays.matrix("points", points, least_rows=2)
     return _diameter(points) / float(closest_pair(points.unique(dim=0))[0])
 
 
@@ -115,7 +116,7 @@ def resolution_dim(points: Any, eps: float, resolution: float, *, delta: float =
         resolution: The least distance that must be preserved.
         delta: The probability that some such distance changes by more.
     """
-    points = _arrays.matrix("points", points, least_rows=2)
+    points = arrays.matrix("points", points, least_rows=2)
     every_pair = jl_dim(len(points), eps, delta=delta)
     width = _difference_width(points) / _checks.real("resolution", resolution, 0, math.inf)
     root = (width + math.sqrt(2 * math.log(2 / delta)) + 0.5) / eps

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
+import collections
 import copy
-import datetime
 import json
-import numbers
 import threading
 import uuid
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
 from fjlt_torch import _checks
-from fjlt_torch._index import columns
-from fjlt_torch._index.index import Index
-from fjlt_torch._index.rows.strings import MOST_BYTES
-from fjlt_torch._index.saving import files
+from fjlt_torch._convert import metadata
+from fjlt_torch._format import files
+from fjlt_torch._index.index import Index, options_of
+from fjlt_torch._index.module import exported, from_tensors
 
 try:
     from langchain_core import vectorstores
@@ -32,44 +31,27 @@ except ImportError as error:
 
 __all__ = ["VectorStore"]
 
-_KINDS: dict[str, Any] = {
-    "bool": bool | np.bool_,
-    "integer": numbers.Integral,
-    "float": numbers.Real,
-}
-_KINDS |= {"string": str, "datetime": datetime.date}
 _lock = threading.RLock()  # LangChain's asynchronous calls run on threads.
 
 
-def _kind_of(value: Any) -> str | None:
-    """One key may have values of several kinds, so each kind has a column of its own."""
-    kind = next((kind for kind, types in _KINDS.items() if isinstance(value, types)), None)
-    too_long = kind == "string" and len(value.encode(errors="surrogatepass")) > MOST_BYTES
-    return None if too_long or (kind == "integer" and abs(value) >= 2**63) else kind
-
-
-def _as_json(value: Any) -> Any:
-    if isinstance(value, datetime.date):
-        key = "__datetime__" if isinstance(value, datetime.datetime) else "__date__"
-        return {key: value.isoformat()}
-    if isinstance(value, np.generic):
-        return value.item()
-    raise TypeError(f"metadata of type {type(value).__name__} cannot be saved; use JSON's types")
-
-
-def _from_json(fields: dict[str, Any]) -> Any:
-    for key, kind in (("__datetime__", datetime.datetime), ("__date__", datetime.date)):
-        if fields.keys() == {key}:
-            return kind.fromisoformat(fields[key])
-    return fields
+def _as_keys(ids: Any) -> list[Any]:
+    """One id, or several. As in LangChain's `Document`, a number stands for its string."""
+    ids = ids.tolist() if hasattr(ids, "tolist") else ids
+    ids = ids if isinstance(ids, Iterable) and not isinstance(ids, str | bytes) else [ids]
+    keys = list(ids)
+    for key in keys:
+        if isinstance(key, bool) or not isinstance(key, str | int | np.integer | uuid.UUID | None):
+            raise TypeError(f"ids must be strings, not {type(key).__name__}")
+    return [key if key is None else str(key) for key in keys]
 
 
 class VectorStore(vectorstores.VectorStore):
     """Documents in an `Index`, with their ids and metadata.
 
     Every search takes `filter=`, in the form of `Index.search`'s `where`. It can test metadata that are
-    numbers, bools, strings or datetimes. A key that no document has matches nothing. A score is a distance,
-    so a smaller one is better.
+    numbers, bools, strings or datetimes. A key that no document has matches nothing, and a key that has
+    other values is refused. A score is a distance, so a smaller one is better. A relevance score is from 0
+    to 1, and a larger one is better.
 
     Args:
         embedding: LangChain's model for the texts.
@@ -86,42 +68,68 @@ class VectorStore(vectorstores.VectorStore):
         self.recall = _checks.real("recall", recall, 0, 1, "(]")
         self._index = Index(1, metric, **options)  # The first documents give the true width.
         self._documents: dict[str, tuple[str, dict[str, Any]]] = {}
+        self._kinds: metadata.Kinds = collections.Counter()
 
     @property
     def embeddings(self) -> Embeddings:
         """The model for the texts."""
         return self._embedding
 
-    def add_documents(
-        self, documents: list[Document], ids: Sequence[str | None] | None = None, **_: Any
+    def add_texts(
+        self,
+        texts: Iterable[str],
+        metadatas: list[dict[str, Any]] | None = None,
+        *,
+        ids: Any = None,
+        **options: Any,
     ) -> list[str]:
-        """Stores `documents` under `ids`, their own ids, or new ones, in place of any that have those ids."""
-        if ids is not None and len(ids) != len(documents):
+        """Stores `texts`, with their `metadatas` and `ids`. The `options` are those of `add_documents`."""
+        texts = [texts] if isinstance(texts, str) else list(texts)
+        if metadatas and len(metadatas) != len(texts):
+            raise ValueError(f"there are {len(metadatas)} metadatas for {len(texts)} texts")
+        pairs = zip(texts, metadatas or [{}] * len(texts), strict=True)
+        return self.add_documents(
+            [Document(text, metadata=fields) for text, fields in pairs], ids, **options
+        )
+
+    def add_documents(  # type: ignore[override]
+        self, documents: list[Document], ids: Any = None, *, batch_size: int | None = None
+    ) -> list[str]:
+        """Stores `documents` under `ids`, their own ids, or new ones, in place of any that have those ids.
+        The model is given `batch_size` texts at a time, or by default all of them."""
+        ids = [document.id for document in documents] if ids is None else _as_keys(ids)
+        if len(ids) != len(documents):
             raise ValueError(f"there are {len(ids)} ids for {len(documents)} documents")
-        keys = [key or uuid.uuid4().hex for key in ids or [each.id for each in documents]]
+        keys = [key or uuid.uuid4().hex for key in ids]
         new = {
-            key: (each.page_content, copy.deepcopy(each.metadata))
-            for key, each in zip(keys, documents, strict=True)
+            key: (document.page_content, copy.deepcopy(document.metadata))
+            for key, document in zip(keys, documents, strict=True)
         }
         if not new:
             return []
         texts = [text for text, _ in new.values()]
-        vectors = np.asarray(self._embedding.embed_documents(texts), np.float32)
+        size = len(texts) if batch_size is None else _checks.integer("batch_size", batch_size)
+        parts = (
+            self._embedding.embed_documents(texts[start : start + size])
+            for start in range(0, len(texts), size)
+        )
+        vectors = np.concatenate([np.asarray(part, np.float32) for part in parts])
+        records = [fields for _, fields in new.values()]
         with _lock:
             index = self._index
             if not self._documents:
                 index = Index(vectors.shape[1], index.metric, **self._options)
-            table: dict[str, list[Any]] = {name: [None] * len(new) for name in index.attributes([])}
-            for row, (_text, metadata) in enumerate(new.values()):
-                for key, value in metadata.items():
-                    if kind := _kind_of(value):
-                        if (name := f"{kind} {key}") not in table:
-                            table[name] = [None] * len(new)
-                        table[name][row] = value
-            index.upsert(vectors, list(new), attributes=table)
+            index.upsert(
+                vectors, list(new), attributes=metadata.as_columns(records, index.attributes([]))
+            )
+            self._forget(self._documents.keys() & new)
             self._index = index
             self._documents |= new
+            self._kinds.update(metadata.kinds_in(records))
         return keys
+
+    def _forget(self, keys: Iterable[str]) -> None:
+        self._kinds.subtract(metadata.kinds_in([self._documents.pop(key)[1] for key in keys]))
 
     @classmethod
     def from_texts(
@@ -131,85 +139,115 @@ class VectorStore(vectorstores.VectorStore):
         metadatas: list[dict[str, Any]] | None = None,
         *,
         ids: list[str] | None = None,
+        batch_size: int | None = None,
         **options: Any,
     ) -> VectorStore:
-        """A store of `texts`, with their `metadatas` and `ids`.
+        """A store of `texts`, with their `metadatas` and `ids`, embedded `batch_size` at a time.
 
         The other arguments are those of `VectorStore`.
         """
         store = cls(embedding, **options)
-        store.add_texts(texts, metadatas, ids=ids)
+        store.add_texts(texts, metadatas, ids=ids, batch_size=batch_size)
         return store
 
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
         """The documents that have these `ids`. Unknown ids are skipped."""
-        found = ((key, self._documents.get(key)) for key in ids)
+        found = ((key, self._documents.get(key)) for key in _as_keys(ids))
         return [
-            Document(own[0], id=key, metadata=copy.deepcopy(own[1])) for key, own in found if own
+            Document(stored[0], id=key, metadata=copy.deepcopy(stored[1]))
+            for key, stored in found
+            if stored
         ]
 
-    def delete(self, ids: list[str] | None = None, **_: Any) -> bool:
-        """Removes the documents that have these `ids`, or with `None` all of them."""
+    def delete(self, ids: Any = None, *, filter: Any = None) -> bool:  # type: ignore[override]
+        """Removes the documents that have these `ids` and pass the `filter`. With neither, as LangChain
+        specifies, it removes all of them."""
         with _lock:
-            known = set(self._documents if ids is None else self._documents.keys() & set(ids))
-            self._index.remove(list(known))
-            for key in known:
-                del self._documents[key]
+            keys = set(self._documents) if ids is None else self._documents.keys() & _as_keys(ids)
+            if filter is not None:
+                passing = self._passing(filter)
+                if passing is None:
+                    raise ValueError(
+                        "the filter is empty; to delete every document, call delete() with none"
+                    )
+                keys &= set(self._index.keys(passing))
+            self._index.remove(list(keys))
+            self._forget(keys)
         return True
 
-    def _matching(self, key: str, wanted: Any) -> torch.Tensor:
-        if isinstance(wanted, Mapping):
-            raise TypeError(
-                f"the filter on {key!r} must be a value, a list, or slice(low, high), not {wanted}"
-            )
-        is_many = isinstance(wanted, Iterable) and not isinstance(wanted, str)
-        values = list(wanted) if is_many else [wanted]
-        values = [wanted.start, wanted.stop] if isinstance(wanted, slice) else values
-        found = [torch.empty(0, dtype=torch.int64, device=self._index.device)]
-        known = self._index.attributes([])
-        for kind in (kind for kind in _KINDS if f"{kind} {key}" in known):
-            kinds = ("integer", "float") if kind in ("integer", "float") else (kind,)
-            own = [value for value in values if _kind_of(value) in kinds]
-            if not isinstance(wanted, slice):
-                if kind == "integer":
-                    own = [int(value) for value in own if value % 1 == 0 and abs(value) < 2**63]
-                found.append(self._index.select({f"{kind} {key}": own}))
-            elif len(own) + values.count(None) == 2:
-                found.append(self._index.select({f"{kind} {key}": wanted}))
-        return torch.cat(found)
+    def _passing(self, filter: Any) -> torch.Tensor | None:
+        """The integer ids that pass, or None if the filter has no conditions."""
+        passing, known = None, self._index.attributes([])
+        for choices in metadata.conditions(filter, self._kinds):
+            parts = [
+                self._index.select({name: wanted})
+                for name, wanted in choices.items()
+                if name in known
+            ]
+            ids = torch.cat([torch.empty(0, dtype=torch.int64, device=self._index.device), *parts])
+            passing = ids if passing is None else passing[torch.isin(passing, ids)]
+        return passing
 
     def _nearest(
-        self, vector: Any, k: int, filter: Any
+        self, vector: Any, k: int, filter: Any, score_threshold: float | None
     ) -> tuple[list[Document], list[float], np.ndarray]:
         with _lock:
+            allow = None if filter is None else self._passing(filter)
             if not self._documents:
                 return [], [], np.empty((0, 1))
-            allow = None
-            for key, wanted in columns.named("filter", {} if filter is None else filter).items():
-                own = self._matching(key, wanted)
-                allow = own if allow is None else allow[torch.isin(allow, own)]
-            query = np.asarray(vector, np.float32)
-            distances, ids = self._index.search(query, k, recall=self.recall, allow=allow)
-            distances, ids = distances[ids >= 0], ids[ids >= 0]
-            vectors = self._index.get(ids).float().cpu().numpy()
-            return self.get_by_ids(self._index.keys(ids)), distances.tolist(), vectors
+            distances, ids = self._index.search(
+                np.asarray(vector, np.float32), k, recall=self.recall, allow=allow
+            )
+            count = int((ids >= 0).sum())
+            if score_threshold is not None:
+                relevance = self._select_relevance_score_fn()
+                count = sum(
+                    relevance(distance) >= score_threshold
+                    for distance in distances[:count].tolist()
+                )
+            vectors = self._index.get(ids[:count]).float().cpu().numpy()
+            return (
+                self.get_by_ids(self._index.keys(ids[:count])),
+                distances[:count].tolist(),
+                vectors,
+            )
 
     def similarity_search_with_score(
-        self, query: str, k: int = 4, filter: Any = None
+        self,
+        query: str,
+        k: int = 4,
+        filter: Any = None,
+        *,
+        score_threshold: float | None = None,
+        fetch_k: int | None = None,
     ) -> list[tuple[Document, float]]:
-        """The `k` documents nearest to the text `query` that pass the `filter`, each with its distance."""
-        documents, distances, _ = self._nearest(self._embedding.embed_query(query), k, filter)
+        """The `k` documents nearest to the text `query` that pass the `filter`, each with its distance.
+
+        `score_threshold` is the least relevance score to return. In other stores, `fetch_k` is how many
+        documents to look at before filtering. This store looks at all of them, so any number is met.
+        """
+        documents, distances, _ = self._nearest(
+            self._embedding.embed_query(query), k, filter, score_threshold
+        )
         return list(zip(documents, distances, strict=True))
 
     def similarity_search_by_vector(  # type: ignore[override]
-        self, embedding: list[float], k: int = 4, filter: Any = None
+        self,
+        embedding: list[float],
+        k: int = 4,
+        filter: Any = None,
+        *,
+        score_threshold: float | None = None,
+        fetch_k: int | None = None,
     ) -> list[Document]:
-        """The `k` documents nearest to the vector `embedding` that pass the `filter`."""
-        return self._nearest(embedding, k, filter)[0]
+        """The `k` documents nearest to the vector `embedding`. The other arguments are those of
+        `VectorStore.similarity_search_with_score`."""
+        return self._nearest(embedding, k, filter, score_threshold)[0]
 
-    def similarity_search(self, query: str, k: int = 4, filter: Any = None) -> list[Document]:  # type: ignore[override]
-        """The `k` documents nearest to the text `query` that pass the `filter`."""
-        return self._nearest(self._embedding.embed_query(query), k, filter)[0]
+    def similarity_search(self, query: str, *args: Any, **named: Any) -> list[Document]:
+        """The documents nearest to the text `query`. The other arguments are those of
+        `VectorStore.similarity_search_with_score`."""
+        return self.similarity_search_by_vector(self._embedding.embed_query(query), *args, **named)
 
     def max_marginal_relevance_search_by_vector(  # type: ignore[override]
         self,
@@ -218,10 +256,12 @@ class VectorStore(vectorstores.VectorStore):
         fetch_k: int = 20,
         lambda_mult: float = 0.5,
         filter: Any = None,
+        *,
+        score_threshold: float | None = None,
     ) -> list[Document]:
-        """`k` varied documents from the `fetch_k` nearest to `embedding` that pass the `filter`. A
-        `lambda_mult` of 1 asks for nearness alone, and one of 0 for variety alone."""
-        documents, _, vectors = self._nearest(embedding, max(k, fetch_k), filter)
+        """`k` varied documents from the `fetch_k` nearest to `embedding` that pass the `filter` and the
+        `score_threshold`. A `lambda_mult` of 1 asks for nearness alone, and one of 0 for variety alone."""
+        documents, _, vectors = self._nearest(embedding, max(k, fetch_k), filter, score_threshold)
         chosen = maximal_marginal_relevance(np.asarray(embedding), vectors.tolist(), lambda_mult, k)
         return [documents[place] for place in chosen]
 
@@ -236,13 +276,14 @@ class VectorStore(vectorstores.VectorStore):
             "cosine": self._cosine_relevance_score_fn,
             "l2": self._euclidean_relevance_score_fn,
         }
-        return by_metric.get(self._index.metric, lambda distance: -distance)
+        score = by_metric.get(self._index.metric, lambda distance: -distance)
+        return lambda distance: min(1.0, max(0.0, score(distance)))
 
     def save(self, path: files.File) -> None:
         """Writes the documents and the index to one file at `path`. If it fails, an old file there stays."""
         with _lock:
-            text = json.dumps([self.recall, self._documents], default=_as_json)
-            tensors = self._index._export(self._index._state_to_save())
+            text = json.dumps([self.recall, metadata.as_json(self._documents)])
+            tensors = exported(self._index, builds=True)
             tensors["documents"] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
             files.write(path, tensors)
 
@@ -254,10 +295,12 @@ class VectorStore(vectorstores.VectorStore):
         found = files.read(path, torch.device("cpu"))
         if "documents" not in found.tensors:
             raise ValueError(f"{found.source} has no documents; open it with fjlt_torch.load")
-        index: Any = Index._from_tensors(found.tensors, found.source).to(device)
+        index: Any = from_tensors(found.tensors, found.source).to(device)
         text = found.tensors["documents"].numpy().tobytes()
-        recall, documents = json.loads(text, object_hook=_from_json)
-        options = {name: getattr(index, name) for name in ("bits", "sketch_dim", "dtype", "device")}
-        store = cls(embedding, index.metric, recall=recall, **options)
+        recall, documents = json.loads(text, object_hook=metadata.from_json)
+        store = cls(
+            embedding, index.metric, recall=recall, **options_of(index), device=index.device
+        )
         store._index, store._documents = index, documents
+        store._kinds.update(metadata.kinds_in([fields for _, fields in documents.values()]))
         return store

@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from fjlt_kernels import full_precision
-from fjlt_torch import _arrays, _checks, _least_squares, _low_rank
+from fjlt_torch import _checks, _least_squares, _low_rank
+from fjlt_torch._convert import arrays
 from fjlt_torch._tracing import untraceable
 
 __all__ = ["lstsq", "svd_lowrank"]
 
 
 def _matrix(name: str, data: Any) -> Tensor:
-    matrix = _arrays.matrix(name, data)
+    matrix = arrays.matrix(name, data)
     return matrix.to(torch.promote_types(matrix.dtype, torch.float32))
 
 
@@ -49,12 +50,14 @@ def lstsq(
         seed: Fixes the sketch.
     """
     A = _matrix("A", A)
-    given = _arrays.tensor("B", B)
-    if given.dim() not in (1, 2) or len(given) != len(A):
+    targets = arrays.tensor("B", B)
+    if targets.dim() not in (1, 2) or len(targets) != len(A):
         raise ValueError(
-            f"B has shape {tuple(given.shape)}, but A has {len(A)} rows; give one for each"
+            f"B has shape {tuple(targets.shape)}, but A has {len(A)} rows; give one for each"
         )
-    B = _matrix("B", given.reshape(len(A), -1)).to(A.device if not isinstance(B, Tensor) else None)
+    B = _matrix("B", targets.reshape(len(A), -1)).to(
+        A.device if not isinstance(B, Tensor) else None
+    )
     _checks.same_device("B", B, A.device, "A")
     dtype = torch.promote_types(A.dtype, B.dtype)
     eps = 0.0 if eps is None else _checks.slack(eps)
@@ -66,7 +69,7 @@ def lstsq(
         X = _least_squares.solve(A.to(dtype), B.to(dtype), eps, seed, precision)
     if not X.isfinite().all():
         raise torch.linalg.LinAlgError(f"the solution overflows {dtype}; rescale A and B")
-    return X.reshape(A.shape[1], *given.shape[1:])
+    return X.reshape(A.shape[1], *targets.shape[1:])
 
 
 @untraceable

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fjlt_torch import _arrays
+from fjlt_torch._convert import arrays
 from fjlt_torch._index.index import Index
 from fjlt_torch._papers import base, walk
 from fjlt_torch._projections.distortion import errors
@@ -81,7 +81,7 @@ def recall_against_speed(
         label: The name in the legend.
         ax: The axes to draw on. By default a new figure is made.
     """
-    queries = _arrays.tensor("queries", queries, index.device)
+    queries = arrays.tensor("queries", queries, index.device)
     kth = index.build().search(queries, k, eps=0).distances[..., -1:]
     searches = [partial(index.search, queries, k, recall=recall) for recall in recalls]
     delivered = [float((search().distances <= kth).float().mean()) for search in searches]
@@ -96,7 +96,9 @@ def recall_against_speed(
     ax.axhline(exact, color=line.get_color(), linestyle=":", label=f"{label}, exact")
     ax.set(xscale="logit", yscale="log", xlabel=f"recall@{k}", ylabel="queries per second")
     # matplotlib finds no limits for points that all have one recall.
-    drawn = [x for each in ax.lines if each.get_marker() == "o" for x in np.ravel(each.get_xdata())]
+    drawn = [
+        x for curve in ax.lines if curve.get_marker() == "o" for x in np.ravel(curve.get_xdata())
+    ]
     ax.set_xlim(min(drawn + ticks) ** 1.5, max(drawn + ticks) ** (1 / 1.5))
     ax.set_xticks(ticks, [f"{recall:g}" for recall in ticks])
     ax.set_xticks([], minor=True)

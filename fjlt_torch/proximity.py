@@ -11,8 +11,8 @@ from torch import Tensor
 
 import fjlt_kernels as kernels
 from fjlt_kernels import batches, widest
-from fjlt_torch import _arrays, _checks, _clustering, _sources
-from fjlt_torch._index import inputs
+from fjlt_torch import _checks, _clustering
+from fjlt_torch._convert import arrays, inputs, sources
 from fjlt_torch._index.index import exact_index
 from fjlt_torch._random import resolve_seed
 from fjlt_torch._tracing import untraceable
@@ -57,7 +57,7 @@ def _lifted(rows: Tensor, centre: Tensor, factors: Tensor, last: Tensor) -> Tens
 
 
 def _nearest_others(rows: Tensor, who: Tensor, eps: float) -> tuple[Tensor, Tensor]:
-    index = exact_index(rows.shape[1], "l2", rows.device)
+    index = exact_index(rows.shape[1], "l2", dtype=torch.float32, device=rows.device)
     index.add(rows)
     distances, ids = index.search(rows if len(who) == len(rows) else rows[who], 2, eps=eps)
     other = (ids[:, :1] == who[:, None]).long()
@@ -68,15 +68,15 @@ def _closest_among(
     points: Tensor, rows: Tensor, suspects: Tensor, reach: float
 ) -> tuple[Tensor, Tensor]:
     """The closest pair in float64, of a suspect and a row that is within `reach` of it in float32."""
-    index = exact_index(rows.shape[1], "l2", rows.device)
+    index = exact_index(rows.shape[1], "l2", dtype=torch.float32, device=rows.device)
     index.add(rows)
     best = (math.inf, suspects[0], suspects[0])
     done = 0
     size = 16
     while done < len(suspects) and best[0] > 0:
-        some = suspects[done : done + size]
-        offsets, _, others = index.search_radius(rows[some], reach)
-        owners = some.repeat_interleave(offsets.diff())
+        batch = suspects[done : done + size]
+        offsets, _, others = index.search_radius(rows[batch], reach)
+        owners = batch.repeat_interleave(offsets.diff())
         for part in batches(len(others), 8 * rows.shape[1]):
             gaps = _gaps(points[owners[part]], points[others[part]])
             gap, at = gaps.masked_fill(owners[part] == others[part], math.inf).min(0)
@@ -99,7 +99,7 @@ def closest_pair(points: Any, *, eps: float = 0.0) -> tuple[Tensor, Tensor, Tens
         points: A matrix with one point in each row.
         eps: Allows a pair whose distance is within a factor `1 + eps` of the least, which is faster.
     """
-    points = _arrays.matrix("points", points, least_rows=2)
+    points = arrays.matrix("points", points, least_rows=2)
     eps = _checks.slack(eps)
     rows = _as_float32(points)
     everyone = torch.arange(len(rows), device=rows.device)
@@ -161,10 +161,10 @@ def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Te
         queries: Queries of shape `(..., dim)`. The results have shape `(...)`.
         eps: Allows a point whose distance is within a factor `1 + eps` of the greatest, which is faster.
     """
-    points = _arrays.matrix("points", points)
+    points = arrays.matrix("points", points)
     eps = _checks.slack(eps)
-    given = _arrays.tensor("queries", queries, points.device).detach()
-    asked = inputs.shaped("queries", given, points.shape[1])
+    shaped_queries = arrays.tensor("queries", queries, points.device).detach()
+    asked = inputs.shaped("queries", shaped_queries, points.shape[1])
     _checks.finite_rows("queries", asked)
     # Any point among the rows serves as the centre, so a sample's mean will do.
     centre = points[:: -(-len(points) // _SHELL)].to(widest(points.device)).mean(0)
@@ -178,9 +178,11 @@ def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Te
     ids = torch.zeros_like(reach, dtype=torch.int64)
     pending = torch.arange(len(asked), device=points.device)
     # Rows go from the outermost inwards, until the rest are too near the centre to be further.
-    for shell, own in zip(order.split(_SHELL), radii.split(_SHELL), strict=True):
+    for shell, shell_radii in zip(order.split(_SHELL), radii.split(_SHELL), strict=True):
         rows = points.index_select(0, shell)
-        rows = _lifted(rows, centre, torch.full_like(own, -2 / unit), (own / unit) ** 2)
+        rows = _lifted(
+            rows, centre, torch.full_like(shell_radii, -2 / unit), (shell_radii / unit) ** 2
+        )
         for who in (pending[part] for part in batches(len(pending), 4 * _SHELL)):
             with kernels.full_precision(points.device):
                 products = lifted.index_select(0, who) @ rows.T
@@ -190,7 +192,10 @@ def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Te
             ids[who[better]] = shell[products.index_select(0, better).max(1).indices]
             scores[who[better]] = top[better]
         # The bound on the rest and the furthest so far, both in units of 1 / shrink.
-        rest, near = (reach[pending] + own[-1]) * shrink[pending], reach[pending] * shrink[pending]
+        rest, near = (
+            (reach[pending] + shell_radii[-1]) * shrink[pending],
+            reach[pending] * shrink[pending],
+        )
         so_far = (near.square() + scores[pending] * unit * shrink[pending]).clamp(min=0).sqrt()
         pending = pending[rest > (1 + eps) * so_far]
         if not len(pending):
@@ -199,16 +204,16 @@ def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Te
         [_gaps(asked[p], points.index_select(0, ids[p])) for p in _cached_batches(asked)]
     )
     dtype = torch.promote_types(points.dtype, torch.float32)
-    return best.to(dtype).view(given.shape[:-1]), ids.view(given.shape[:-1])
+    return best.to(dtype).view(shaped_queries.shape[:-1]), ids.view(shaped_queries.shape[:-1])
 
 
 def _shares(weights: Any, count: int, clusters: int) -> Tensor:
-    given = _arrays.tensor("weights", weights).detach().cpu().double()
-    if given.shape != (count,):
-        raise ValueError(f"weights has shape {tuple(given.shape)}, but there are {count:,} points")
-    if not (given.isfinite() & (given >= 0)).all():
+    values = arrays.tensor("weights", weights).detach().cpu().double()
+    if values.shape != (count,):
+        raise ValueError(f"weights has shape {tuple(values.shape)}, but there are {count:,} points")
+    if not (values.isfinite() & (values >= 0)).all():
         raise ValueError("weights must be finite and not negative")
-    shares = (given / given.max() / (given / given.max()).sum()).float()
+    shares = (values / values.max() / (values / values.max()).sum()).float()
     if (positive := int((shares > 0).sum())) < clusters:
         raise ValueError(
             f"n_clusters is {clusters}, but only {positive} points have a positive weight"
@@ -243,12 +248,12 @@ def kmeans(
         weights: How many times each point counts. They must not be negative.
         seed: Fixes the sample and the starting centres.
     """
-    given = _sources.if_large("points", points) or _arrays.matrix("points", points)
+    data = sources.if_large("points", points) or arrays.matrix("points", points)
     count = _checks.integer("n_clusters", n_clusters)
     _checks.choice("metric", metric, ("l2", "cosine"))
-    if count > len(given):
-        raise ValueError(f"n_clusters is {count}, but there are only {len(given)} points")
-    shares = None if weights is None else _shares(weights, len(given), count)
-    with kernels.full_precision(given.device):
-        rows = _clustering.Points(given, is_spherical=metric == "cosine")
+    if count > len(data):
+        raise ValueError(f"n_clusters is {count}, but there are only {len(data)} points")
+    shares = None if weights is None else _shares(weights, len(data), count)
+    with kernels.full_precision(data.device):
+        rows = _clustering.Points(data, is_spherical=metric == "cosine")
         return _clustering.cluster(rows, count, shares, resolve_seed(seed))

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 
 from fjlt_kernels import batches, distance, nearest_by_id
-from fjlt_torch import _arrays, _checks, _sources
-from fjlt_torch._index.common.progress import Progress
-from fjlt_torch._index.index import Index
+from fjlt_torch import _checks
+from fjlt_torch._convert import arrays, sources
+from fjlt_torch._index.index import Index, exact_index
 from fjlt_torch._index.knn import knn
+from fjlt_torch._progress import progress_bar
 from fjlt_torch._projections.sizing import chance_per_pair
 from fjlt_torch._projections.structured import FJLT
 
@@ -22,6 +23,7 @@ try:
     from sklearn import get_config
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     from sklearn.exceptions import DataDimensionalityWarning
+    from sklearn.neighbors import NearestNeighbors
     from sklearn.utils import check_array, check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
@@ -83,14 +85,14 @@ class FJLTProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
     def _in_pieces(self, X: Any, reset: bool) -> tuple[int, Iterator[Any]]:
         """The number of rows, and the checked rows. A large dense input comes a piece at a time."""
-        source = None if scipy.sparse.issparse(X) else _sources.if_large("X", X)
+        source = None if scipy.sparse.issparse(X) else sources.if_large("X", X)
         if source is None:
             X = validate_data(self, X, reset=reset, **_ACCEPTED)
             return X.shape[0], iter([X])
         named = X if hasattr(X, "columns") else source.piece(slice(0, 1)).numpy()
         validate_data(self, named, reset=reset, skip_check_array=True)
-        pieces = (source.piece(some).numpy() for some in source.slices())
-        return len(source), (check_array(each, input_name="X", **_ACCEPTED) for each in pieces)
+        pieces = (source.piece(span).numpy() for span in source.slices())
+        return len(source), (check_array(piece, input_name="X", **_ACCEPTED) for piece in pieces)
 
     def fit(self, X: Any, y: Any = None) -> FJLTProjection:
         """Draws the map. Only the shape and the dtype of `X` are used, and `y` is ignored."""
@@ -128,17 +130,17 @@ class FJLTProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         check_is_fitted(self)
         count, pieces = self._in_pieces(X, reset=False)
         out, done = None, 0
-        with Progress("projecting rows", count) as progress:
+        with progress_bar("projecting rows", count) as progress:
             for piece in pieces:
                 out = (
                     np.empty((count, self.n_components_), piece.dtype.type) if out is None else out
                 )
                 for part in batches(piece.shape[0], 4 * piece.shape[1]):
-                    rows = _arrays.tensor("X", piece[part])
+                    rows = arrays.tensor("X", piece[part])
                     rows = rows if self._layer is None else self._layer(rows)
                     out[done : done + len(rows)] = rows.numpy()
                     done += len(rows)
-                    progress.advance(len(rows))
+                    progress.update(len(rows))
         return out
 
     def _matrix(self) -> Any:
@@ -172,7 +174,7 @@ class FJLTProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
 
 class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
-    """A faster replacement for scikit-learn's class of this name, at a stated recall.
+    """scikit-learn's class of this name, at a stated recall. It is the faster on wide, dense rows.
 
     Examples:
         >>> KNeighborsTransformer(1).fit_transform([[0], [1], [5]]).toarray()
@@ -180,7 +182,8 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
                [1., 0., 0.],
                [0., 4., 0.]])
 
-    The result is a sparse graph, for estimators that take `metric="precomputed"`.
+    The result is a sparse graph, for estimators that take `metric="precomputed"`. If the fitted rows are
+    sparse, they stay sparse, and scikit-learn's own exact search is used.
 
     Args:
         n_neighbors: How many neighbours each row gets. As in scikit-learn, `mode="distance"` gives one
@@ -190,6 +193,8 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         recall: The fraction of the true neighbours to find. 1 gives an exact search.
         random_state: Fixes the index, as in scikit-learn.
     """
+
+    _sparse: Any = None  # scikit-learn's search, for sparse rows
 
     def __init__(
         self,
@@ -212,33 +217,36 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         _checks.choice("mode", self.mode, ("distance", "connectivity"))
         _checks.choice("metric", self.metric, _METRICS)
         exact = _checks.real("recall", self.recall, 0, 1, "(]") == 1
-        rows = _arrays.tensor("X", validate_data(self, X, **_ACCEPTED))
-        self.n_samples_fit_ = self._n_features_out = len(rows)
+        X = validate_data(self, X, **_ACCEPTED)
+        self.n_samples_fit_ = self._n_features_out = X.shape[0]
         self._metric = _METRICS[self.metric]
-        # An index holds float32, so float64 rows are centred for it, and kept for their true distances.
+        self._sparse = self._rows = self._index = None
+        if scipy.sparse.issparse(X):
+            self._sparse = NearestNeighbors(metric=self._metric, algorithm="brute").fit(X.copy())
+            return self
+        rows = arrays.tensor("X", X)
+        # An index gives float32 distances, so float64 rows are kept for their true ones.
         wide = rows.dtype == torch.float64
         self._rows = rows.numpy().copy() if wide else None
         self._centre = rows.mean(0).numpy() if wide and self._metric == "l2" else 0.0
-        self._index = None
         if not (wide and exact):
-            self._index = Index(
-                rows.shape[1], self._metric, seed=_seed_from(self.random_state), device="cpu"
-            )
-            self._index._calibrates = not exact
-            self._index.add(self._narrowed(rows))
+            make = exact_index if exact else Index
+            seed = _seed_from(self.random_state)
+            self._index = make(rows.shape[1], self._metric, seed=seed, device="cpu")
+            self._index.add(self._centred(rows))
             self._index.build()
         return self
 
-    def _narrowed(self, rows: torch.Tensor) -> torch.Tensor:
-        return rows.float() if self._rows is None else (rows - torch.tensor(self._centre)).float()
+    def _centred(self, rows: torch.Tensor) -> torch.Tensor:
+        return rows if self._rows is None else rows - torch.tensor(self._centre)
 
     def _neighbours(self, queries: torch.Tensor, k: int) -> Any:
         if self._index is None:
             return knn(queries.double(), self._rows, k, self._metric)
-        found = self._index.search(self._narrowed(queries), k, recall=self.recall)
+        found = self._index.search(self._centred(queries), k, recall=self.recall)
         if self._rows is None:
             return found
-        rows = _arrays.tensor("X", self._rows)
+        rows = arrays.tensor("X", self._rows)
         parts = batches(len(queries), 8 * k * rows.shape[1])
         true = torch.cat(
             [distance(queries[part, None], rows[found.ids[part]], self._metric) for part in parts]
@@ -248,19 +256,25 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
     def transform(self, X: Any) -> Any:
         """The neighbours of the rows of `X`, nearest first, as a CSR matrix."""
         check_is_fitted(self)
-        queries = _arrays.tensor("X", validate_data(self, X, reset=False, **_ACCEPTED))
+        queries = validate_data(self, X, reset=False, **_ACCEPTED)
         k = self.n_neighbors + (self.mode == "distance")
         if k > self.n_samples_fit_:
             raise ValueError(
                 f"n_neighbors = {self.n_neighbors} needs {k} fitted rows, but n_samples_fit = "
                 f"{self.n_samples_fit_}; lower it"
             )
-        distances, ids = self._neighbours(queries, k)
-        values = distances.double().numpy().ravel() ** (2 if self.metric == "sqeuclidean" else 1)
+        if self._sparse is not None:
+            distances, ids = self._sparse.kneighbors(queries, k)
+        else:
+            # Sparse queries of dense rows are made dense a few at a time.
+            parts = batches(*queries.shape) if scipy.sparse.issparse(queries) else [slice(None)]
+            found = [self._neighbours(arrays.tensor("X", queries[part]), k) for part in parts]
+            distances, ids = (torch.cat(column).numpy() for column in zip(*found, strict=True))
+        values = distances.astype(np.float64).ravel() ** (2 if self.metric == "sqeuclidean" else 1)
         values = values if self.mode == "distance" else np.ones_like(values)
         graph = scipy.sparse.csr_matrix(
-            (values, ids.numpy().ravel(), np.arange(0, len(values) + 1, k)),
-            shape=(len(queries), self.n_samples_fit_),
+            (values, ids.ravel(), np.arange(0, len(values) + 1, k)),
+            shape=(len(ids), self.n_samples_fit_),
         )
         return (
             scipy.sparse.csr_array(graph)

@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from fjlt_torch import _checks
+from fjlt_torch._projections.parts import in_order
 from fjlt_torch._projections.structured import FJLT
 from fjlt_torch._random import Draws
 
@@ -30,6 +31,8 @@ class Projector(AbstractProjector):  # type: ignore[misc]
         seed: Fixes the maps. Each checkpoint gets a map of its own.
     """
 
+    _keys: tuple[str, ...] = ()  # of the first dict of gradients, whose order all the maps share
+
     def __init__(self, grad_dim: int, proj_dim: int = 2048, seed: int = 0) -> None:
         FJLT(grad_dim, proj_dim, seed=seed, device="meta")  # This checks the arguments.
         super().__init__(grad_dim, proj_dim, seed, "fjlt", None)
@@ -45,6 +48,9 @@ class Projector(AbstractProjector):  # type: ignore[misc]
                 (model_id, device),
                 FJLT(self.grad_dim, self.proj_dim, seed=seed, device=device),
             )
+        if isinstance(grads, Mapping):
+            self._keys = self._keys or tuple(grads)
+            grads = in_order(grads, self._keys)
         return self._layer[1](grads).float() * self.proj_dim**0.5
 
     def free_memory(self) -> None:

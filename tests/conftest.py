@@ -11,8 +11,8 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._index import costs, upkeep
-from support import INSTRUCTION_SETS, Place, instruction_set, python
+from fjlt_torch._index import costs
+from support import INSTRUCTION_SETS, Place, instruction_set, python, uncalibrated
 
 # The modules that are about one optional package, and are left out where that is missing.
 _ABOUT = {
@@ -128,24 +128,7 @@ def tables(request, monkeypatch):
     monkeypatch.setattr(costs, "FEWEST_ROWS", 10**9 if request.param == "flat" else 50)
     monkeypatch.setattr(costs, "GPU_DIRECT_NUMBERS", 0)
 
-    def build(index):
-        index._calibrates = False
-        return index.build()
-
-    return build
-
-
-@pytest.fixture(autouse=True)
-def _lists_from_the_first_search(request, monkeypatch):
-    """A test seldom searches enough to pay for a build, and would then never reach the lists."""
-    before_search = upkeep.before_search
-
-    def eagerly(store, segments, *rest):
-        is_due = segments.main is None and store.live >= costs.FEWEST_ROWS
-        return upkeep.built if is_due else before_search(store, segments, *rest)
-
-    if not request.node.get_closest_marker("pays_for_builds"):
-        monkeypatch.setattr(upkeep, "before_search", eagerly)
+    return lambda index: uncalibrated(index).build()
 
 
 @pytest.fixture(autouse=True)

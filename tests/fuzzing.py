@@ -14,7 +14,7 @@ from pathlib import Path
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._index.saving import files
+from fjlt_torch._format import files
 
 ODD = [-1, 0, 1, 2, 15, 17, 2**31 - 1, 2**63 - 1, 2**70, 0.5, -0.0, 1e38, math.inf, math.nan]
 ODD += [None, True, "l2", "ip", "Index", "TraceIndex", "int8", "nn", [], {}]

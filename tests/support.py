@@ -19,6 +19,7 @@ import torch
 
 import fjlt_torch as ft
 from fjlt_kernels import cpu
+from fjlt_torch._index.module import engine_of
 
 ROOT = Path(__file__).parent.parent
 FLOATS = [torch.float32, torch.float64, torch.float16, torch.bfloat16]
@@ -78,6 +79,24 @@ def python(*arguments, check=True, timeout=600, **variables):
     )
     assert done.returncode == 0 or not check, done.stdout + done.stderr
     return done
+
+
+def view_of(index):
+    """The index's current version, for the few tests of what the public interface does not show."""
+    return engine_of(index).view
+
+
+def uncalibrated(index):
+    """Makes builds quick, for tests whose searches are exact."""
+    engine_of(index).update(
+        lambda view: view._replace(settings=view.settings._replace(calibrates=False))
+    )
+    return index
+
+
+def with_lists(index):
+    """Builds them if there are none. Lists that exist are left to follow the writes."""
+    return index if index.stats().cells else index.build()
 
 
 _built = {}

@@ -15,11 +15,11 @@ import fjlt_kernels as kernels
 import fjlt_torch as ft
 from fjlt_kernels import BLOCK, KERNELS, ZERO, Bounded, Estimated, Radius, map_tensors
 from fjlt_torch._commands import searches
+from fjlt_torch._index.ivf.codecs.int8 import Int8Codec
+from fjlt_torch._index.ivf.preconditioner import in_panels
+from fjlt_torch._index.ivf.segment import Settings
 from fjlt_torch._index.metrics import L2
 from fjlt_torch._index.rows.store import Store
-from fjlt_torch._index.segments.codecs.int8 import Int8Codec
-from fjlt_torch._index.segments.preconditioner import in_panels
-from fjlt_torch._index.segments.segment import Settings
 from fjlt_torch._timing import in_turns
 
 

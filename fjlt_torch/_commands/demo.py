@@ -66,7 +66,7 @@ def bags_of_words(texts: list[str]) -> Tensor:
 
 def _exact(queries: Tensor, rows: Tensor) -> Tensor:
     return torch.cat(
-        [torch.cdist(some, rows).topk(_K, largest=False).values for some in queries.split(256)]
+        [torch.cdist(batch, rows).topk(_K, largest=False).values for batch in queries.split(256)]
     )
 
 

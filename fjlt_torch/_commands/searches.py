@@ -45,7 +45,7 @@ def normal_on(device: torch.device) -> Callable[..., Tensor]:
 
 def problem(device: torch.device, rows: int = _ROWS) -> list[Tensor]:
     """The queries and the rows."""
-    normal, queries = normal_on(torch.device("cpu")), max(each.queries for each in SEARCHES)
+    normal, queries = normal_on(torch.device("cpu")), max(search.queries for search in SEARCHES)
     points = normal(queries + rows, _LATENT) @ normal(_LATENT, _DIM)
     return list(points.to(device).tensor_split([queries]))
 
@@ -117,7 +117,7 @@ def report(device: torch.device) -> bool:
         ours, peer = in_turns([call, partial(brute_force, asked, k)], device, 3)
         scanned = index.explain(asked, k, recall=recall).scanned.float().mean()
         cells = [str(search), f"{got:.4f}{'' if holds else ' MISSED'}", f"{scanned:,.0f}"]
-        cells += [f"{1e3 * each:.3f}" for each in (ours, _host_seconds(call, device), peer)]
+        cells += [f"{1e3 * seconds:.3f}" for seconds in (ours, _host_seconds(call, device), peer)]
         cells += [f"{peer / ours:.2f}x"]
         cells += [" / ".join(map(str, estimates[str(search)]))] if card else []
         print(f"| {' | '.join(cells)} |", flush=True)

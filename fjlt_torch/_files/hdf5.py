@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fjlt_torch._files.raw import RawShard
-from fjlt_torch._files.shard import BadFile, BlockShard, Shard, chosen, needed
+from fjlt_torch._files.shard import BadFile, BlockShard, Shard, check_matrix, chosen, needed
 
 _LEAST_BLOCK, _MOST_BLOCK = 2**17, 2**23  # numbers that are decoded at once
 
@@ -39,27 +39,48 @@ class _Chunked(BlockShard):
     def _decode(self, row: int) -> tuple[int, np.ndarray]:
         first = row - row % self._rows
         with _opened(self.path) as file:
-            if file[self._name].shape != self.shape:
-                raise BadFile(self.path, "has changed since it was opened")
             return first, file[self._name][first : first + self._rows]
+
+
+def _candidates(file: Any) -> list[str]:
+    """The datasets with two or more dimensions, and whatever is called `train`."""
+    names: list[str] = []
+    file.visit_links(names.append)
+    # A link that leads nowhere may have been the vectors.
+    found = {name: file.get(name) for name in names}
+    return [
+        name
+        for name, entry in found.items()
+        if name == "train"
+        or entry is None
+        or (getattr(entry, "ndim", 0) >= 2 and entry.dtype.kind in "biuf")
+    ]
 
 
 def open_hdf5(path: Path, name: str | None) -> Shard:
     with _opened(path) as file:
-        names: list[str] = []
-        file.visit(names.append)
-        matrices = [
-            each
-            for each in names
-            if getattr(file[each], "ndim", 0) == 2
-            and file[each].shape[1]
-            and file[each].dtype.kind in "biuf"
-        ]
-        dataset = file[chosen(path, name and name.lstrip("/"), matrices, "dataset")]
+        name = chosen(path, name and name.lstrip("/"), _candidates(file), "dataset")
+        dataset = file.get(name)
+        if dataset is None:
+            raise BadFile(
+                path, f"has a link {name!r} whose target is missing; put that file beside it"
+            )
+        if not hasattr(dataset, "dtype"):
+            raise BadFile(
+                path, f"has a group {name!r}, and not a dataset; set name= to a dataset's path"
+            )
+        shape = check_matrix(path, f"a dataset {name!r}", dataset.shape, dataset.dtype)
+        path = Path(dataset.file.filename)  # It is another file if the name is an external link.
         is_plain = dataset.chunks is None and not dataset.external and not dataset.is_virtual
         is_plain &= dataset.id.get_type() == needed("h5py", path).h5t.py_create(dataset.dtype)
-        if not is_plain or dataset.id.get_storage_size() != dataset.nbytes or not dataset.size:
-            return _Chunked(path, dataset)
-        shard = RawShard(path, dataset.shape, dataset.dtype, dataset.id.get_offset())
-    shard.check_size()
+        shard: Shard
+        if not dataset.size:
+            shard = RawShard(path, shape, dataset.dtype, 0)
+        elif is_plain and dataset.id.get_storage_size() == dataset.nbytes:
+            # h5py is too slow at scattered rows to serve as `originals`, so these are read in place.
+            shard = RawShard(path, shape, dataset.dtype, dataset.id.get_offset())
+            shard.check_size()
+        else:
+            shard = _Chunked(path, dataset)
+    shard.name = name
     return shard

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import os
 import struct
 import warnings
@@ -10,12 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from fjlt_torch._files.shard import BadFile, Shard, head_of
+from fjlt_torch._files.shard import BadFile, Shard, check_matrix, chosen, head_of
 
 VECS = {".fvecs": "<f4", ".ivecs": "<i4", ".bvecs": "u1"}
 BIN = {".fbin": "<f4", ".f16bin": "<f2", ".u8bin": "u1", ".i8bin": "i1", ".ibin": "<i4"}
 _PREFIX = 4  # bytes before each row of a vecs file, which hold its width
-_LONGEST_HEADER = 2**14  # NumPy refuses one of over 10,000 bytes.
 _READ_BYTES = 2**23
 
 
@@ -38,7 +36,6 @@ class RawShard(Shard):
         self._map: np.ndarray | None = None
 
     def check_size(self) -> None:
-        """A read past the end of a mapped file would kill the process."""
         if (size := os.stat(self.path).st_size) < self.end:
             raise BadFile(
                 self.path,
@@ -58,7 +55,6 @@ class RawShard(Shard):
         return records[:, self._prefix :].view(self.dtype)
 
     def read(self, first: int, out: np.ndarray) -> None:
-        self.check_size()
         with self.path.open("rb") as file:
             if self._is_transposed:
                 columns = np.empty(out.shape[::-1], self.dtype)
@@ -78,7 +74,6 @@ class RawShard(Shard):
                 out[done : done + size] = self._values(records, range(first + done, self.shape[0]))
 
     def take(self, places: np.ndarray, out: np.ndarray) -> None:
-        self.check_size()
         if self._map is None:
             size = self.end - self._offset
             self._map = np.asarray(np.memmap(self.path, np.uint8, "r", self._offset, size))
@@ -165,22 +160,31 @@ def open_by_suffix(path: Path, suffix: str) -> RawShard:
         raise
 
 
+def open_ground_truth(path: Path, name: str | None) -> RawShard | None:
+    """big-ann-benchmarks gives the true neighbours as a header, int32 ids, and float32 distances."""
+    head = head_of(path, 8)
+    queries, k = struct.unpack("<II", head) if len(head) == 8 else (0, 0)
+    if not queries * k or path.stat().st_size != 8 + 8 * queries * k:
+        return None
+    parts = {
+        "ids": RawShard(path, (queries, k), "<i4", 8),
+        "distances": RawShard(path, (queries, k), "<f4", 8 + 4 * queries * k),
+    }
+    # A matrix of 64-bit numbers has the same size, but these would not be in order.
+    steps = np.diff(_sample(parts["distances"]))
+    if not ((steps >= 0).all() or (steps <= 0).all()) or _sample(parts["ids"]).min() < -1:
+        return None
+    return parts[chosen(path, name or "ids", list(parts), "part")]
+
+
 def open_npy(path: Path) -> RawShard:
-    head = io.BytesIO(head_of(path, _LONGEST_HEADER))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            is_first_version = np.lib.format.read_magic(head) == (1, 0)
-            read = getattr(np.lib.format, f"read_array_header_{1 if is_first_version else 2}_0")
-            shape, is_transposed, dtype = read(head)
+            array = np.lib.format.open_memmap(path, "r")
     except (
         Exception
     ) as error:  # The header is Python source, and its parser raises errors of many types.
-        raise BadFile(path, f"is cut short, or has no valid .npy header ({error})") from error
-    if len(shape) != 2 or shape[0] < 0 or shape[1] <= 0:
-        raise BadFile(path, f"holds an array of shape {shape}, and not a matrix of vectors")
-    if dtype.kind not in "biuf":
-        raise BadFile(path, f"holds values of dtype {dtype}, and not real numbers")
-    shard = RawShard(path, (int(shape[0]), int(shape[1])), dtype, head.tell(), 0, is_transposed)
-    shard.check_size()
-    return shard
+        raise BadFile(path, f"is cut short, or is no .npy file of numbers ({error})") from error
+    shape = check_matrix(path, "an array", array.shape, array.dtype)
+    return RawShard(path, shape, array.dtype, array.offset, 0, not array.flags.c_contiguous)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import abc
 import importlib
+import os
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,9 @@ _SIGNATURES = {
     b"\x93NUMPY": ".npy",
     b"\x89HDF\r\n\x1a\n": ".hdf5",
     b"PAR1": ".parquet",
+    b"ARROW1": ".arrow",
 }
+_STAMPED_BYTES = 1024
 _LFS = b"version https://git-lfs"
 _ARCHIVES = {b"PK\x03\x04": "zip archive", b"\x1f\x8b\x08": "gzip file"}
 
@@ -31,16 +35,23 @@ def head_of(path: Path, size: int) -> bytes:
         return file.read(size)
 
 
+def stamp_of(path: Path) -> tuple[int, int, int]:
+    """It changes when the file is written again. The first bytes show that where the clock is too coarse."""
+    with path.open("rb", buffering=0) as file:
+        status = os.fstat(file.fileno())
+        return status.st_size, status.st_mtime_ns, zlib.crc32(file.read(_STAMPED_BYTES))
+
+
 def true_nature(path: Path, suffix: str) -> str | None:
     """What is wrong with a file whose first bytes show that it is not of the format `suffix`."""
     head = head_of(path, 64)
     if head.startswith(_LFS):
         return "is a Git LFS pointer, and not the data; fetch the data with `git lfs pull`"
-    for signature, theirs in _SIGNATURES.items():
-        if head.startswith(signature) and theirs != suffix:
-            return f"has the wrong suffix: it is a {theirs} file, so rename it"
+    for signature, true_suffix in _SIGNATURES.items():
+        if head.startswith(signature) and true_suffix != suffix:
+            return f"has the wrong suffix: it is a {true_suffix} file, so rename it"
     for signature, kind in _ARCHIVES.items():
-        if head.startswith(signature):
+        if head.startswith(signature) and suffix not in (".npz", ".pt"):
             return f"is a {kind}; unpack it first"
     return None if head else "is empty"
 
@@ -54,7 +65,7 @@ def needed(module: str, path: Path) -> Any:
 
 
 def chosen(path: Path, name: str | None, candidates: list[str], what: str) -> str:
-    """The dataset or column to read."""
+    """The dataset or column to read. The `candidates` are all that might be meant, readable or not."""
     listed = ", ".join(map(repr, candidates))
     if name is None and ("train" in candidates or len(candidates) == 1):
         return "train" if "train" in candidates else candidates[0]
@@ -68,13 +79,32 @@ def chosen(path: Path, name: str | None, candidates: list[str], what: str) -> st
     raise BadFile(path, f"{fault}; set name= to one of {listed}")
 
 
+def check_matrix(path: Path, what: str, shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, int]:
+    """Returns the shape. An empty list is saved with no width, and counts as a matrix of no rows."""
+    if tuple(shape) in ((0,), (0, 0)):
+        return 0, 0
+    if len(shape) != 2 or shape[1] <= 0:
+        raise BadFile(path, f"holds {what} of shape {tuple(shape)}, and not a matrix of vectors")
+    if dtype.kind not in "biuf":
+        raise BadFile(path, f"holds {what} of dtype {dtype}, and not real numbers")
+    return shape[0], shape[1]
+
+
 class Shard(abc.ABC):
     """It opens its file when it is read, and may keep it open until `close`."""
 
     path: Path
     shape: tuple[int, int]
     dtype: np.dtype
+    name: str | None = None  # of its dataset or column
+    stamp: tuple[int, int, int] | None = None  # of the file when it was opened
     is_slow_at_random = False
+
+    def check_unchanged(self) -> None:
+        """The layout may be another now, and a read past the end of a map would kill the process."""
+        if self.stamp is not None and (now := stamp_of(self.path)) != self.stamp:
+            fault = "has been cut short or replaced" if now[0] < self.stamp[0] else "has changed"
+            raise BadFile(self.path, f"{fault} since it was opened; call read_vectors again")
 
     @abc.abstractmethod
     def read(self, first: int, out: np.ndarray) -> None:

@@ -14,12 +14,27 @@ from typing import Any
 import numpy as np
 
 from fjlt_torch._files import raw
+from fjlt_torch._files.archives import NpzShard, TensorShard
+from fjlt_torch._files.arrow import ArrowShard, ParquetShard
 from fjlt_torch._files.hdf5 import open_hdf5
-from fjlt_torch._files.parquet import ParquetShard
-from fjlt_torch._files.shard import BadFile, Shard, true_nature
+from fjlt_torch._files.shard import BadFile, Shard, stamp_of, true_nature
 
-_SYNONYMS = {".h5": ".hdf5", ".hdf": ".hdf5", ".pq": ".parquet"}
-_FORMATS = (*raw.VECS, *raw.BIN, ".npy", ".hdf5", ".parquet")
+_SYNONYMS = {
+    ".h5": ".hdf5",
+    ".hdf": ".hdf5",
+    ".pq": ".parquet",
+    ".pth": ".pt",
+    ".feather": ".arrow",
+}
+_VECTOR_FORMATS = (*raw.VECS, *raw.BIN, ".npy", ".hdf5", ".parquet")
+# These often hold a model or metadata beside the vectors, so they count in a folder only if it has no others.
+_GENERAL_FORMATS = (".safetensors", ".pt", ".npz", ".arrow")
+_TEXT_READERS = {
+    (".csv", ".tsv"): "pandas.read_csv",
+    (".txt", ".vec"): "numpy.loadtxt",
+    (".json",): "pandas.read_json",
+    (".jsonl", ".ndjson"): "pandas.read_json(path, lines=True)",
+}
 # Files that stay open. A map costs a file descriptor, and a compressed file the memory of a block.
 _MOST_MAPPED, _MOST_DECODING = 128, 2
 _ITERATED_BYTES = 2**20
@@ -27,7 +42,11 @@ FilePath = str | os.PathLike[str]
 
 
 def _format_of(path: Path) -> str:
-    return _SYNONYMS.get(path.suffix.lower(), path.suffix.lower())
+    name = re.sub(
+        r"\.crop_nb_\d+$", "", path.name.lower()
+    )  # big-ann-benchmarks' first rows of a file
+    suffix = os.path.splitext(name)[1]
+    return _SYNONYMS.get(suffix, suffix)
 
 
 def _natural(path: Path) -> list[Any]:
@@ -36,46 +55,97 @@ def _natural(path: Path) -> list[Any]:
     return [[int(part) if nth % 2 else part for nth, part in enumerate(parts)], str(path)]
 
 
-def _expanded(given: FilePath) -> list[Path]:
-    if not isinstance(given, str | os.PathLike):
-        raise TypeError(f"paths must be a path or a list of paths, not {type(given).__name__}")
-    path = Path(given).expanduser().absolute()
+def _files_in(folder: Path) -> Iterator[Path]:
+    """With those of its partitions, which are folders such as `year=2024`."""
+    for entry in folder.iterdir():
+        if entry.name[0] in "._":
+            continue
+        if not entry.is_dir():
+            yield entry
+        elif "=" in entry.name:
+            yield from _files_in(entry)
+
+
+def _shards_in(folder: Path) -> list[Path]:
+    files = list(_files_in(folder))
+    found = [file for file in files if _format_of(file) in _VECTOR_FORMATS]
+    found = found or [file for file in files if _format_of(file) in _GENERAL_FORMATS]
+    if len(formats := sorted(set(map(_format_of, found)))) > 1:
+        raise BadFile(
+            folder, f"has files of the formats {', '.join(formats)}; choose some with a pattern"
+        )
+    return found
+
+
+def _expanded(pattern: FilePath) -> list[Path]:
+    if not isinstance(pattern, str | os.PathLike):
+        raise TypeError(f"paths must be a path or a list of paths, not {type(pattern).__name__}")
+    path = Path(pattern).expanduser().absolute()
     if path.is_dir():
-        found = [
-            each
-            for each in path.iterdir()
-            if _format_of(each) in _FORMATS and each.name[0] not in "._" and each.is_file()
-        ]
-        if len(formats := sorted(set(map(_format_of, found)))) > 1:
-            raise BadFile(
-                path, f"has files of the formats {', '.join(formats)}; choose some with a pattern"
-            )
-    elif path.exists():
+        found = _shards_in(path)
+    elif os.path.lexists(path):
         found = [path]
     else:
-        matches = glob.glob(os.path.expanduser(given), recursive=True)
-        found = [each.absolute() for each in map(Path, matches) if each.is_file()]
+        matches = map(Path, glob.glob(os.path.expanduser(pattern), recursive=True))
+        found = [match.absolute() for match in matches if not match.is_dir()]
     if not found:
-        raise FileNotFoundError(f"there is no file of vectors at {given}")
+        raise FileNotFoundError(f"there is no file of vectors at {pattern}")
+    for file in found:
+        if not file.exists():
+            raise BadFile(
+                file, "is a link whose target is missing; fetch that file, or remove the link"
+            )
     return sorted(found, key=_natural)
 
 
+def _by_format(path: Path, suffix: str, name: str | None) -> Shard:
+    if suffix == ".hdf5":
+        return open_hdf5(path, name)
+    if suffix == ".parquet":
+        return ParquetShard(path, name)
+    if suffix == ".arrow":
+        return ArrowShard(path, name)
+    if suffix == ".npz":
+        return NpzShard(path, name)
+    if suffix in (".pt", ".safetensors"):
+        return TensorShard(path, name, is_safetensors=suffix == ".safetensors")
+    if suffix in (".ibin", ".bin", "") and (truth := raw.open_ground_truth(path, name)):
+        return truth
+    for suffixes, reader in _TEXT_READERS.items():
+        if suffix in suffixes:
+            raise BadFile(path, f"is text; read it with {reader}, and pass the result in its place")
+    if suffix not in _VECTOR_FORMATS:
+        known = ", ".join(_VECTOR_FORMATS + _GENERAL_FORMATS)
+        raise BadFile(path, f"has none of the known suffixes, which are {known}")
+    if name is not None:
+        raise BadFile(path, f"holds only one array, so it takes no name={name!r}")
+    return raw.open_npy(path) if suffix == ".npy" else raw.open_by_suffix(path, suffix)
+
+
 def _opened(path: Path, name: str | None) -> Shard:
-    suffix = _format_of(path)
+    suffix, stamp = _format_of(path), stamp_of(path)
     try:
-        if suffix == ".hdf5":
-            return open_hdf5(path, name)
-        if suffix == ".parquet":
-            return ParquetShard(path, name)
-        if suffix not in _FORMATS:
-            raise BadFile(path, f"has none of the known suffixes, which are {', '.join(_FORMATS)}")
-        if name is not None:
-            raise BadFile(path, f"holds only one array, so it takes no name={name!r}")
-        return raw.open_npy(path) if suffix == ".npy" else raw.open_by_suffix(path, suffix)
+        shard = _by_format(path, suffix, name)
     except BadFile:
         if cause := true_nature(path, suffix):
             raise BadFile(path, cause) from None
         raise
+    shard.stamp = stamp if shard.path == path else stamp_of(shard.path)
+    return shard
+
+
+def _check_alike(shard: Shard, first: Shard) -> None:
+    if shard.shape[1] != first.shape[1]:
+        raise BadFile(
+            shard.path,
+            f"has rows of width {shard.shape[1]:,}, but {first.path} has rows of width {first.shape[1]:,}",
+        )
+    if shard.name and first.name and shard.name != first.name:
+        raise BadFile(
+            shard.path,
+            f"has its vectors in {shard.name!r}, but {first.path} has them in {first.name!r}; if they are "
+            "the same kind of vector, rename one, or read each file on its own",
+        )
 
 
 class Vectors:
@@ -87,12 +157,7 @@ class Vectors:
         self._shards = [shard for shard in shards if shard.shape[0]] or shards[:1]
         first = self._shards[0]
         for shard in self._shards:
-            if shard.shape[1] != first.shape[1]:
-                raise BadFile(
-                    shard.path,
-                    f"has rows of width {shard.shape[1]:,}, but {first.path} has rows of width "
-                    f"{first.shape[1]:,}",
-                )
+            _check_alike(shard, first)
         self._starts = np.cumsum([0, *(shard.shape[0] for shard in self._shards)])
         self.shape = int(self._starts[-1]), first.shape[1]
         self.dtype = np.result_type(*{shard.dtype for shard in self._shards}).newbyteorder("=")
@@ -112,19 +177,22 @@ class Vectors:
         return f"Vectors(shape={self.shape}, dtype={self.dtype}, files={len(self._shards)})"
 
     @property
-    def _slow_file(self) -> Path | None:
+    def slow_file(self) -> Path | None:
+        """A file whose rows are slow to read at random, if there is one."""
         return next((shard.path for shard in self._shards if shard.is_slow_at_random), None)
 
     def _shard(self, number: int) -> Shard:
+        self._shards[number].check_unchanged()
         shard = self._open.pop(number, None) or copy.copy(self._shards[number])
         while len(self._open) >= (_MOST_DECODING if shard.is_slow_at_random else _MOST_MAPPED):
             self._open.pop(next(iter(self._open))).close()
         self._open[number] = shard
         return shard
 
-    def _unmap(self) -> None:
+    def unmap(self) -> None:
+        """Closes the memory maps, whose pages count as this process's memory."""
         with self._lock:
-            for number in [n for n, shard in self._open.items() if isinstance(shard, raw.RawShard)]:
+            for number in [n for n, shard in self._open.items() if not shard.is_slow_at_random]:
                 self._open.pop(number).close()
 
     def _rows(self, places: np.ndarray | range) -> np.ndarray:
@@ -138,11 +206,11 @@ class Vectors:
             edges = places.searchsorted(self._starts)
         with self._lock:
             for number in np.flatnonzero(np.diff(edges)).tolist():
-                some, start = slice(*edges[number : number + 2].tolist()), int(self._starts[number])
+                part, start = slice(*edges[number : number + 2].tolist()), int(self._starts[number])
                 if isinstance(places, range):
-                    self._shard(number).read(places[some].start - start, out[some])
+                    self._shard(number).read(places[part].start - start, out[part])
                 else:
-                    self._shard(number).take(places[some] - start, out[some])
+                    self._shard(number).take(places[part] - start, out[part])
         return out
 
     def _places(self, key: Any) -> np.ndarray:
@@ -189,21 +257,23 @@ def read_vectors(paths: FilePath | Iterable[FilePath], *, name: str | None = Non
     The result has `shape`, `dtype` and `len`. Indexing it with a slice or an array of integers reads those
     rows into a NumPy array. `Index.add`, `originals=`, `knn` and `kmeans` read it a piece at a time.
 
-    The suffix of a file gives its format: `.npy`, `.fvecs`, `.ivecs`, `.bvecs`, `.fbin`, `.f16bin`, `.u8bin`,
-    `.i8bin`, `.ibin`, `.hdf5` or `.h5` (which need h5py), and `.parquet` (which needs pyarrow). Parquet and
-    compressed HDF5 are slow to read at random, so convert them to `.npy` if they are to serve as `originals`.
+    The suffix of a file gives its format: `.npy`, `.npz`, `.pt`, `.safetensors`, `.fvecs`, `.ivecs`,
+    `.bvecs`, `.fbin`, `.f16bin`, `.u8bin`, `.i8bin`, `.ibin`, `.hdf5`, `.parquet` and `.arrow`. Some of those
+    need the `files` extra. Parquet, Arrow, `.npz` and compressed HDF5 are slow to read at random, so convert
+    them to `.npy` if they are to serve as `originals`.
 
     Args:
         paths: A file, a folder, a glob pattern, or a list of those. The files of a folder or a pattern are
             taken in natural order, so that `part-2` comes before `part-10`.
-        name: The HDF5 dataset or the Parquet column to read. The default is `train`, or else the only one
-            that holds vectors.
+        name: The dataset, column or tensor to read. The default is `train`, or else the only one that
+            may hold vectors.
 
     Raises:
-        ValueError: If a file is cut short or has the wrong suffix, or if the files differ in width.
+        ValueError: If a file is cut short or has the wrong suffix, or if the files differ in width. Reading
+            rows raises it if their file has changed since it was opened.
     """
     is_one = isinstance(paths, str | bytes | os.PathLike) or not isinstance(paths, Iterable)
     listed: list[Any] = [paths] if is_one else list(paths)  # type: ignore[arg-type]
     if not listed:
         raise ValueError("paths is empty; give at least one file")
-    return Vectors([_opened(path, name) for given in listed for path in _expanded(given)])
+    return Vectors([_opened(path, name) for pattern in listed for path in _expanded(pattern)])

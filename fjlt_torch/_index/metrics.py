@@ -8,8 +8,6 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from fjlt_torch._index import inputs
-
 MOST_DIM = 2**16
 MOST_BITS = 2**15  # A scan sums the bits of a row in 16-bit lanes.
 DTYPES = (torch.float32, torch.float16, torch.bfloat16, torch.uint8, torch.int8)
@@ -44,15 +42,12 @@ class Metric(NamedTuple):
         """Within `1 + eps`, a row need only be found if it is nearer than this share of the k-th."""
         return 1 / (math.sqrt(1 + eps) if self.normalises else 1 + eps)
 
-    def checked_queries(self, queries: Tensor, dim: int) -> Tensor:
-        """A caller's queries as the matrix that the kernels take."""
-        if self.is_binary:
-            return inputs.bit_rows("queries", queries, dim).contiguous()
-        rows = inputs.shaped("queries", queries.detach() if queries.requires_grad else queries, dim)
-        return (rows if rows.dtype is torch.float32 else rows.float()).contiguous()
+    def as_lengths(self, distances: Tensor) -> Tensor:
+        """Distances in which the triangle inequality holds, if there are any."""
+        return (2 * distances).sqrt() if self.normalises else distances
 
     def as_queries(self, stored: Tensor) -> Tensor:
-        return stored if self.is_binary else stored.float()
+        return stored if self.is_binary or stored.dtype is torch.float64 else stored.float()
 
 
 L2 = Metric("l2", "euclidean", duplicate_ratio=1 / 4)

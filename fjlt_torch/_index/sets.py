@@ -3,21 +3,36 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from fjlt_kernels import Ball, Neighbours, batches, nearest_by_id
-from fjlt_torch import _arrays, _checks
-from fjlt_torch._index import inputs
-from fjlt_torch._index.base import MOST_K
+from fjlt_kernels import Ball, Neighbours
+from fjlt_torch import _checks
+from fjlt_torch._convert import arrays, inputs
+from fjlt_torch._convert.id_filters import IdSets, IdSpace, Ragged
+from fjlt_torch._convert.ids import HOST, integer_ids, new_ids, refuse_mask, unknown_id
+from fjlt_torch._format.files import File
+from fjlt_torch._index import searches
+from fjlt_torch._index.arguments import (
+    batch_shape,
+    checked_k,
+    checked_promise,
+    checked_queries,
+    checked_radius,
+)
 from fjlt_torch._index.index import Index
-from fjlt_torch._index.saving.files import File
-from fjlt_torch._index.search import batch, filter_forms, filters
-from fjlt_torch._index.search.batch import Explanation, Report
-from fjlt_torch._index.search.filter_forms import Given, Ragged
+from fjlt_torch._index.module import as_kind, engine_of
+from fjlt_torch._index.query.nearest import nearest
+from fjlt_torch._index.query.widening import Verdict, widen
+from fjlt_torch._index.rows.store import Store
+from fjlt_torch._index.search.batch import Explanation, QueryBatch, Report
+from fjlt_torch._index.search.filter import Filter, given_filters
+from fjlt_torch._index.search.view import EXACT, Promise
 from fjlt_torch._index.stats import Stats
 from fjlt_torch._tracing import untraceable
 
@@ -30,8 +45,91 @@ def _point_ids(sets: Tensor, sizes: Tensor) -> Tensor:
     return starts + torch.arange(len(starts), device=sets.device)
 
 
-class SetPoints(Index, kind="SetIndex"):
-    """The points of a `SetIndex`, which a saved file names as such."""
+def _set_ids(store: Store) -> Tensor:
+    points = store.live_ids()
+    return points[points % 2**_PLACE_BITS == 0] >> _PLACE_BITS
+
+
+def _next_set_id(store: Store) -> int:
+    return (store.next_id - 1 >> _PLACE_BITS) + 1
+
+
+def _sizes(store: Store, sets: Tensor) -> Tensor:
+    """The points of a set are numbered from 0, so a binary search finds its size. An unknown set has 0."""
+    firsts, is_id = sets << _PLACE_BITS, (sets >= 0) & (sets <= _MOST_ID)
+
+    def has_as_many(counts: Tensor | int) -> Tensor:
+        return is_id & (counts <= 2**_PLACE_BITS) & (store.find(firsts + counts - 1) >= 0)
+
+    step, sizes = 1, torch.zeros_like(sets)
+    while has_as_many(step).any():
+        step *= 2
+    while step := step // 2:
+        sizes += step * has_as_many(sizes + step)
+    return sizes
+
+
+def _members(store: Store, sets: Tensor) -> tuple[Tensor, Tensor]:
+    """The ids of the points of these sets, one set after another, and the size of each."""
+    sizes = _sizes(store, sets)
+    if len(missing := sets[sizes == 0]):
+        raise unknown_id(int(missing[0]))
+    return _point_ids(sets, sizes), sizes
+
+
+def _for_points(store: Store, sets: IdSets | None) -> IdSets | None:
+    """A filter on sets as one on their points."""
+    if sets is None:
+        return None
+    if isinstance(sets, Ragged):
+        ids, owners = sets.ids, torch.repeat_interleave(sets.lengths.to(store.device))
+    else:
+        is_mask = sets.dtype is torch.bool
+        owners, places = torch.atleast_2d(sets if is_mask else sets >= 0).nonzero().unbind(1)
+        ids = places if is_mask else sets[sets >= 0]
+    distinct, places = ids.unique(return_inverse=True)
+    sizes = _sizes(store, distinct)[places]
+    if isinstance(sets, Tensor) and sets.dim() == 1:
+        return _point_ids(ids, sizes)
+    return Ragged(
+        _point_ids(ids, sizes), sizes.new_zeros(len(sets)).index_add_(0, owners, sizes).cpu()
+    )
+
+
+def _filter(store: Store, arguments: Mapping[str, Any], queries: int) -> Filter | None:
+    if not arguments:
+        return None
+    held = _set_ids(store.on_host)
+    space = IdSpace(len(held), _next_set_id(store), lambda: held)
+    on_sets = Filter.parse(arguments, queries, store.device).resolved(space, queries, store.device)
+    return Filter(_for_points(store, on_sets.allow), _for_points(store, on_sets.exclude))
+
+
+def _first_of_each_set(k: int, _: Tensor, found: Neighbours) -> Verdict:
+    sets, order = (found.ids >> _PLACE_BITS).sort(stable=True)
+    is_new = pad(sets.diff() != 0, (1, 0), value=True) & (sets >= 0)
+    is_first = torch.empty_like(is_new).scatter_(1, order, is_new)
+    return is_first, (is_new.sum(1) >= k) | (found.ids[:, -1] < 0)
+
+
+def _nearest_points(batch: QueryBatch, k: int, promise: Promise) -> Neighbours:
+    """The nearest point of each of the k nearest sets."""
+    store = batch.view.store
+    ids = store.ids.new_full((len(batch.queries), k), -1)
+    distances = torch.full_like(ids, math.inf, dtype=torch.float32)
+    search, judge = partial(nearest, promise=promise), partial(_first_of_each_set, k)
+    for queries, found, (is_first, _) in widen(batch, search, judge, 4 * k, store.live, growth=4):
+        ranks = is_first.cumsum(1) - 1
+        is_kept = is_first & (ranks < k)
+        places = queries[:, None].expand_as(ranks)[is_kept], ranks[is_kept]
+        distances[places], ids[places] = found.distances[is_kept], found.ids[is_kept]
+    return Neighbours(distances, ids)
+
+
+def of_points(points: Index) -> SetIndex:
+    index = SetIndex(points.dim, seed=0)
+    index._points = points
+    return index
 
 
 class SetIndex(nn.Module):
@@ -55,23 +153,15 @@ class SetIndex(nn.Module):
 
     def __init__(self, dim: int, metric: str = "l2", **options: Any) -> None:
         super().__init__()
-        self._points = SetPoints(dim, metric, **options)
+        self._points = as_kind(Index(dim, metric, **options), "SetIndex")
 
-    @classmethod
-    def _around(cls, points: SetPoints) -> SetIndex:
-        index = cls(points.dim, seed=0)
-        index._points = points
-        return index
-
-    def _live_ids(self) -> Tensor:
-        store = self._points._current().store
-        return store.ids[store.live_slots()]
+    def _store(self) -> Store:
+        return engine_of(self._points).read().store
 
     @property
     def ids(self) -> Tensor:
         """The ids of the sets, ascending."""
-        held = self._live_ids()
-        return (held[held % 2**_PLACE_BITS == 0] >> _PLACE_BITS).sort().values
+        return _set_ids(self._store()).sort().values
 
     @property
     def device(self) -> torch.device:
@@ -79,7 +169,7 @@ class SetIndex(nn.Module):
         return self._points.device
 
     def __len__(self) -> int:
-        return int((self._live_ids() % 2**_PLACE_BITS == 0).sum())
+        return len(_set_ids(self._store().on_host))
 
     def __bool__(self) -> bool:
         return True
@@ -87,51 +177,34 @@ class SetIndex(nn.Module):
     def __contains__(self, id: Any) -> bool:
         return hasattr(id, "__index__") and int(id) << _PLACE_BITS in self._points
 
-    def _members(self, ids: Tensor) -> tuple[Tensor, Tensor]:
-        """The ids of the points of these sets, one set after another, and the size of each."""
-        held = self._points.ids
-        known = ids.clamp(0, _MOST_ID)
-        starts = torch.searchsorted(held >> _PLACE_BITS, known)
-        sizes = (torch.searchsorted(held >> _PLACE_BITS, known, right=True) - starts) * (
-            ids == known
-        )
-        return _point_ids(known, sizes), sizes
-
-    def _held(self, ids: Any) -> tuple[Tensor, Tensor]:
-        ids = inputs.id_tensor("ids", ids, self.device).flatten()
-        members, sizes = self._members(ids)
-        if len(missing := ids[sizes == 0]):
-            raise inputs.unknown_id(int(missing[0]))
-        return members, sizes
-
     def _write(self, sets: Any, ids: Any, replaces: bool) -> Tensor:
-        points = self._points
-        members = [_arrays.tensor("sets", members, self.device) for members in sets]
-        for i, some in enumerate(members):
-            if some.dim() != 2 or not 0 < len(some) <= 2**_PLACE_BITS:
+        dim = self._points.dim
+        members = [arrays.tensor("sets", points, self.device) for points in sets]
+        for number, points in enumerate(members):
+            if points.dim() != 2 or not 0 < len(points) <= 2**_PLACE_BITS:
                 raise ValueError(
-                    f"set {i} has shape {tuple(some.shape)}, not (1 to 2**23 points, {points.dim})"
+                    f"set {number} has shape {tuple(points.shape)}, not (1 to 2**23 points, {dim})"
                 )
-            inputs.shaped(f"the points of set {i}", some, members[0].shape[1])
-        with points._writing():
-            store = points._current().store
+            inputs.shaped(f"the points of set {number}", points, members[0].shape[1])
+        with engine_of(self._points).write() as transaction:
+            store = transaction.store.on_host
             if ids is None and not replaces:
-                first = (store.next_id - 1 >> _PLACE_BITS) + 1
-                ids = range(first, first + len(members))
-            ids, largest = inputs.new_ids(ids, len(members), self.device)
-            if len(ids) == 0:
-                return ids
-            _checks.integer("the largest id", largest, 0, _MOST_ID)
-            rows, extent = points._checked(torch.cat(members), store)
-            if len(taken := ids[store.find(ids << _PLACE_BITS) >= 0]):
-                if not replaces:
-                    raise ValueError(
-                        f"id {int(taken[0])} is already in the index; nothing was added"
-                    )
-                store = store.without(store.find(self._members(taken)[0]))
-            new = _point_ids(ids, ids.new_tensor([len(some) for some in members]))
-            points._commit(points._with_rows(store, rows, new, int(new.max()), extent), extent)
-        return ids
+                ids = range(_next_set_id(store), _next_set_id(store) + len(members))
+            ids = integer_ids("ids", new_ids(ids, len(members)), HOST)
+            if not len(ids):
+                return ids.to(self.device)
+            _checks.integer("the largest id", int(ids.max()), 0, _MOST_ID)
+            old_sizes, sizes = _sizes(store, ids), ids.new_tensor(list(map(len, members)))
+            if not replaces and old_sizes.any():
+                raise ValueError(
+                    f"id {int(ids[old_sizes > 0][0])} is already in the index; nothing was added"
+                )
+            old_slots = store.find(_point_ids(ids, old_sizes))
+            del store  # It would keep the old buffer alive.
+            if old_sizes.any():
+                transaction.delete(old_slots)
+            transaction.insert(arrays.joined("sets", members), _point_ids(ids, sizes))
+        return ids.to(self.device)
 
     @untraceable
     def add(self, sets: Any, ids: Any = None) -> Tensor:
@@ -154,15 +227,18 @@ class SetIndex(nn.Module):
     @untraceable
     def remove(self, ids: Any) -> None:
         """Removes the sets with these `ids`. An unknown id raises `KeyError`, and nothing is removed."""
-        with self._points._writing():
-            self._points.remove(self._held(ids)[0])
+        with engine_of(self._points).write() as transaction:
+            store, sets = transaction.store.on_host, integer_ids("ids", ids, HOST).flatten()
+            if len(sets) > 1 and sets.max() <= 1:
+                refuse_mask("ids", sets, (len(self), _next_set_id(store)))
+            transaction.delete(store.find(_members(store, sets.unique())[0]))
 
     @untraceable
     def get(self, ids: Any) -> list[Tensor]:
         """Copies of the sets with these `ids`, as a list of matrices."""
-        with self._points._writing():
-            members, sizes = self._held(ids)
-            return list(self._points.get(members).split(sizes.tolist()))
+        with engine_of(self._points).locked():
+            points, sizes = _members(self._store().on_host, integer_ids("ids", ids, HOST).flatten())
+            return list(self._points.get(points.to(self.device)).split(sizes.tolist()))
 
     def stats(self) -> Stats:
         """The counts and sizes of the stored points."""
@@ -177,63 +253,14 @@ class SetIndex(nn.Module):
         """Fits the search to a sample of your own `queries`, as `Index.calibrate` does."""
         self._points.calibrate(queries)
 
-    def _filter(self, name: str, data: Any, queries: int) -> Given | None:
-        if data is None:
-            return None
-        store = self._points._current().store
-        ids = self.ids  # A mask is read against the ids of the sets.
-        given = filter_forms.read(name, data, store._replace(ids=ids, used=len(ids), live=len(ids)))
-        filters.check_rows(name, given, queries)
-        return given
+    def _promise(self, recall: Any, eps: Any, delta: Any) -> Promise:
+        return checked_promise(self._store().metric, recall, eps, delta, is_exact=True)
 
-    def _for_points(self, given: Given | None, queries: Tensor) -> Given | None:
-        """A filter on sets as one on their points, for some of the queries."""
-        if (own := filters.of_queries(given, queries)) is None:
-            return None
-        is_mask = own.dtype == torch.bool
-        places = (own if is_mask else own >= 0).nonzero()
-        members, sizes = self._members(places[:, -1] if is_mask else own[own >= 0])
-        if own.dim() == 1:
-            return members
-        return Ragged(members, sizes.new_zeros(len(own)).index_add_(0, places[:, 0], sizes).cpu())
-
-    def _search(
-        self,
-        queries: Any,
-        k: int,
-        quality: tuple[Any, Any, Any],
-        allow: Any,
-        exclude: Any,
-        explains: bool,
-    ) -> Any:
-        """Asks for four times as many points in each round, until they come from k sets."""
-        k = _checks.integer("k", k, most=MOST_K)
-        promise = self._points._promise(*quality, is_exact=True)
-        given = _arrays.tensor("queries", queries, self.device)
-        rows = self._points._queries(given)
-        both = self._filter("allow", allow, len(rows)), self._filter("exclude", exclude, len(rows))
-        snapshot, report = self._points._snapshot(promise, len(rows)), Report.of(rows)
-        distances = torch.full((len(rows), k), math.inf, dtype=torch.float32, device=rows.device)
-        ids = torch.full_like(distances, -1, dtype=torch.int64)
-        pending, asked = torch.arange(len(rows), device=rows.device), k
-        while len(pending):
-            asked = max(1, min(4 * asked, snapshot.store.live))
-            unfinished = []
-            for who in (pending[part] for part in batches(len(pending), 4 * asked)):
-                own = Report(report.work[who], report.routes) if explains else None
-                allowed, excluded = (self._for_points(each, who) for each in both)
-                near, found = batch.search(
-                    snapshot, rows[who], asked, promise, allowed, excluded, own
-                )
-                distances[who], ids[who] = nearest_by_id(near, found >> _PLACE_BITS, k)
-                unfinished.append(who[(ids[who, -1] < 0) & (found[:, -1] >= 0)])
-                if own is not None:
-                    report.work[who] = own.work
-            pending = torch.cat(unfinished)[: None if asked < snapshot.store.live else 0]
-        shape = given.shape if given.shape == (0,) else given.shape[:-1]
-        if explains:
-            return report.explanation(shape)
-        return Neighbours(distances.view(*shape, k), ids.view(*shape, k))
+    def _batch(self, queries: Tensor, promise: Promise, filters: Mapping[str, Any]) -> QueryBatch:
+        engine = engine_of(self._points)
+        rows = checked_queries(engine.view.store, engine.dim, queries)
+        view = engine.read_for(promise, len(rows))
+        return QueryBatch(view, rows, _filter(view.store, filters, len(rows)))
 
     @untraceable
     def search(
@@ -252,7 +279,19 @@ class SetIndex(nn.Module):
         The arguments are those of `Index.search`. A `recall` applies to the points from which the sets
         are read.
         """
-        return self._search(queries, k, (recall, eps, delta), allow, exclude, explains=False)
+        k, promise = checked_k(k), self._promise(recall, eps, delta)
+        queries = arrays.tensor("queries", queries, self.device)
+        batch = self._batch(queries, promise, given_filters(allow=allow, exclude=exclude))
+        distances, points = (
+            part.view(*batch_shape(queries), k) for part in _nearest_points(batch, k, promise)
+        )
+        if searches.needs_gradients(queries):
+            store = batch.view.store
+            vectors = searches.vectors_of(store, points)
+            distances = searches.with_gradients(
+                queries, vectors, distances, points, store.metric.name
+            )
+        return Neighbours(distances, points >> _PLACE_BITS)
 
     forward = search
     """Calling the index is the same as calling `search`."""
@@ -273,7 +312,12 @@ class SetIndex(nn.Module):
 
         The arguments are those of `Index.search`.
         """
-        return self._search(queries, k, (recall, eps, delta), allow, exclude, explains=True)
+        k, promise = checked_k(k), self._promise(recall, eps, delta)
+        queries = arrays.tensor("queries", queries, self.device)
+        batch = self._batch(queries, promise, given_filters(allow=allow, exclude=exclude))
+        report = Report.of(batch.queries)
+        _nearest_points(batch._replace(report=report), k, promise)
+        return report.explanation(batch_shape(queries))
 
     @untraceable
     def search_radius(
@@ -283,14 +327,15 @@ class SetIndex(nn.Module):
 
         The arguments are those of `Index.search_radius`.
         """
-        rows = self._points._queries(_arrays.tensor("queries", queries, self.device))
-        everyone = torch.arange(len(rows), device=rows.device)
-        allow, exclude = (
-            self._for_points(self._filter(name, data, len(rows)), everyone)
-            for name, data in (("allow", allow), ("exclude", exclude))
+        engine, store = engine_of(self._points), self._store()
+        radius, queries = (
+            checked_radius(store.metric, radius),
+            arrays.tensor("queries", queries, self.device),
         )
-        offsets, distances, ids = self._points.search_radius(
-            rows, radius, allow=allow, exclude=exclude
+        count = math.prod(batch_shape(queries))
+        filter = _filter(store, given_filters(allow=allow, exclude=exclude), count)
+        offsets, distances, ids = searches.search_radius(
+            engine, queries, radius, EXACT, filter or {}
         )
         ids, owners = ids >> _PLACE_BITS, torch.repeat_interleave(offsets.diff())
         # A query's points come nearest first, so the first of each set is kept.

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from fjlt_kernels import bytes_held
 from fjlt_torch._index.rows.packing import Errors
-from fjlt_torch._index.rows.store import Store
-from fjlt_torch._index.upkeep import Segments
+from fjlt_torch._index.search.view import View
 
 
 class Stats(NamedTuple):
@@ -27,7 +26,8 @@ class Stats(NamedTuple):
         total_bytes: The memory of the whole index.
         error: With `bits`, the root mean square distance from an added row to its decoded value. Cosine
             rows count as having length 1.
-        largest_error: The largest such distance.
+        largest_error: The largest such distance. After a `merge`, it includes the error that the other
+            index's rows already had.
         attribute_bytes: The memory of the attributes.
     """
 
@@ -45,26 +45,26 @@ class Stats(NamedTuple):
     attribute_bytes: int = 0
 
 
-def stats_of(store: Store, segments: Segments) -> Stats:
-    main = segments.main
+def stats_of(view: View) -> Stats:
+    store, main = view.store, view.main
     columns = store.attributes.columns if store.attributes else ()
     sizes = {
-        "vector_bytes": bytes_held(store.vectors),
+        "vector_bytes": bytes_held((store.vectors, store.wide)),
         "id_bytes": bytes_held((store.ids, store.expiry, store.runs))
         + (store.keys.nbytes if store.keys else 0),
         "attribute_bytes": bytes_held(store.attributes)
-        + sum(each.strings.nbytes for each in columns if each.strings),
-        "table_bytes": bytes_held((segments, store.packing)),
+        + sum(column.strings.nbytes for column in columns if column.strings),
+        "table_bytes": bytes_held((main, view.calibration, view.sample, view.cache, store.packing)),
     }
     errors = store.packing.errors if store.packing else Errors()
     return Stats(
         rows=store.live,
         cells=len(main.lists.sizes) if main else 0,
         code_width=main.table.codes.numel() // len(main.table.slots) if main else 0,
-        new_rows=store.used - segments.covered,
+        new_rows=store.used - view.covered,
         removed_rows=store.used - store.live,
         total_bytes=sum(sizes.values()),
         error=math.sqrt(errors.squares / max(1, errors.rows)),
-        largest_error=errors.largest,
+        largest_error=errors.largest + store.merged_error,
         **sizes,
     )

@@ -18,7 +18,7 @@ from torch import Tensor
 
 import fjlt_kernels as kernels
 from fjlt_kernels import KEY_BYTES, BandTable, Candidates, band_keys, batches
-from fjlt_torch._index.common.buffers import allocate
+from fjlt_torch._buffers import allocate
 from fjlt_torch._random import Draws
 
 SKETCH_BYTES = 32
@@ -105,12 +105,12 @@ class Bands(NamedTuple):
         kept = min(count, len(self.picks)) if grown.slot_mask == self.slot_mask else 0
         if kept:
             grown.entries[:kept, :old] = self.entries[:kept]
-        for some, first in ((slice(0, kept), old), (slice(kept, count), 0)):
+        for span, first in ((slice(0, kept), old), (slice(kept, count), 0)):
             for batch in batches(len(sketches) - first, 32 * (count + SKETCH_BYTES)):
                 rows = range(first, len(sketches))[batch]
-                keys = band_keys(sketches[rows.start : rows.stop], picks[some]) & ~grown.slot_mask
+                keys = band_keys(sketches[rows.start : rows.stop], picks[span]) & ~grown.slot_mask
                 slots = torch.arange(rows.start, rows.stop, device=more.device)
-                torch.bitwise_or(keys, slots, out=grown.entries[some, rows.start : rows.stop])
+                torch.bitwise_or(keys, slots, out=grown.entries[span, rows.start : rows.stop])
         for batch in batches(count, len(sketches)):
             _sort(grown.entries[batch])
         return grown

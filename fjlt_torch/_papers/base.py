@@ -15,19 +15,25 @@ from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
 from fjlt_kernels import Neighbours, batches
-from fjlt_torch import _arrays, _checks
-from fjlt_torch._index import inputs
-from fjlt_torch._index.base import MOST_K, BaseIndex, State
-from fjlt_torch._index.common.extent import Extent
-from fjlt_torch._index.metrics import MOST_DIM
-from fjlt_torch._index.rows.store import Store
+from fjlt_torch import _checks
+from fjlt_torch._convert import arrays, inputs
+from fjlt_torch._convert.extent import Extent
+from fjlt_torch._index import searches
+from fjlt_torch._index.arguments import batch_shape, checked_k, checked_queries
+from fjlt_torch._index.ivf.segment import Settings
+from fjlt_torch._index.knn import knn
+from fjlt_torch._index.metrics import METRICS, MOST_DIM
+from fjlt_torch._index.module import IndexModule
+from fjlt_torch._index.query.nearest import is_blurred
+from fjlt_torch._index.rows.store import Store, check_room
 from fjlt_torch._index.search.batch import serve
-from fjlt_torch._index.search.snapshot import EXACT, Memo, Request, Snapshot
+from fjlt_torch._index.search.view import EXACT, Cache, Request, View
+from fjlt_torch._index.transaction import ToRows
 from fjlt_torch._papers import bands, walk
 from fjlt_torch._papers.bands import SKETCH_BITS, Bands
 from fjlt_torch._papers.tables import FEWEST_BANDS, USUAL_LEVELS, Plan, Tables, memory_for_tables
-from fjlt_torch._papers.walk import Step, Walk
-from fjlt_torch._random import Draws
+from fjlt_torch._papers.walk import Family, Step, Walk
+from fjlt_torch._random import Draws, resolve_seed
 from fjlt_torch._tracing import untraceable
 
 
@@ -60,51 +66,120 @@ def scan(
     queries: Tensor, store: Store, slots: range, k: int, tables: Tables | None = None
 ) -> Neighbours:
     """The k nearest among these slots, exactly. The `tables` keep a flat table of them."""
-    memo = None if tables is None else tables.grown("flat", 0, lambda _: Memo())
-    return serve(Snapshot(store, slots, memo=memo), Request(len(queries), k, EXACT), queries)
+    cache = None if tables is None else tables.grown("flat", 0, lambda _: Cache())
+    return serve(View(store, cache=cache, span=slots), Request(len(queries), k, EXACT), queries)
 
 
-def in_shape(found: Neighbours, fit: Tensor, shape: tuple[int, ...], k: int) -> Neighbours:
-    """The results of the `fit` queries among padding, for all the queries and k places."""
-    distances = torch.full((len(fit), k), math.inf, dtype=torch.float32, device=fit.device)
-    ids = torch.full_like(distances, -1, dtype=torch.int64)
-    distances[fit, : found.ids.shape[1]], ids[fit, : found.ids.shape[1]] = found
-    return Neighbours(distances.view(*shape, k), ids.view(*shape, k))
+def float_rows(dim: int, _: Store, vectors: Tensor) -> tuple[Tensor, Extent]:
+    rows, extent = inputs.storable(vectors, dim, torch.float32)
+    return rows.float(), extent
 
 
-class PromisingIndex(BaseIndex):
+def _exact_where_rounded(store: Store, queries: Tensor, found: Neighbours) -> Neighbours:
+    """The tables see float32. Where its rounding matters, an exact search in float64 replaces theirs."""
+    if store.wide is not None and store.is_wide:
+        rows, is_rounded = store.wide.rows, torch.ones_like(found.ids[:, 0], dtype=torch.bool)
+    elif queries.dtype is torch.float64:
+        rows, is_rounded = store.vectors, is_blurred(store, queries, found.distances[:, 0])
+    else:
+        return found
+    if is_rounded.any():
+        distances, slots = knn(
+            queries[is_rounded], rows[: store.used], found.ids.shape[1], store.metric.name
+        )
+        found.distances[is_rounded], found.ids[is_rounded] = distances.float(), store.ids[slots]
+    return found
+
+
+class PromisingIndex(IndexModule, abc.ABC):
     """An index whose rows are only added to, and whose promise is fixed when it is made."""
 
-    def _configure(self, dim: int, eps: float, delta: float) -> None:
-        self.dim = _checks.integer("dim", dim, most=MOST_DIM)
+    def __init__(
+        self, store: Store, dim: int, to_rows: ToRows, eps: float, delta: float, seed: int | None
+    ) -> None:
+        super().__init__(store, dim, to_rows, Settings(resolve_seed(seed)))
         self.eps = _checks.real("eps", eps, 0, math.inf)
         self.delta = _checks.real("delta", delta, 0, 1)
 
-    def _rows(self, vectors: Tensor) -> tuple[Tensor, Extent]:
-        rows, extent = inputs.storable(vectors, self.dim, torch.float32)
-        return rows.float(), extent
+    @property
+    def _store(self) -> Store:
+        return self._engine.read().store
+
+    @property
+    def _cache(self) -> Cache:
+        cache = self._engine.view.cache
+        assert cache is not None
+        return cache
 
     def _queries(self, queries: Tensor) -> Tensor:
-        return inputs.shaped("queries", queries, self.dim).float()
+        return checked_queries(self._store, self.dim, queries)
 
-    def _asked(self, queries: Any) -> tuple[Tensor, Tensor, tuple[int, ...]]:
-        """The queries that can find anything, which of all they are, and the shape of all."""
-        given = _arrays.tensor("queries", queries, self.device).detach()
-        rows = self._queries(given)
-        fit = rows.isfinite().all(1) & (len(self) > 0)
-        return rows[fit].contiguous(), fit, given.shape[:-1] if given.shape != (0,) else given.shape
+    def _answerable(self, queries: Tensor) -> tuple[Tensor, Tensor]:
+        """The queries that can find anything, and a mask of them among all."""
+        rows = self._queries(queries.detach())
+        is_answerable = self._store.transformed(rows).isfinite().all(1) & (len(self) > 0)
+        return rows[is_answerable].contiguous(), is_answerable
+
+    @abc.abstractmethod
+    def _find(self, queries: Tensor, k: int) -> Neighbours:
+        """For at least one query in the store's coordinates, and `k` of at most the number of rows."""
+
+    def _search(self, queries: Any, k: int) -> Neighbours:
+        k, queries = checked_k(k), arrays.tensor("queries", queries, self.device)
+        with self._engine.locked():
+            store, (rows, is_answerable) = self._store, self._answerable(queries)
+            ids = store.ids.new_full((len(is_answerable), k), -1)
+            distances = torch.full_like(ids, math.inf, dtype=torch.float32)
+            if len(rows):
+                most = min(k, store.used)
+                found = _exact_where_rounded(store, rows, self._find(store.transformed(rows), most))
+                distances[is_answerable, :most], ids[is_answerable, :most] = found
+                self._engine.hand_over()
+        distances, ids = (part.view(*batch_shape(queries), k) for part in (distances, ids))
+        if searches.needs_gradients(queries) and store.metric.name in ("l2", "l1"):
+            vectors = searches.vectors_of(store, ids)
+            distances = searches.with_gradients(queries, vectors, distances, ids, store.metric.name)
+        return Neighbours(distances, ids)
+
+    def _check_size(self, rows: int) -> None:
+        """Refuses to grow to so many rows, if the tables would not fit."""
+
+    @untraceable
+    def add(self, vectors: Any, ids: Any = None) -> Tensor:
+        """Stores copies of `vectors`, and returns their ids. On any error, nothing is added.
+
+        Args:
+            vectors: Rows of shape `(..., dim)`: a tensor on the index's device, a list, or an array or
+                column of NumPy, SciPy, pandas, polars or Arrow.
+            ids: Distinct non-negative integers that the index does not hold yet. By default they count
+                up from one past the largest id that it has ever held.
+        """
+        with self._engine.write() as transaction:
+            check_room(transaction.store, getattr(vectors, "shape", ()))
+            vectors = arrays.tensor("vectors", vectors, self.device)
+            self._check_size(transaction.store.used + vectors.numel() // self.dim)
+            return transaction.insert(vectors, ids)
+
+
+def checked_dim(dim: Any) -> int:
+    return _checks.integer("dim", dim, most=MOST_DIM)
+
+
+def float_store(dim: int, metric: str, device: _checks.Device) -> Store:
+    return Store.empty(dim, torch.float32, METRICS[metric], device)._replace(rounding="none")
 
 
 class PaperIndex(PromisingIndex):
     """A subclass says how rows are sketched at each level. Level j + 1 is twice as coarse as level j."""
 
-    _measure: str  # the metric's name in the rescore kernel
     _bisects = True
-    _whole = False
+    _has_whole_distances = False
 
-    def _configure(self, dim: int, eps: float, delta: float) -> None:
-        super()._configure(dim, eps, delta)
-        self._plan(2)
+    @property
+    def _tables(self) -> Tables:
+        if self._cache.other_tables is None:
+            self._cache.other_tables = Tables()
+        return self._cache.other_tables
 
     @abc.abstractmethod
     def _sketcher(self, structure: int, level: int) -> Callable[[Tensor], Tensor]:
@@ -148,16 +223,8 @@ class PaperIndex(PromisingIndex):
             )
         return fewest if eps is None else plan_for(eps)
 
-    def _checked(self, vectors: Any, store: Store) -> tuple[Tensor, Extent]:
-        given = _arrays.tensor("vectors", vectors, store.device)
-        self._plan(max(2, store.used + given.numel() // self.dim), warn=True)
-        return super()._checked(given, store)
-
-    def _ready(self) -> State:
-        store, tables, _ = self._current()
-        if tables is None:
-            self._publish(store, Tables())
-        return self._state
+    def _check_size(self, rows: int) -> None:
+        self._plan(max(2, rows), warn=True)
 
     def _level_for(self, radii: Tensor, plan: Plan) -> Tensor:
         """The finest at which a radius is at most twice what the whole key serves."""
@@ -174,14 +241,12 @@ class PaperIndex(PromisingIndex):
             radii = [math.inf, *(self._distance_at(rate, level) for rate in rates)]
             return torch.tensor(radii, dtype=torch.float64, device="cpu")
 
-        return self._state.tables.drawn(("reaches", level, plan.key_bits, plan.bands), reaches)
+        return self._tables.drawn(("reaches", level, plan.key_bits, plan.bands), reaches)
 
     def _sketch(self, rows: Tensor, structure: int, level: int) -> Tensor:
-        sketcher = self._state.tables.drawn(
-            (structure, level), partial(self._sketcher, structure, level)
-        )
-        each = (64 if rows.is_cpu else 2) * (SKETCH_BITS + rows.shape[1])
-        return torch.cat([sketcher(rows[batch]) for batch in batches(len(rows), each)])
+        sketcher = self._tables.drawn((structure, level), partial(self._sketcher, structure, level))
+        per_row = (64 if rows.is_cpu else 2) * (SKETCH_BITS + rows.shape[1])
+        return torch.cat([sketcher(rows[batch]) for batch in batches(len(rows), per_row)])
 
     def _sketch_near(
         self, queries: Tensor, handles: Tensor, structure: int, level: int, table: Bands
@@ -190,7 +255,7 @@ class PaperIndex(PromisingIndex):
         return self._sketch(queries, structure, level)
 
     def _table(self, plan: Plan, structure: int, level: int) -> Bands:
-        store, tables, _ = self._state
+        store, tables = self._store, self._tables
 
         def grow(old: Bands | None) -> Bands:
             if tables.trim(memory_for_tables(self.device)):
@@ -207,52 +272,58 @@ class PaperIndex(PromisingIndex):
 
     def _start(self, queries: Tensor, plan: Plan) -> Start:
         """The first row, and the ball around it that holds all the others."""
-        store, tables, _ = self._state
+        store, tables = self._store, self._tables
         first = store.vectors[:1]
 
         def grow(old: tuple[int, float] | None) -> tuple[int, float]:
             covered, radius = old or (0, 0.0)
             rows = store.vectors[covered : max(covered + 1, plan.covered)]
             parts = (
-                kernels.distance(rows[batch], first, self._measure)
+                kernels.distance(rows[batch], first, store.metric.name)
                 for batch in batches(len(rows), 32 * store.dim)
             )
             return plan.covered, max(radius, *(float(part.max()) for part in parts))
 
         radius = tables.grown("ball", plan.covered, grow)[1]
-        gaps = (1 - 2**-20) * kernels.distance(queries, first, self._measure) - radius
+        gaps = (1 - 2**-20) * kernels.distance(queries, first, store.metric.name) - radius
         return Start(store.ids.new_zeros((len(queries), 1)), gaps.clamp(min=0))
 
     def _walk(self, queries: Tensor) -> list[Step]:
-        with self._writing():
-            store, tables, _ = self._ready()
-            plan = self._plan(store.used)
-            slots = tables.grown("slots", store.used, lambda _: store.live_slots().long())
-            by_slot = store._replace(vectors=store.vectors[: store.used], ids=slots)
-            rows = by_slot.as_rows()
-            start = self._start(queries, plan)
-            newest = range(plan.covered, store.used)
-            first = kernels.rescore(
-                queries, rows, start.slots.int().contiguous(), 1, pending=newest
-            )
-            done = walk.settled(first.distances[:, 0], start.lower_bounds, self.eps)
-            steps = [
-                Step(
-                    radius=first.distances[:, 0].to(start.lower_bounds.dtype),
-                    handle=first.ids[:, 0].clone(),
-                    outcome=torch.where(done, walk.EARLY_EXIT, walk.SUCCESS),
-                    examined=torch.full_like(first.ids[:, 0], start.slots.shape[1] + len(newest)),
-                )
-            ]
-            search = Walk(
-                self, plan, rows, partial(self._table, plan), queries, first, Draws(self.seed, 0, 5)
-            )
-            steps += search.steps(
-                start.lower_bounds,
-                lambda some: scan(some, by_slot, range(store.used), 1, tables),
-            )
-            self._publish(store, tables)  # Other streams must wait for any new tables.
-        return steps
+        store, tables = self._store, self._tables
+        plan = self._plan(store.used)
+        slots = tables.grown("slots", store.used, lambda _: store.live_slots().long())
+        by_slot = store._replace(vectors=store.vectors[: store.used], ids=slots)
+        rows, start = by_slot.as_rows(), self._start(queries, plan)
+        newest = range(plan.covered, store.used)
+        first = kernels.rescore(queries, rows, start.slots.int().contiguous(), 1, pending=newest)
+        is_done = walk.settled(first.distances[:, 0], start.lower_bounds, self.eps)
+        first_step = Step(
+            radius=first.distances[:, 0].to(start.lower_bounds.dtype),
+            handle=first.ids[:, 0].clone(),
+            outcome=torch.where(is_done, walk.EARLY_EXIT, walk.SUCCESS),
+            examined=torch.full_like(first.ids[:, 0], start.slots.shape[1] + len(newest)),
+        )
+        family = Family(
+            self.eps,
+            self._bisects,
+            self._has_whole_distances,
+            self._level_for,
+            self._reaches,
+            self._sketch_near,
+        )
+        search = Walk(
+            family, plan, rows, partial(self._table, plan), queries, first, Draws(self.seed, 0, 5)
+        )
+        exact = partial(scan, store=by_slot, slots=range(store.used), k=1, tables=tables)
+        return [first_step, *search.steps(start.lower_bounds, exact)]
+
+    def _find(self, queries: Tensor, k: int) -> Neighbours:
+        store = self._store
+        if k > 1:
+            return scan(queries, store, range(store.used), k, self._tables)
+        return kernels.rescore(
+            queries, store.as_rows(), self._walk(queries)[-1].handle.int()[:, None], 1
+        )
 
     @untraceable
     def search(self, queries: Any, k: int = 1) -> Neighbours:
@@ -262,17 +333,7 @@ class PaperIndex(PromisingIndex):
             queries: Queries of shape `(..., dim)`.
             k: How many rows to return. The tables serve only `k=1`, so a larger `k` scans all the rows.
         """
-        k = _checks.integer("k", k, most=MOST_K)
-        asked, fit, shape = self._asked(queries)
-        with self._writing():
-            store, tables, _ = self._ready()
-            rows = store.as_rows()
-            if k == 1 and len(asked):
-                found = kernels.rescore(asked, rows, self._walk(asked)[-1].handle.int()[:, None], 1)
-            else:
-                found = scan(asked, store, range(store.used), max(1, min(k, store.used)), tables)
-            self._publish(store, tables)
-        return in_shape(found, fit, shape, k)
+        return self._search(queries, k)
 
     @untraceable
     def explain(self, queries: Any) -> Steps:
@@ -284,8 +345,11 @@ class PaperIndex(PromisingIndex):
             for an exception, 3 for an early exit, and -1 past the last step. The attribute `examined`
             counts the rows that each step looked at.
         """
-        asked, fit, shape = self._asked(queries)
-        steps = self._walk(asked) if len(asked) else []
+        queries = arrays.tensor("queries", queries, self.device)
+        with self._engine.locked():
+            store, (rows, fit) = self._store, self._answerable(queries)
+            steps = self._walk(store.transformed(rows)) if len(rows) else []
+            self._engine.hand_over()
         radius = torch.full(
             (len(fit), len(steps)), math.nan, dtype=torch.float32, device=fit.device
         )
@@ -298,10 +362,11 @@ class PaperIndex(PromisingIndex):
             radii, slots, outcome[fit], examined[fit] = (part.gather(1, order) for part in columns)
             skipped = outcome[fit] == walk.NO_STEP
             radius[fit] = radii.float().masked_fill(skipped, math.nan)
-            handle[fit] = self._current().store.ids[slots].masked_fill(skipped, -1)
+            handle[fit] = store.ids[slots].masked_fill(skipped, -1)
         length = int(pad((outcome >= 0).sum(1), (0, 1)).max())
         *three, examined = (
-            part[:, :length].reshape(*shape, length) for part in (radius, handle, outcome, examined)
+            part[:, :length].reshape(*batch_shape(queries), length)
+            for part in (radius, handle, outcome, examined)
         )
         found = Steps(*three)
         found.examined = examined

@@ -13,10 +13,9 @@ from torch import Tensor
 
 from fjlt_kernels import full_precision, widest
 from fjlt_torch import _checks
-from fjlt_torch._index.inputs import pack_bits
-from fjlt_torch._index.metrics import METRICS
+from fjlt_torch._convert.inputs import pack_bits
 from fjlt_torch._papers.bands import SKETCH_BITS, greatest
-from fjlt_torch._papers.base import PaperIndex
+from fjlt_torch._papers.base import PaperIndex, checked_dim, float_rows, float_store
 from fjlt_torch._random import Draws
 
 _AXES = 4  # that one test adds up, in l1
@@ -66,7 +65,7 @@ def _spacings_at(rate: float) -> float:
     return greatest(lambda distance: differ(distance) <= rate, 4.0)
 
 
-class CubeIndex(PaperIndex, kind="CubeIndex"):
+class CubeIndex(PaperIndex, kinds=("CubeIndex",)):
     """Kushilevitz, Ostrovsky and Rabani's approximate search, which shrinks a ball around the query.
 
     Examples:
@@ -98,9 +97,17 @@ class CubeIndex(PaperIndex, kind="CubeIndex"):
         device: _checks.Device = None,
     ) -> None:
         _checks.choice("metric", metric, ("l2", "l1"))
-        super().__init__(_checks.integer("dim", dim), torch.float32, METRICS[metric], seed, device)
-        self.metric = self._measure = metric
-        self._configure(dim, eps, delta)
+        dim = checked_dim(dim)
+        super().__init__(
+            float_store(dim, metric, device),
+            dim,
+            functools.partial(float_rows, dim),
+            eps,
+            delta,
+            seed,
+        )
+        self.metric = metric
+        self._plan(2)
 
     def _sketcher(self, structure: int, level: int) -> Callable[[Tensor], Tensor]:
         wide = widest(self.device)
@@ -111,7 +118,7 @@ class CubeIndex(PaperIndex, kind="CubeIndex"):
                 return draws.normal(self.dim, SKETCH_BITS).to(self.device, wide)
             return draws.integers(self.dim, _AXES * SKETCH_BITS).to(self.device)
 
-        lines = self._state.tables.drawn(("lines", structure), draw)
+        lines = self._tables.drawn(("lines", structure), draw)
         shifts = Draws(self.seed, structure, 1, level + 2000).uniform(lines.shape[-1])
         return Cuts(lines=lines, shifts=shifts.to(self.device, wide), spacing=2.0**level).sketch
 

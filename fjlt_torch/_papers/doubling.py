@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from fjlt_kernels import batches, widest
-from fjlt_torch import _arrays, _checks
+from fjlt_torch import _checks
+from fjlt_torch._convert import arrays
 from fjlt_torch._projections.sizing import neighbour_dim
 from fjlt_torch._random import Draws
 
@@ -30,13 +31,13 @@ def _covers(near: Tensor) -> Tensor:
     sets = near.float()
     left = torch.ones_like(near[:, 0], dtype=torch.float32)
     sizes = torch.zeros_like(left[:, 0])
-    each = torch.arange(len(near), device=near.device)
+    balls = torch.arange(len(near), device=near.device)
     while True:
         gains, best = (sets @ left[:, :, None])[:, :, 0].max(1)
         if gains.max() <= 1:
             return sizes + left.sum(1)
         sizes = sizes + (gains > 0)
-        left = left * (1 - sets[each, best])
+        left = left * (1 - sets[balls, best])
 
 
 def _dimensions(points: Tensor) -> dict[int, float]:
@@ -67,10 +68,10 @@ def _dimensions(points: Tensor) -> dict[int, float]:
         # A thinner sample gives balls of the same count a larger radius.
         distances = distances[:, : max(_BALL, distances.shape[1] // 16)]
         found[largest] = max(found[largest], dimension(distances, largest))
-    for size, own in small.items():
+    for size, estimate in small.items():
         # The cover of a few points varies by chance, so only one that is twice as large shows clusters.
-        if own > max(found.values()) + 1:
-            found[size] = own
+        if estimate > max(found.values()) + 1:
+            found[size] = estimate
     return found
 
 
@@ -87,7 +88,7 @@ def doubling_dimension(points: Any) -> float:
     Args:
         points: A matrix with one point in each row.
     """
-    return max(_dimensions(_arrays.matrix("points", points, least_rows=2)).values())
+    return max(_dimensions(arrays.matrix("points", points, least_rows=2)).values())
 
 
 def theorem_width(doubling: float, eps: float, delta: float) -> float:
@@ -109,7 +110,7 @@ def nn_preserving_dim(points: Any, eps: float, *, delta: float = 0.05) -> int:
     """
     eps = _checks.real("eps", eps, 0, 1, "(]")
     delta = _checks.real("delta", delta, 0, 0.5)
-    points = _arrays.matrix("points", points, least_rows=2)
+    points = arrays.matrix("points", points, least_rows=2)
     found = _dimensions(points)
     width = math.ceil(_THEOREM_CONSTANT * theorem_width(max(found.values()), eps, delta))
     sizes = sorted(found)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,11 +11,10 @@ from torch import Tensor
 import fjlt_kernels as kernels
 from fjlt_kernels import Neighbours
 from fjlt_torch import _checks
-from fjlt_torch._index.base import MOST_K, State
+from fjlt_torch._index.arguments import MOST_K
 from fjlt_torch._index.index import Index, exact_index
-from fjlt_torch._index.metrics import METRICS
 from fjlt_torch._index.rows.store import Store
-from fjlt_torch._papers.base import PromisingIndex, in_shape, scan
+from fjlt_torch._papers.base import PromisingIndex, checked_dim, float_rows, float_store, scan
 from fjlt_torch._papers.doubling import nn_preserving_dim
 from fjlt_torch._projections.structured import FJLT
 from fjlt_torch._random import Draws
@@ -44,7 +44,7 @@ class _Embedding(NamedTuple):
         return torch.cat([part.clamp(-1e37, 1e37).float() for part in embedded])
 
 
-class EmbeddedIndex(PromisingIndex, kind="EmbeddedIndex"):
+class EmbeddedIndex(PromisingIndex, kinds=("EmbeddedIndex",)):
     """Indyk and Naor's approximate search in l2, by an exact search among the projected rows.
 
     Examples:
@@ -75,8 +75,10 @@ class EmbeddedIndex(PromisingIndex, kind="EmbeddedIndex"):
         seed: int | None = None,
         device: _checks.Device = None,
     ) -> None:
-        super().__init__(_checks.integer("dim", dim), torch.float32, METRICS["l2"], seed, device)
-        self._configure(dim, eps, delta)
+        dim = checked_dim(dim)
+        super().__init__(
+            float_store(dim, "l2", device), dim, partial(float_rows, dim), eps, delta, seed
+        )
 
     def _embedded(self, store: Store) -> _Embedding:
         rows = store.vectors[: store.used]
@@ -84,7 +86,7 @@ class EmbeddedIndex(PromisingIndex, kind="EmbeddedIndex"):
         draws = Draws(self.seed, store.used)
         sample = rows[draws.sample(len(rows), 255).to(self.device)]
         embedding = _Embedding(
-            index=exact_index(min(width, self.dim), "l2", self.device),
+            index=exact_index(min(width, self.dim), "l2", dtype=torch.float32, device=self.device),
             layer=FJLT(self.dim, width, seed=self.seed, device=self.device)
             if width < self.dim
             else None,
@@ -94,18 +96,28 @@ class EmbeddedIndex(PromisingIndex, kind="EmbeddedIndex"):
         embedding.index.add(embedding(rows))
         return embedding
 
-    def _ready(self) -> State:
-        with self._writing():
-            store, embedding, _ = self._current()
-            covered = len(embedding.index) if embedding else 1
+    def _embedding(self) -> _Embedding | None:
+        with self._engine.locked():
+            store, cache = self._store, self._cache
+            covered = len(cache.other_tables.index) if cache.other_tables else 1
             if store.used > (1 + _NEW_SHARE) * covered:
-                self._publish(store, self._embedded(store))
-            return self._state
+                cache.other_tables = self._embedded(store)
+                self._engine.hand_over()
+            return cache.other_tables
+
+    def _find(self, queries: Tensor, k: int) -> Neighbours:
+        store, embedding = self._store, self._embedding()
+        newest = range(len(embedding.index) if embedding else 0, store.used)
+        found = scan(queries, store, newest, k)
+        if embedding is None:
+            return found
+        slots = embedding.index.search(embedding(queries), min(k + _SPARE, MOST_K), eps=0).ids
+        return kernels.rescore(queries, store.as_rows(), slots.int(), k, known=found)
 
     @property
     def width(self) -> int:
         """The width of the projected rows. It is chosen again as the index grows."""
-        embedding = self._ready().tables
+        embedding = self._embedding()
         return embedding.index.dim if embedding else self.dim
 
     @untraceable
@@ -116,14 +128,4 @@ class EmbeddedIndex(PromisingIndex, kind="EmbeddedIndex"):
             queries: Queries of shape `(..., dim)`.
             k: How many rows to return. The guarantee covers only the first.
         """
-        k = _checks.integer("k", k, most=MOST_K)
-        asked, fit, shape = self._asked(queries)
-        store, embedding, _ = self._ready()
-        rows = store.as_rows()
-        most = max(1, min(k, store.used))
-        newest = range(len(embedding.index) if embedding else 0, store.used)
-        found = scan(asked, store, newest, most)
-        if embedding:
-            slots = embedding.index.search(embedding(asked), min(most + _SPARE, MOST_K), eps=0).ids
-            found = kernels.rescore(asked, rows, slots.int(), most, known=found)
-        return in_shape(found, fit, shape, k)
+        return self._search(queries, k)

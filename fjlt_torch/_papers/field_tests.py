@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from fjlt_kernels import widest
-from fjlt_torch._index.inputs import pack_bits
+from fjlt_torch._convert.inputs import pack_bits
 from fjlt_torch._random import Draws
 
 _AT_ONCE = 64  # coordinates
@@ -62,8 +62,8 @@ class BitTests(NamedTuple):
         flat = self.shares.flatten(0, 1)
         places = (coordinates * self.shares.shape[1] + symbols.long()).T
         words = traces.contiguous().view(torch.int64)
-        for some in places.split(_AT_ONCE):
-            terms = flat.index_select(0, some.flatten()).view(len(some), *words.shape)
+        for batch in places.split(_AT_ONCE):
+            terms = flat.index_select(0, batch.flatten()).view(len(batch), *words.shape)
             while (count := len(terms)) > 1:
                 terms[: count // 2] ^= terms[count - count // 2 :]
                 terms = terms[: count - count // 2]

@@ -13,10 +13,9 @@ from torch import Tensor
 
 from fjlt_kernels import batches, padded_width, widest
 from fjlt_torch import _checks
-from fjlt_torch._index.inputs import pack_bits
-from fjlt_torch._index.metrics import METRICS
+from fjlt_torch._convert.inputs import pack_bits
 from fjlt_torch._papers.bands import SKETCH_BITS, greatest
-from fjlt_torch._papers.base import PaperIndex, Start
+from fjlt_torch._papers.base import PaperIndex, Start, checked_dim, float_rows, float_store
 from fjlt_torch._papers.tables import Plan
 from fjlt_torch._projections.structured import FJLT
 from fjlt_torch._random import Draws
@@ -72,7 +71,7 @@ def _events_at(rate: float) -> float:
     return greatest(lambda mean: differ(mean) <= rate, 4.0)
 
 
-class PoissonIndex(PaperIndex, kind="PoissonIndex"):
+class PoissonIndex(PaperIndex, kinds=("PoissonIndex",)):
     """Ailon and Chazelle's approximate search in l2, by a binary search on the radius.
 
     Examples:
@@ -92,7 +91,6 @@ class PoissonIndex(PaperIndex, kind="PoissonIndex"):
     """
 
     _arguments = ("dim", "eps", "delta")
-    _measure = "l2"
 
     def __init__(
         self,
@@ -103,8 +101,16 @@ class PoissonIndex(PaperIndex, kind="PoissonIndex"):
         seed: int | None = None,
         device: _checks.Device = None,
     ) -> None:
-        super().__init__(_checks.integer("dim", dim), torch.float32, METRICS["l2"], seed, device)
-        self._configure(dim, eps, delta)
+        dim = checked_dim(dim)
+        super().__init__(
+            float_store(dim, "l2", device),
+            dim,
+            functools.partial(float_rows, dim),
+            eps,
+            delta,
+            seed,
+        )
+        self._plan(2)
 
     def _sketcher(self, structure: int, level: int) -> Callable[[Tensor], Tensor]:
         """T(Φx), by the l2 to l1 FJLT. float64 resolves any two rows that float32 can tell apart."""
@@ -114,7 +120,7 @@ class PoissonIndex(PaperIndex, kind="PoissonIndex"):
             seed = Draws(self.seed, structure, 1).seed()
             return FJLT(self.dim, SKETCH_BITS, p=1, density=density, seed=seed, device=self.device)
 
-        project = self._state.tables.drawn(("FJLT", structure), draw)
+        project = self._tables.drawn(("FJLT", structure), draw)
         draws = Draws(self.seed, structure, 2, level + 2000)
         process = Process.draw(SKETCH_BITS, SKETCH_BITS / 2.0**level, draws, self.device)
         return lambda rows: pack_bits(process(project(rows.to(widest(rows.device)))) & 1)
@@ -124,7 +130,7 @@ class PoissonIndex(PaperIndex, kind="PoissonIndex"):
 
     def _start(self, queries: Tensor, plan: Plan) -> Start:
         """§3.1: the rows on either side of a query along random lines. No row is nearer than they seem."""
-        store, tables, _ = self._state
+        store, tables = self._store, self._tables
         wide = widest(queries.device)
 
         def draw() -> Tensor:

@@ -38,8 +38,8 @@ class Plan(NamedTuple):
         return key_bits(self.covered)
 
     def bytes(self, each_structure: float) -> float:
-        each = self.covered * (8 * self.bands + SKETCH_BYTES) + each_structure
-        return USUAL_LEVELS * self.structures * each
+        per_table = self.covered * (8 * self.bands + SKETCH_BYTES) + each_structure
+        return USUAL_LEVELS * self.structures * per_table
 
 
 def memory_for_tables(device: torch.device) -> float:

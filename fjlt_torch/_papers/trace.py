@@ -4,23 +4,35 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from fjlt_kernels import map_tensors
 from fjlt_torch import _checks
-from fjlt_torch._index import inputs
-from fjlt_torch._index.common.extent import Extent
+from fjlt_torch._convert import inputs
+from fjlt_torch._convert.extent import Extent
 from fjlt_torch._index.metrics import METRICS
+from fjlt_torch._index.rows.store import Store
 from fjlt_torch._papers.bands import SKETCH_BITS, SKETCH_BYTES, Bands
-from fjlt_torch._papers.base import PaperIndex
+from fjlt_torch._papers.base import PaperIndex, checked_dim
 from fjlt_torch._papers.field_tests import BitTests, FieldTests, field_for
 from fjlt_torch._papers.tables import Plan
 from fjlt_torch._random import Draws
 
 
-class TraceIndex(PaperIndex, kind="TraceIndex"):
+def _symbols(name: str, data: Tensor, dim: int, alphabet: int) -> Tensor:
+    rows = inputs.shaped(name, data, dim, "rows of one symbol a coordinate, of width")
+    rows = inputs.whole_numbers(name, rows, alphabet, "raise alphabet, or round them")
+    return inputs.pack_bits(rows) if alphabet == 2 else rows
+
+
+def _to_rows(dim: int, alphabet: int, _: Store, vectors: Tensor) -> tuple[Tensor, Extent]:
+    return _symbols("vectors", vectors, dim, alphabet), Extent()
+
+
+class TraceIndex(PaperIndex, kinds=("TraceIndex",)):
     """Kushilevitz, Ostrovsky and Rabani's approximate search among strings of symbols.
 
     Examples:
@@ -42,7 +54,7 @@ class TraceIndex(PaperIndex, kind="TraceIndex"):
     """
 
     _arguments = ("dim", "eps", "alphabet", "metric", "delta", "all_queries")
-    _whole = True
+    _has_whole_distances = True
 
     def __init__(
         self,
@@ -56,31 +68,24 @@ class TraceIndex(PaperIndex, kind="TraceIndex"):
         seed: int | None = None,
         device: _checks.Device = None,
     ) -> None:
-        dim = _checks.integer("dim", dim)
+        dim = checked_dim(dim)
         alphabet = _checks.integer("alphabet", alphabet, 2, 2**16)
         _checks.choice("metric", metric, ("hamming", "l1"))
         _checks.choice("all_queries", all_queries, (False, True))
         width = -(-dim // 8) if alphabet == 2 else dim
         measure = "hamming" if alphabet == 2 else "l1" if metric == "l1" else "unequal"
         dtype = torch.uint8 if alphabet <= 256 else torch.float32
-        super().__init__(width, dtype, METRICS[measure], seed, device)
+        store = Store.empty(width, dtype, METRICS[measure], device)
+        super().__init__(store, dim, partial(_to_rows, dim, alphabet), eps, delta, seed)
         self.alphabet = alphabet
         self.metric = metric
         self.all_queries = bool(all_queries)
         self._measure = measure
         self._prime = field_for(alphabet) if self._measure == "unequal" else 2
-        self._configure(dim, eps, delta)
-
-    def _symbols(self, name: str, data: Tensor) -> Tensor:
-        rows = inputs.shaped(name, data, self.dim, "rows of one symbol a coordinate, of width")
-        rows = inputs.whole_numbers(name, rows, self.alphabet, "raise alphabet, or round them")
-        return inputs.pack_bits(rows) if self.alphabet == 2 else rows
-
-    def _rows(self, vectors: Tensor) -> tuple[Tensor, Extent]:
-        return self._symbols("vectors", vectors), Extent()
+        self._plan(2)
 
     def _queries(self, queries: Tensor) -> Tensor:
-        return self._symbols("queries", queries)
+        return _symbols("queries", queries, self.dim, self.alphabet)
 
     def _log_chance(self) -> float:
         """AC's Lemma 5: a union bound over the whole cube."""
@@ -106,7 +111,7 @@ class TraceIndex(PaperIndex, kind="TraceIndex"):
         rest = SKETCH_BITS, level, Draws(self.seed, structure, 0, level)
         tests: BitTests | FieldTests
         if self.alphabet == 2:
-            tests = BitTests.on_bytes(self._state.store.dim, *rest)
+            tests = BitTests.on_bytes(self._store.dim, *rest)
         elif self.metric == "l1":
             tests = BitTests.on_unary(self.dim, self.alphabet, *rest)
         else:
@@ -117,7 +122,7 @@ class TraceIndex(PaperIndex, kind="TraceIndex"):
         self, queries: Tensor, handles: Tensor, structure: int, level: int, table: Bands
     ) -> Tensor:
         """AC §4.1, once every handle is so near that it reads fewer columns."""
-        store, tables, _ = self._state
+        store, tables = self._store, self._tables
         tests = tables.drawn((structure, level), lambda: self._sketcher(structure, level))
         rows = store.vectors[handles]
         near = 2 * (queries != rows).sum(1) < store.dim

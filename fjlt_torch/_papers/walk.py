@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -42,20 +42,16 @@ class Step(NamedTuple):
     examined: Tensor
 
 
-class Family(Protocol):
+class Family(NamedTuple):
     """What a walk needs of an index."""
 
     eps: float
-    _bisects: (
-        bool  # or else each step tries the last radius, and is shown as a ball around the handle
-    )
-    _whole: bool  # whether distances are whole numbers
-
-    def _level_for(self, radii: Tensor, plan: Plan) -> Tensor: ...
-    def _reaches(self, level: int, plan: Plan) -> Tensor: ...
-    def _sketch_near(
-        self, queries: Tensor, handles: Tensor, structure: int, level: int, table: Bands
-    ) -> Tensor: ...
+    # Otherwise each step tries the last radius, and is shown as a ball around the handle.
+    bisects: bool
+    has_whole_distances: bool
+    level_for: Callable[[Tensor, Plan], Tensor]  # each radius
+    reaches: Callable[[int, Plan], Tensor]  # of each length of prefix, at a level
+    sketch_near: Callable[[Tensor, Tensor, int, int, Bands], Tensor]
 
 
 def _groups(keys: Tensor, chosen: Tensor) -> Iterator[tuple[int, Tensor]]:
@@ -85,7 +81,7 @@ class Walk:
         self.draws = draws
         self.distances = start.distances[:, 0].to(kernels.widest(queries.device))
         self.handles = start.ids[:, 0]
-        self.levels = family._level_for(self._last_radii(), plan)
+        self.levels = family.level_for(self._last_radii(), plan)
         self.tries = torch.zeros_like(self.handles)  # at the last radius, that ran past their quota
         # The radius up to which each structure has shown all that it holds.
         self.cleared = self.distances.new_full((plan.structures, len(queries)), -1)
@@ -96,17 +92,17 @@ class Walk:
 
     def _last_radii(self) -> Tensor:
         radii = self.distances / (1 + self.family.eps)
-        return radii.ceil() - 1 if self.family._whole else radii
+        return radii.ceil() - 1 if self.family.has_whole_distances else radii
 
     def _ask(
         self, structure: int, level: int, who: Tensor, radii: Tensor, quotas: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Moves the handles. Returns the rows that each query examined, and that shared its prefixes."""
         table = self.table(structure, level)
-        reaches = self.family._reaches(level, self.plan).to(radii)
+        reaches = self.family.reaches(level, self.plan).to(radii)
         prefixes = (reaches[1:] >= radii[:, None]).sum(1)
         queries = self.queries[who]
-        sketches = self.family._sketch_near(queries, self.handles[who], structure, level, table)
+        sketches = self.family.sketch_near(queries, self.handles[who], structure, level, table)
         found = table.look_up(sketches, prefixes, quotas, self.draws)
         known = Neighbours(self.distances[who, None].float(), self.handles[who, None])
         slots = found.slots
@@ -129,11 +125,13 @@ class Walk:
         before = self.distances.clone()
         last = self._last_radii()
         radii = last
-        if family._bisects:
+        if family.bisects:
             # A handle within a failure's radius shows it to be false, and the search goes back past it.
             lows = self.failed.where(self.failed < before, 0).amax(0)
             middles = (lows + last) / 2
-            radii = last.where(lows >= _CLOSE * last, middles.ceil() if family._whole else middles)
+            radii = last.where(
+                lows >= _CLOSE * last, middles.ceil() if family.has_whole_distances else middles
+            )
         quotas = (_FIRST_QUOTA * self.plan.bands * _TRIES ** (self.tries // _TRIES)).clamp(
             max=self.most
         )
@@ -152,14 +150,14 @@ class Walk:
         self.failed[structure] = radii.where(going & ~success, self.failed[structure])
         # A coarser table serves any smaller radius, for as long as it tells the rows apart.
         crowded = (sharing > examined) & ~success
-        suited = family._level_for(self._last_radii(), self.plan)
+        suited = family.level_for(self._last_radii(), self.plan)
         stuck = crowded & (radii == last) & (self.levels <= suited)
         moved = crowded & (self.levels > suited)
         self.levels = suited.where(moved, self.levels)
         self.cleared.masked_fill_(moved, -1)  # The promise needs all the structures of one level.
         self.tries += stuck
         self.excepted |= stuck & (quotas == self.most) & (self.tries % _TRIES == 0)
-        shown = radii if family._bisects else 2 * before
+        shown = radii if family.bisects else 2 * before
         return Step(shown, self.handles.clone(), success.long().where(going, NO_STEP), examined)
 
     def steps(self, lower_bounds: Tensor, scan: Callable[[Tensor], Neighbours]) -> Iterator[Step]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import json
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -11,8 +12,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from fjlt_kernels import batches
-from fjlt_torch import _arrays, _checks
+from fjlt_kernels import batches, torch_compat
+from fjlt_torch import _checks
+from fjlt_torch._convert import arrays
 from fjlt_torch._memory import reports_out_of_memory
 from fjlt_torch._ops import WIDEST
 from fjlt_torch._projections import parts
@@ -41,7 +43,7 @@ class Projection(FrozenDraw):
 
     _widest = WIDEST
     _shown: tuple[str, ...] = ()  # what the repr adds
-    _keys: tuple[Any, ...] = ()  # of the last dict of parts, in the order in which they first came
+    _keys: tuple[Any, ...] = ()  # of the first dict of parts, in its order
 
     def __init__(
         self, in_features: int, out_features: int, p: int, dtype: torch.dtype | None
@@ -126,9 +128,11 @@ class Projection(FrozenDraw):
         results = []
         for batch in batches(len(x), 8 * x.shape[1]):
             first, end, _ = batch.indices(len(x))
-            some = slice(int(starts[first]), int(starts[end]))
+            entries = slice(int(starts[first]), int(starts[end]))
             dense = values.new_zeros((end - first, x.shape[1]))
-            dense.index_put_((rows[some] - first, columns[some]), values[some], accumulate=True)
+            dense.index_put_(
+                (rows[entries] - first, columns[entries]), values[entries], accumulate=True
+            )
             results.append(self._map(dense, drawn, adjoint))
         return torch.cat(results)
 
@@ -138,31 +142,37 @@ class Projection(FrozenDraw):
         Args:
             x: A tensor of shape `(..., in_features)`, or a sparse matrix. It may also be a list or a
                 dict of tensors of shapes `(batch, ...)`, which are treated as if they were flattened and
-                concatenated in order. Only `KacProjection` and `Rotation` make that copy. A dict whose
-                keys come in another order than before gives an unrelated result, and a warning.
+                concatenated in order. Only `KacProjection` and `Rotation` make that copy. The first dict
+                fixes the keys and their order, which are saved in the `state_dict`.
         """
         if isinstance(x, Tensor) or not isinstance(x, (list, tuple, Mapping)):
             return self._checked("x", x, False)  # type: ignore[arg-type]
         if any(isinstance(part, torch.fx.Proxy) for part in parts.values_of(x)):
             return self._as_one_node(x, False)
         drawn = self._drawn()
+        if isinstance(x, Mapping) and self._keys:
+            x = parts.in_order(x, self._keys)
         matrices = parts.as_matrices(
             x, self.in_features, drawn["_seed"].device, type(self).__name__
         )
-        if isinstance(x, Mapping) and not torch.compiler.is_compiling():
-            self._note_order(tuple(x))
+        if isinstance(x, Mapping) and not self._keys and not torch_compat.is_exporting():
+            self._keys = tuple(map(parts.name_of, x))
         return self._map_parts(matrices, drawn).to(parts.common_dtype(matrices))
 
-    def _note_order(self, keys: tuple[Any, ...]) -> None:
-        if set(keys) != set(self._keys):
-            vars(self)["_keys"] = keys
-        elif keys != self._keys:
-            now, before = next((a, b) for a, b in zip(keys, self._keys, strict=True) if a != b)
-            warnings.warn(
-                f"x has the keys of an earlier call in another order, with {now!r} where {before!r} was. "
-                "Parts are joined in order, so the two results cannot be compared; keep one order",
-                stacklevel=5,
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *rest: Any) -> None:
+        super()._save_to_state_dict(destination, prefix, *rest)
+        if self._keys:
+            text = json.dumps([parts.name_of(key) for key in self._keys])
+            destination[prefix + "_keys"] = torch.tensor(
+                list(text.encode()), dtype=torch.uint8, device="cpu"
             )
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        saved, errors = state.pop(prefix + "_keys", None), rest[-1]
+        errors_before = len(errors)
+        super()._load_from_state_dict(state, prefix, *rest)
+        if saved is not None and len(errors) == errors_before:
+            self._keys = tuple(json.loads(bytes(saved.byte().tolist())))
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Applies the transposed map. The result equals `y @ to_dense()`.
@@ -183,6 +193,10 @@ class Projection(FrozenDraw):
             )
         eye = torch.eye(min(k, d), dtype=self._dtype, device=self._seed.device)
         return self.adjoint(eye) if k <= d else self.forward(eye).T.contiguous()
+
+    @classmethod
+    def _check_sizable(cls) -> None:
+        """Raises for a kind of layer whose width is not a choice."""
 
     @classmethod
     def _size(
@@ -227,6 +241,7 @@ class Projection(FrozenDraw):
             delta: The probability that some distance changes by more.
             **options: Other arguments for the constructor, such as `seed`.
         """
+        cls._check_sizable()
         in_features = _checks.integer("in_features", in_features, most=cls._widest)
         chance = chance_per_pair(n_points, eps, p, delta)
         k = cls._size(in_features, n_points, float(eps), p, chance, options)
@@ -272,7 +287,8 @@ class Projection(FrozenDraw):
             seed: Fixes the sequence of layers.
             **options: Other arguments for the constructor.
         """
-        points = _arrays.matrix("points", points, least_rows=2)
+        cls._check_sizable()
+        points = arrays.matrix("points", points, least_rows=2)
         eps = _checks.real("eps", eps, 0, 1)
         draws = Draws(resolve_seed(seed))
         options = {"device": points.device, **options}

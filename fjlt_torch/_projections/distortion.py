@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from fjlt_kernels import batches, widest
-from fjlt_torch import _arrays, _checks
+from fjlt_torch import _checks
+from fjlt_torch._convert import arrays
 from fjlt_torch._random import Draws
 
 MOST_PAIRS = 2**22
@@ -51,7 +52,7 @@ def errors(
         if not points.values().isfinite().all():
             raise ValueError("points holds NaN or infinity")
     else:
-        points = _arrays.matrix("points", points, least_rows=2)
+        points = arrays.matrix("points", points, least_rows=2)
     p = getattr(projection, "p", 2)
     wide = widest(points.device)
     width = points.shape[1]
@@ -103,12 +104,12 @@ def distortion(
     high = -math.inf
     squares = 0.0
     count = 0
-    for some in errors(projection, points, max_pairs):
-        if len(some):
-            low = min(low, float(some.min()))
-            high = max(high, float(some.max()))
-            squares = squares + float(some.square().sum())
-            count = count + len(some)
+    for batch_errors in errors(projection, points, max_pairs):
+        if len(batch_errors):
+            low = min(low, float(batch_errors.min()))
+            high = max(high, float(batch_errors.max()))
+            squares = squares + float(batch_errors.square().sum())
+            count = count + len(batch_errors)
     if count == 0:
         raise ValueError("points holds no two distinct rows, so there is no distance to distort")
     return Distortion(low, high, math.sqrt(squares / count))

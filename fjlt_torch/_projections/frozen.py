@@ -35,7 +35,7 @@ def _is_real(tensor: Any) -> bool:
     return plain and not torch_compat.is_functional(tensor)
 
 
-def _agree(given: Drawn, drawn: Drawn, tolerance: float) -> bool:
+def _agree(buffers: Drawn, drawn: Drawn, tolerance: float) -> bool:
     """Whether the whole numbers are the same, and the others within this share."""
 
     def agrees(a: Tensor, b: Tensor) -> bool:
@@ -47,7 +47,7 @@ def _agree(given: Drawn, drawn: Drawn, tolerance: float) -> bool:
             a.float(), b, tolerance, tolerance * float(b.abs().max()) / 64
         )
 
-    return all(agrees(given[name], drawn[name]) for name in drawn)
+    return all(agrees(buffers[name], drawn[name]) for name in drawn)
 
 
 class FrozenDraw(nn.Module, abc.ABC):
@@ -91,7 +91,7 @@ class FrozenDraw(nn.Module, abc.ABC):
             self._settle()
         self._take(self._own_seed)
 
-    def _given(self) -> Drawn:
+    def _buffer_values(self) -> Drawn:
         return {name: self._buffers[name] for name in self._layout}  # type: ignore[misc]
 
     def _draw_of(self, seed: int) -> Drawn:
@@ -104,55 +104,55 @@ class FrozenDraw(nn.Module, abc.ABC):
     @reports_out_of_memory
     def _take(self, seed: int, drawn: Drawn | None = None) -> None:
         """Makes this draw, by default the seed's, the module's own and its buffers'."""
-        given = self._given()
-        own = {}
-        if not any(tensor.is_meta for tensor in given.values()):
+        buffers = self._buffer_values()
+        copies = {}
+        if not any(tensor.is_meta for tensor in buffers.values()):
             with torch.inference_mode(False), torch.no_grad():
-                device = given["_seed"].device
+                device = buffers["_seed"].device
                 for name, tensor in (drawn or self._draw_of(seed)).items():
                     shape, dtype = self._layout[name]
-                    own[name] = torch.empty(shape, dtype=dtype, device=device).copy_(tensor)
-                    buffer = given[name]
+                    copies[name] = torch.empty(shape, dtype=dtype, device=device).copy_(tensor)
+                    buffer = buffers[name]
                     fits = (buffer.shape, buffer.dtype, buffer.device) == (shape, dtype, device)
                     if not fits or buffer.is_inference() or not buffer.is_contiguous():
-                        self._buffers[name] = own[name].clone()
-                    elif not torch.equal(buffer, own[name]):
-                        buffer.copy_(own[name])
+                        self._buffers[name] = copies[name].clone()
+                    elif not torch.equal(buffer, copies[name]):
+                        buffer.copy_(copies[name])
         self._own_seed = seed
-        self._own = own
+        self._own = copies
         self._note_buffers()
 
     def _note_buffers(self) -> None:
-        given = self._given().items()
+        buffers = self._buffer_values().items()
         self._seen = tuple(
-            (name, tensor, torch_compat.version_of(tensor)) for name, tensor in given
+            (name, tensor, torch_compat.version_of(tensor)) for name, tensor in buffers
         )
 
     def _whole_draw(self) -> tuple[int, Drawn] | None:
         """The seed and the draw that the buffers hold, if they hold one, perhaps rounded."""
-        given = self._given()
-        seed = int(given["_seed"]) if given["_seed"].dtype == torch.int64 else -1
+        buffers = self._buffer_values()
+        seed = int(buffers["_seed"]) if buffers["_seed"].dtype == torch.int64 else -1
         if seed < 0:
             return None
         drawn = self._own if seed == self._own_seed and self._own else self._draw_of(seed)
-        if drawn is not self._own and _agree(given, drawn, 1e-5):
-            return seed, given
-        return (seed, drawn) if _agree(given, drawn, 2**-7) else None
+        if drawn is not self._own and _agree(buffers, drawn, 1e-5):
+            return seed, buffers
+        return (seed, drawn) if _agree(buffers, drawn, 2**-7) else None
 
     def _settle(self) -> None:
-        given = self._given()
-        if not all(_is_real(tensor) and not tensor.is_meta for tensor in given.values()):
+        buffers = self._buffer_values()
+        if not all(_is_real(tensor) and not tensor.is_meta for tensor in buffers.values()):
             return
         with torch_compat.without_modes(), torch_compat.without_transforms():
-            own = self._own
-            alike = bool(own) and all(
+            copies = self._own
+            alike = bool(copies) and all(
                 (t.dtype, t.device, t.shape, t.is_inference())
-                == (own[n].dtype, own[n].device, own[n].shape, False)
-                for n, t in given.items()
+                == (copies[n].dtype, copies[n].device, copies[n].shape, False)
+                for n, t in buffers.items()
             )
-            if alike and torch.stack([(t == own[n]).all() for n, t in given.items()]).all():
+            if alike and torch.stack([(t == copies[n]).all() for n, t in buffers.items()]).all():
                 return self._note_buffers()
-            self._take(*(self._whole_draw() or (self._own_seed, own)))
+            self._take(*(self._whole_draw() or (self._own_seed, copies)))
 
     def _has_changed(self) -> bool:
         buffers = self._buffers
@@ -168,46 +168,48 @@ class FrozenDraw(nn.Module, abc.ABC):
     def _drawn(self) -> Drawn:
         """The tensors to compute with."""
         if torch.compiler.is_dynamo_compiling() and not torch_compat.is_exporting():
-            given = self._given()
+            buffers = self._buffer_values()
             return dict(
-                zip(given, torch.ops.fjlt_torch.whole_draw(list(given.values())), strict=True)
+                zip(buffers, torch.ops.fjlt_torch.whole_draw(list(buffers.values())), strict=True)
             )
         if torch_compat.is_exporting():
             self._settle_for_export()
         if torch.compiler.is_compiling():
-            return self._given()
+            return self._buffer_values()
         if self._has_changed():
             self._settle()
             if self._has_changed():  # `torch.func` has put other tensors in the buffers' place.
-                return self._given()
-        return self._own_draw() if self._own and not torch.jit.is_tracing() else self._given()
+                return self._buffer_values()
+        return (
+            self._own_draw() if self._own and not torch.jit.is_tracing() else self._buffer_values()
+        )
 
     def _own_draw(self) -> Drawn:
         """Moving or loading the module replaces these tensors, which a CUDA graph may still read."""
-        own = self._own
-        if own["_seed"].is_cuda and torch.cuda.is_current_stream_capturing():
-            kernels.keep_for_graphs(self, self._own_seed, tuple(own.values()))
-        return own
+        copies = self._own
+        if copies["_seed"].is_cuda and torch.cuda.is_current_stream_capturing():
+            kernels.keep_for_graphs(self, self._own_seed, tuple(copies.values()))
+        return copies
 
     def named_modules(self, *arguments: Any, **named: Any) -> Iterator[tuple[str, nn.Module]]:
         """An exporter lists the modules before it puts fakes in the buffers' place."""
         if not torch.compiler.is_dynamo_compiling():
-            given = self._given()
-            if all(map(_is_real, given.values())):
-                vars(self)["_listed"] = {name: weakref.ref(t) for name, t in given.items()}
+            buffers = self._buffer_values()
+            if all(map(_is_real, buffers.values())):
+                vars(self)["_listed"] = {name: weakref.ref(t) for name, t in buffers.items()}
         return super().named_modules(*arguments, **named)
 
     @torch_compat.constant_for_compilers
     def _settle_for_export(self) -> None:
         """Mends in place the real buffers, which the exported program will hold."""
-        stand_ins = self._given()
+        stand_ins = self._buffer_values()
         real = {name: ref() for name, ref in vars(self).get("_listed", {}).items()}
         if all(map(_is_real, stand_ins.values())) or not all(map(_is_real, real.values())):
             real = {}
         attributes = dict(vars(self))  # An exporter forbids changing these.
         self._buffers.update(real)
         try:
-            before = self._given()
+            before = self._buffer_values()
             with torch_compat.without_torch_function():
                 self._settle()
             if any(self._buffers[name] is not tensor for name, tensor in before.items()):
@@ -224,7 +226,7 @@ class FrozenDraw(nn.Module, abc.ABC):
         def keep_dtype(tensor: Tensor) -> Tensor:
             changed = fn(tensor)
             if changed.dtype == tensor.dtype or all(
-                tensor is not own for own in self._given().values()
+                tensor is not buffer for buffer in self._buffer_values().values()
             ):
                 return changed
             return tensor.to(changed.device)
@@ -241,12 +243,12 @@ class FrozenDraw(nn.Module, abc.ABC):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """A checkpoint in the right dtypes is taken as it is, so that it depends on no generator."""
         errors = rest[-1]
-        given = {
+        loaded = {
             name: state[prefix + name]
             for name in self._layout
             if isinstance(state.get(prefix + name), Tensor)
         }
-        for name, tensor in given.items():
+        for name, tensor in loaded.items():
             if tensor.shape != self._layout[name][0]:
                 # Load none of it: half of one draw and half of another is neither.
                 errors.append(
@@ -256,15 +258,15 @@ class FrozenDraw(nn.Module, abc.ABC):
                 return
         self._settle()
         super()._load_from_state_dict(state, prefix, *rest)
-        if not given or any(tensor.is_meta for tensor in self._given().values()):
+        if not loaded or any(tensor.is_meta for tensor in self._buffer_values().values()):
             return
-        if {name: tensor.dtype for name, tensor in given.items()} == {
+        if {name: tensor.dtype for name, tensor in loaded.items()} == {
             n: d for n, (_, d) in self._layout.items()
         }:
-            return self._take(int(self._seed), self._given())
+            return self._take(int(self._seed), self._buffer_values())
         found = self._whole_draw()
         unseeded = {name: tensor for name, tensor in self._own.items() if name != "_seed"}
-        if found is None and not (unseeded and _agree(self._given(), unseeded, 2**-7)):
+        if found is None and not (unseeded and _agree(self._buffer_values(), unseeded, 2**-7)):
             errors.append(
                 f"the checkpoint's {prefix}* are not one whole map: some are missing, or were averaged or "
                 "cast; copy these keys from a checkpoint as it was saved"
@@ -293,7 +295,7 @@ class FrozenDraw(nn.Module, abc.ABC):
             }
             seed = seed if self._seed.is_meta else int(self._seed)
         _instances.add(self)
-        self._take(seed, self._given())
+        self._take(seed, self._buffer_values())
 
     def __prepare_scriptable__(self) -> Any:
         raise RuntimeError(
@@ -320,8 +322,8 @@ def _whole(buffers: list[Tensor]) -> list[Tensor]:
         if module._has_changed():
             module._settle()
         if module._own:
-            own = module._own_draw()
-            return [kernels.copy_with_plans(own[name]) for name in module._layout]
+            copies = module._own_draw()
+            return [kernels.copy_with_plans(copies[name]) for name in module._layout]
     return _as_drawn(buffers)
 
 

@@ -14,17 +14,34 @@ from torch import Tensor
 from fjlt_torch import _checks
 
 
-def values_of(given: Any) -> Any:
-    return given.values() if isinstance(given, Mapping) else given
+def values_of(x: Any) -> Any:
+    return x.values() if isinstance(x, Mapping) else x
+
+
+def name_of(key: Any) -> str:
+    return key if isinstance(key, str) else repr(key)
+
+
+def in_order(parts: Mapping[Any, Tensor], keys: tuple[Any, ...]) -> dict[str, Tensor]:
+    """The parts in the order of these keys. Another order would give an unrelated result."""
+    by_name = {name_of(key): part for key, part in parts.items()}
+    names = [name_of(key) for key in keys]
+    if len(parts) != len(names) or any(name not in by_name for name in names):
+        strangers = sorted(set(by_name) ^ set(names))[:3]
+        raise ValueError(
+            f"x must have the keys of the first dict that this layer was given, but {strangers} are in only "
+            "one of the two; to choose the order yourself, pass a list of the tensors"
+        )
+    return {name: by_name[name] for name in names}
 
 
 def _is_float8(part: Any) -> bool:
     return isinstance(part, Tensor) and part.is_floating_point() and part.dtype.itemsize == 1
 
 
-def as_matrices(given: Any, width: int, device: torch.device, owner: str) -> list[Tensor]:
+def as_matrices(x: Any, width: int, device: torch.device, owner: str) -> list[Tensor]:
     """Each tensor of a list or a dict, as (batch, its share of the width)."""
-    named = list(given.items() if isinstance(given, Mapping) else enumerate(given))
+    named = list(x.items() if isinstance(x, Mapping) else enumerate(x))
     for name, part in named:
         if not _is_float8(part):
             _checks.floating(f"x[{name!r}]", part)

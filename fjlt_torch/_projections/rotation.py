@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -52,7 +50,7 @@ class Rotation(Projection):
         return _ops.rotate(x, drawn["_signs"], adjoint)
 
     @classmethod
-    def _size(cls, *_: Any) -> int:  # type: ignore[override]
+    def _check_sizable(cls) -> None:
         raise TypeError(
             "a Rotation keeps every distance and the width, so it needs no sizing; call Rotation(features)"
         )

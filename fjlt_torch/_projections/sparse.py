@@ -80,9 +80,9 @@ class SparseProjection(Projection):
         """No buffer has the shape of the map, so a checkpoint names its sizes."""
         sizes = state.get(prefix + "_sizes")
         is_known = isinstance(sizes, Tensor) and not sizes.is_meta and sizes.dtype == torch.int64
-        if is_known and (theirs := sizes.tolist()) != [self.in_features, self.out_features]:  # type: ignore[union-attr]
+        if is_known and (saved_sizes := sizes.tolist()) != [self.in_features, self.out_features]:  # type: ignore[union-attr]
             rest[-1].append(
-                f"size mismatch for {prefix}_sizes: the checkpoint is of a layer of sizes {theirs}, but "
+                f"size mismatch for {prefix}_sizes: the checkpoint is of a layer of sizes {saved_sizes}, but "
                 f"this is {self!r}"
             )
             return
@@ -114,7 +114,7 @@ class SparseProjection(Projection):
             offsets = torch.searchsorted(rows, torch.arange(len(x) + 1, device=x.device))
         values = x.values().to(torch.promote_types(x.dtype, torch.float32))
         scatter = kernels.scatter_with_gradient if needs_gradient else kernels.scatter
-        values, offsets, columns = (each.contiguous() for each in (values, offsets, columns))
+        values, offsets, columns = (part.contiguous() for part in (values, offsets, columns))
         return scatter(values, offsets, columns, drawn["_hashes"], self.out_features).to(x.dtype)
 
     @classmethod

@@ -59,9 +59,9 @@ class _Structured(Projection):
             out = self._map_parts([x.reshape(-1, self.in_features)], drawn)
             return out.to(x.dtype).view(*x.shape[:-1], self.out_features)
         out = x.new_empty((*x.shape[:-1], self.in_features))
-        for number, own in enumerate(self._maps_of_blocks(drawn, _MOST_BLOCK)):
+        for number, block_map in enumerate(self._maps_of_blocks(drawn, _MOST_BLOCK)):
             place = out[..., number * _MOST_BLOCK : (number + 1) * _MOST_BLOCK]
-            place.copy_(_ops.project(x, *own, _MOST_BLOCK, True)[..., : place.shape[-1]])
+            place.copy_(_ops.project(x, *block_map, _MOST_BLOCK, True)[..., : place.shape[-1]])
         return out
 
     def _maps_of_blocks(self, drawn: Drawn, size: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
@@ -90,10 +90,10 @@ class _Structured(Projection):
         if size >= padded:
             return super()._map_parts(matrices, drawn)
         total = None
-        for block, own in zip(
+        for block, block_map in zip(
             in_blocks(matrices, size), self._maps_of_blocks(drawn, size), strict=True
         ):
-            share = _ops.project(block, *own, size, False)
+            share = _ops.project(block, *block_map, size, False)
             total = share if total is None else total + share
         assert total is not None
         return total

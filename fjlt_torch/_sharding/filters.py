@@ -1,112 +1,123 @@
-"""Sending each rank's filters to all the others."""
+"""Sending each rank's filter to all the others. Each shard then resolves it against its own ids."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fjlt_torch._index.asking import Filters
-from fjlt_torch._index.index import Index
-from fjlt_torch._index.search.conditions import Conditions
-from fjlt_torch._index.search.filter_forms import Given, Ragged
-from fjlt_torch._sharding.labels import check_columns, column_names
-from fjlt_torch._sharding.ranks import Ranks
+from fjlt_torch._convert.columns import Values
+from fjlt_torch._convert.id_filters import ByKey, ByLabel, Ragged
+from fjlt_torch._index.rows.attributes import unknown_column
+from fjlt_torch._index.search.filter import Filter
+from fjlt_torch._sharding.shards import Shards
 
 
-def _as_one_tensor(given: Given) -> Tensor:
-    if isinstance(given, Ragged):
-        return torch.cat([given.lengths.to(given.ids.device), given.ids])
-    return given
+def _described(part: Any, tensors: list[Tensor]) -> Any:
+    """A part of a filter as JSON. Its tensors are appended to the list, to travel as bytes."""
+    match part:
+        case Tensor():
+            tensors.append(part)
+            return ["tensor", part.shape, part.dtype is torch.bool]
+        case Ragged(ids, lengths):
+            return ["ragged", _described(ids, tensors), _described(lengths, tensors)]
+        case ByKey(places, keys):
+            return ["keys", _described(places, tensors), keys]
+        case ByLabel(marks, labels, is_sorted):
+            return [
+                "labels",
+                _described(marks, tensors),
+                None if labels is None else labels.tolist(),
+                is_sorted,
+            ]
+        case Values():
+            return ["values", part.as_json()]
+        case range():
+            return ["range", part.start, part.stop, part.step]
+        case slice():
+            return ["slice", _described(part.start, tensors), _described(part.stop, tensors)]
+        case Mapping():
+            return ["columns", {name: _described(wanted, tensors) for name, wanted in part.items()}]
+    return None
 
 
-def _layout_of(given: Given | None) -> list[Any] | None:
-    """What another rank needs to receive a filter: its shape, whether it is a mask, and for a ragged
-    one the number of its lengths, which come before its ids."""
-    if isinstance(given, Ragged):
-        return [[len(given.lengths) + len(given.ids)], False, len(given.lengths)]
-    return None if given is None else [given.shape, given.dtype == torch.bool, None]
+class _Decoder:
+    """The inverse of `_described`. It takes the tensors from the bytes, in order."""
+
+    def __init__(self, data: Tensor) -> None:
+        self._data = data
+
+    def _tensor(self, shape: list[int], is_mask: bool) -> Tensor:
+        dtype = torch.bool if is_mask else torch.int64
+        data, self._data = self._data.tensor_split([math.prod(shape) * dtype.itemsize])
+        tensor = data.new_empty(shape, dtype=dtype)
+        if len(data):
+            tensor.view(-1).view(torch.uint8).copy_(data)
+        return tensor
+
+    def __call__(self, description: Any) -> Any:
+        match description:
+            case ["tensor", shape, is_mask]:
+                return self._tensor(shape, is_mask)
+            case ["ragged", ids, lengths]:
+                return Ragged(self(ids), self(lengths).cpu())
+            case ["keys", places, keys]:
+                return ByKey(self(places), keys)
+            case ["labels", marks, labels, is_sorted]:
+                array = labels and np.array(
+                    labels, object if isinstance(labels[0], str) else np.int64
+                )
+                return ByLabel(self(marks), array, is_sorted)
+            case ["values", fields]:
+                return Values.from_json(fields)
+            case ["range", *numbers]:
+                return range(*numbers)
+            case ["slice", *ends]:
+                return slice(*map(self, ends))
+            case ["columns", columns]:
+                return {name: self(wanted) for name, wanted in columns.items()}
+        return None
 
 
-def _received(data: Tensor, layout: list[Any]) -> Given:
-    shape, is_mask, queries = layout
-    given = data.new_empty(shape, dtype=torch.bool if is_mask else torch.int64)
-    if len(data):
-        given.view(-1).view(torch.uint8).copy_(data)
-    return given if queries is None else Ragged(ids=given[queries:], lengths=given[:queries].cpu())
+def _gathered(shards: Shards, filter: Filter) -> list[Filter]:
+    tensors: list[Tensor] = []
+    description = [_described(part, tensors) for part in filter]
+    device = shards.store.device
+    pieces = [
+        tensor.flatten().contiguous().view(torch.uint8).to(device)
+        for tensor in tensors
+        if tensor.numel()
+    ]
+    data = torch.cat([torch.empty(0, dtype=torch.uint8, device=device), *pieces])
+    descriptions, sizes = zip(*shards.ranks.share([description, len(data)]), strict=True)
+    if any(sizes):
+        data = shards.ranks.gather(data, list(sizes))
+    parts = zip(data.split(sizes), descriptions, strict=True)
+    return [Filter(*map(_Decoder(part), description)) for part, description in parts]
 
 
-def _gathered(
-    own: Given | None, layouts: list[Any], ranks: Ranks, device: torch.device
-) -> list[Given | None]:
-    """Every rank's filter, given the layout of each."""
-    if not any(layouts):
-        return [None] * len(layouts)
-    sizes = [math.prod(each[0]) * (1 if each[1] else 8) if each else 0 for each in layouts]
-    data = torch.empty(0, dtype=torch.uint8, device=device)
-    if own is not None and sizes[ranks.rank]:
-        data = _as_one_tensor(own).flatten().contiguous().view(torch.uint8)
-    parts = ranks.gather(data, sizes).split(sizes)
-    return [layout and _received(part, layout) for part, layout in zip(parts, layouts, strict=True)]
+def _known_columns(shards: Shards, wanted: set[str]) -> set[str]:
+    """Those of this shard. A column is unknown only if no rank has it."""
+    attributes = shards.store.attributes
+    here = [column.name for column in attributes.columns] if attributes else []
+    anywhere = list(dict.fromkeys(name for names in shards.ranks.share(here) for name in names))
+    if unknown := sorted(wanted - set(anywhere)):
+        raise unknown_column(unknown[0], anywhere)
+    return set(here)
 
 
-class OwnFilters:
-    """This rank's filters, checked and ready to send. String ids go in the `report`, and their numbers in
-    it go in their place, since each rank must look them up among its own rows."""
-
-    def __init__(self, shard: Index, filters: Filters, queries: int) -> None:
-        self._shard = shard
-        keys: list[str | None] = []
-
-        def numbered(more: np.ndarray) -> Tensor:
-            keys.extend(more.ravel().tolist())
-            return torch.arange(len(keys) - more.size, len(keys), device="cpu").view(more.shape)
-
-        self._given, are_keys = [], []
-        for name, data in (("allow", filters.allow), ("exclude", filters.exclude)):
-            before = len(keys)
-            self._given.append(shard._filter(name, data, numbered))
-            are_keys.append(len(keys) > before)
-        conditions = Conditions.read(filters.where, filters.same, filters.different, queries)
-        self.report = {
-            "layouts": list(map(_layout_of, self._given)),
-            "keys": keys,
-            "are_keys": are_keys,
-            "conditions": conditions and conditions.as_json(),
-        }
-
-    def _resolved(self, given: Given, keys: list[str | None]) -> Given:
-        ids = self._shard._current().store.ids_of(np.array([*keys, None], object))
-        ids = ids.to(self._shard.device)
-        return replace(given, ids=ids[given.ids]) if isinstance(given, Ragged) else ids[given]
-
-    def everyones(self, reports: list[Any], ranks: Ranks) -> list[Filters] | None:
-        """Every rank's filters as they apply to this shard, or None if no rank has any."""
-        if not any(any(each["layouts"]) or each["conditions"] for each in reports):
-            return None
-        shard, found = self._shard, []
-        both = [
-            _gathered(own, [each["layouts"][nth] for each in reports], ranks, shard.device)
-            for nth, own in enumerate(self._given)
-        ]
-        conditions = [
-            each["conditions"] and Conditions.from_json(each["conditions"]) for each in reports
-        ]
-        if any(conditions):
-            check_columns(
-                {name for each in conditions if each for name in each.names}, shard, ranks
-            )
-        for report, theirs, *sets in zip(reports, conditions, *both, strict=True):
-            allow, exclude = (
-                self._resolved(given, report["keys"]) if are_keys else given
-                for given, are_keys in zip(sets, report["are_keys"], strict=True)
-            )
-            if theirs and not theirs.names <= set(column_names(shard)):
-                found.append(Filters([]))  # Here every value of some column is missing.
-            else:
-                found.append(Filters(allow, exclude, *(theirs or ())))
-        return found
+def for_this_shard(shards: Shards, filter: Filter, counts: list[int]) -> list[Filter]:
+    """The resolved filter of every rank, given this rank's parsed one and each rank's number of queries."""
+    filters, store, space = _gathered(shards, filter), shards.store, shards.id_space()
+    wanted = {name for filter in filters for name in filter.names}
+    known = _known_columns(shards, wanted) if wanted else set()
+    filters = [
+        filter.resolved(space, count, store.device)
+        for filter, count in zip(filters, counts, strict=True)
+    ]
+    # Where a shard lacks a column, all its values are missing, and no row passes.
+    return [filter if filter.names <= known else Filter(allow=store.ids[:0]) for filter in filters]

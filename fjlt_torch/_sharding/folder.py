@@ -10,22 +10,21 @@ import contextlib
 import os
 import re
 import secrets
+import sys
 from pathlib import Path
 
 import torch
 
 from fjlt_torch import _checks
-from fjlt_torch._index.base import load_file
-from fjlt_torch._index.common.contents import Contents, with_header
-from fjlt_torch._index.index import Index
-from fjlt_torch._index.saving import files
+from fjlt_torch._format import files
+from fjlt_torch._format.contents import Contents, with_header
+from fjlt_torch._index.index import Index, options_of
+from fjlt_torch._index.module import engine_of, kind_of, load_file
 from fjlt_torch._sharding.ranks import Ranks
 
 MANIFEST = "shards.safetensors"
 _SHARD = re.compile(r"shard-[0-9a-f]{8}-\d+\.safetensors")
-_LEFT_OVER = re.compile(
-    rf"{_SHARD.pattern}|\.saving-[0-9a-f]{{8}}|\.[0-9a-f]{{16}}\.\w{{8}}\.partial"
-)
+_LEFT_OVER = re.compile(rf"{_SHARD.pattern}|\.saving-[0-9a-f]{{8}}|\.[0-9a-f.]+\.partial")
 
 
 def _manifest(folder: Path) -> Contents:
@@ -56,10 +55,13 @@ def save(path: files.FilePath, shard: Index, next_id: int, ranks: Ranks) -> None
             if ranks.rank:
                 return None
             folder.mkdir(exist_ok=True)
-            with contextlib.suppress(PermissionError):  # Not every system can open a folder.
+            if sys.platform != "win32":
+                import fcntl
+
                 descriptor = os.open(folder, os.O_RDONLY)
                 held.callback(os.close, descriptor)
-                files.lock(descriptor, wait=True)
+                with contextlib.suppress(OSError):  # Some network file systems have no locks.
+                    fcntl.flock(descriptor, fcntl.LOCK_EX)
             held.callback(_clear, folder)
             token = secrets.token_hex(4)
             (folder / f".saving-{token}").touch()
@@ -98,7 +100,7 @@ def _own_share(folder: Path, saved: Contents, ranks: Ranks, device: torch.device
 
     def part(i: int, where: _checks.Device) -> Index:
         shard = load_file(folder / names[i], where, False)
-        saved.require(type(shard) is Index and len(shard) == rows[i], names[i])
+        saved.require(kind_of(shard) == "Index" and len(shard) == rows[i], names[i])
         return shard  # type: ignore[return-value]
 
     if len(names) == ranks.size:
@@ -108,15 +110,14 @@ def _own_share(folder: Path, saved: Contents, ranks: Ranks, device: torch.device
     wanted = [i for i, start in enumerate(starts) if start < end and start + rows[i] > first] or [0]
     for i in wanted:
         old = part(i, "cpu")
+        store, sample = engine_of(old).view.store, engine_of(old).view.sample
         if i == wanted[0]:
-            settings = {name: getattr(old, name) for name in old._arguments}
-            shard = Index(**settings, seed=old.seed, device=device)
-            sample = old._state.tables.sample
+            shard = Index(old.dim, old.metric, **options_of(old), seed=old.seed, device=device)
             shard.calibrate(None if sample is None else sample.to(device))
-        some = slice(max(0, first - starts[i]), max(0, end - starts[i]))
         saved.require(not old.bits or old.seed == shard.seed, "seed")
-        theirs = old._state.store
-        shard._take_over(theirs, theirs.live_slots()[some], keeps_numbers=True)
+        share = slice(max(0, first - starts[i]), max(0, end - starts[i]))
+        with engine_of(shard).write() as transaction:
+            transaction.copy(store, store.live_slots()[share], keeps_numbers=True)
     return shard
 
 

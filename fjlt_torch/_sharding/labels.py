@@ -1,4 +1,4 @@
-"""String ids and attributes, when the rows that have them may be on any rank."""
+"""Vectors, string ids and attributes, when the rows that have them may be on any rank."""
 
 from __future__ import annotations
 
@@ -9,52 +9,19 @@ import torch
 from torch import Tensor
 
 from fjlt_kernels import MISSING
-from fjlt_torch._index import columns, inputs
-from fjlt_torch._index.columns import Values
-from fjlt_torch._index.index import Index
-from fjlt_torch._index.rows.attributes import unknown_column
-from fjlt_torch._sharding.ranks import Ranks
+from fjlt_torch._convert.columns import Values, check_zones
+from fjlt_torch._convert.ids import HOST, Ids, read_ids, unknown_id
+from fjlt_torch._index.rows.store import Store
+from fjlt_torch._index.searches import vectors_of
+from fjlt_torch._sharding.shards import Shards
 
 
-def column_names(shard: Index) -> list[str]:
-    attributes = shard._state.store.attributes
-    return [column.name for column in attributes.columns] if attributes else []
-
-
-def check_columns(names: set[str], shard: Index, ranks: Ranks) -> None:
-    """A column is unknown only if no rank has it."""
-    known = list(
-        dict.fromkeys(name for own in ranks.together(lambda: column_names(shard)) for name in own)
-    )
-
-    def check() -> None:
-        if unknown := sorted(names - set(known)):
-            raise unknown_column(unknown[0], known)
-
-    ranks.together(check)
-
-
-def own_values(shard: Index, given: Any) -> Any:
+def own_values(store: Store, names: Any) -> Any:
     """For the names of columns, the values of this rank's rows in the order of their ids."""
-    if not isinstance(given, str | list | tuple | set):
-        return given
-    store = shard._current().store
-    values = store.attributes.values(store.find(shard.ids)) if store.attributes else {}
-    return {name: values.get(name) for name in ([given] if isinstance(given, str) else given)}
-
-
-def as_array(ids: Any) -> np.ndarray:
-    """Ids of either kind. Strings are objects."""
-    keys = columns.as_keys("ids", ids)
-    return inputs.id_tensor("ids", ids, torch.device("cpu")).numpy() if keys is None else keys
-
-
-def slots_of(ids: list[Any], shard: Index) -> Tensor:
-    """The slot on this rank of each id of a list, or -1, on the CPU."""
-    store, keys = shard._current().store, columns.as_keys("ids", ids)
-    if keys is not None:
-        return store.find_keys(keys)
-    return store.on_host.find(torch.tensor(ids, dtype=torch.int64, device="cpu"))
+    if not isinstance(names, str | list | tuple | set):
+        return names
+    values = store.attributes.values(store.slots_by_id()) if store.attributes else {}
+    return {name: values.get(name) for name in ([names] if isinstance(names, str) else names)}
 
 
 class Labels(NamedTuple):
@@ -71,37 +38,74 @@ def _joined(name: str, parts: list[tuple[list[int], Values]], count: int) -> Val
     kind = "float" if set(kinds) == {"integer", "float"} else next(iter(kinds), None)
     codes = torch.full((count,), MISSING, device="cpu")
     strings: dict[str, int] = {}
+    traits = frozenset[str]().union(*(values.traits for _, values in parts if values.kind))
+    check_zones(name, traits)
     for places, values in parts:
-        own = values.as_kind(name, kind).codes
+        part = values.as_kind(name, kind).codes
         if values.strings is not None:
-            numbers = [strings.setdefault(each, len(strings)) for each in values.strings]
-            own = own.new_tensor([*numbers, MISSING])[own.where(own != MISSING, -1)]
-        codes[places] = own
-    return Values(kind, codes, list(strings) if kind == "string" else None)
+            numbers = [strings.setdefault(string, len(strings)) for string in values.strings]
+            part = part.new_tensor([*numbers, MISSING])[part.where(part != MISSING, -1)]
+        codes[places] = part
+    return Values(kind, codes, list(strings) if kind == "string" else None, traits)
 
 
-def look_up(asked: list[list[Any]], shard: Index, ranks: Ranks) -> Labels:
-    """Every rank answers for the ids that each has asked about. The result is for this rank's."""
-    store = shard._current().store
+def _answer(store: Store, request: list[Any]) -> list[Any]:
+    ids = read_ids(
+        "ids", request if any(id is not None for id in request) else [-1] * len(request), HOST
+    )
+    slots = store.on_host.find(ids) if isinstance(ids, Tensor) else store.find_keys(ids)
+    places = (slots >= 0).nonzero()[:, 0]
+    slots = slots[places].long()
+    values = store.attributes.values(slots.to(store.device)) if store.attributes else {}
+    return [
+        places.tolist(),
+        store.on_host.ids[slots].tolist(),
+        None if store.keys is None else store.keys.take(slots.numpy()),
+        {name: column.as_json() for name, column in values.items()},
+    ]
 
-    def answer(ids: list[Any]) -> list[Any]:
-        slots = slots_of(ids, shard)
-        places = (slots >= 0).nonzero()[:, 0]
-        slots = slots[places].long()
-        values = store.attributes.values(slots.to(store.device)) if store.attributes else {}
-        return [
-            places.tolist(),
-            store.on_host.ids[slots].tolist(),
-            None if store.keys is None else store.keys.take(slots.numpy()),
-            {name: own.as_json() for name, own in values.items()},
-        ]
 
-    answers = [each[ranks.rank] for each in ranks.together(lambda: list(map(answer, asked)))]
-    count = len(asked[ranks.rank])
-    ids, keys = np.full(count, -1), np.full(count, None, object)
+def look_up(shards: Shards, wanted: Ids) -> Labels:
+    """What any rank holds under this rank's ids, as vectors."""
+    ranks, flat = shards.ranks, wanted.flatten().tolist()
+    answers = ranks.share([_answer(shards.store, request) for request in ranks.share(flat)])
+    ids, keys = np.full(len(flat), -1), np.full(len(flat), None, object)
     parts: dict[str, list[tuple[list[int], Values]]] = {}
-    for places, their_ids, their_keys, values in answers:
-        ids[places], keys[places] = their_ids, their_keys and np.array(their_keys, object)
-        for name, own in values.items():
-            parts.setdefault(name, []).append((places, Values.from_json(own)))
-    return Labels(ids, keys, {name: _joined(name, own, count) for name, own in parts.items()})
+    for places, found_ids, found_keys, values in (by_rank[ranks.rank] for by_rank in answers):
+        ids[places], keys[places] = found_ids, found_keys and np.array(found_keys, object)
+        for name, column in values.items():
+            parts.setdefault(name, []).append((places, Values.from_json(column)))
+    return Labels(
+        ids, keys, {name: _joined(name, pieces, len(flat)) for name, pieces in parts.items()}
+    )
+
+
+def known(shards: Shards, ids: Ids, takes_padding: bool) -> Labels:
+    """`look_up`, which raises `KeyError` for an unknown id."""
+    found = look_up(shards, ids)
+    for id in np.asarray(ids).ravel()[found.ids < 0].tolist():
+        if not takes_padding or id not in (-1, None):
+            raise unknown_id(id)
+    return found
+
+
+def vectors(shards: Shards, ids: Tensor, dtype: torch.dtype, originals: Any = None) -> Tensor:
+    """The rows of a vector of integer ids."""
+    ranks, store = shards.ranks, shards.store
+    counts = ranks.share(len(ids))
+    wanted = ranks.gather(ids, counts)
+    slots = store.find(wanted)
+    is_held = slots >= 0
+    holders = ranks.hand_back(is_held.byte(), counts).bool()
+    if len(missing := ids[~holders.any(0)]):
+        raise unknown_id(int(missing[0]))
+    rows = (
+        store.reconstruct(slots[is_held])
+        if originals is None
+        else vectors_of(store, wanted[is_held], originals)
+    )
+    sent = [int(part.sum()) for part in is_held.split(counts)]
+    rows = ranks.exchange(
+        rows.to(torch.float64 if shards.is_wide else dtype), sent, holders.sum(1).tolist()
+    )
+    return rows[holders.nonzero()[:, 1].argsort()]

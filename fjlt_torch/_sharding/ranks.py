@@ -67,9 +67,20 @@ class Ranks:
         """Encloses a call that every rank makes."""
         self._call = call
         self._all_know = False
+        here = dist.get_rank(self.group), dist.get_world_size(self.group)
+        if here[1] != self.size:
+            raise self._moved(*here)
         with self._telling_of_errors():
+            if here[0] != self.rank:
+                raise self._moved(*here)
             yield
-            self.together(list)
+            self.share(None)
+
+    def _moved(self, rank: int, size: int) -> ValueError:
+        return ValueError(
+            f"this ShardedIndex was pickled on rank {self.rank} of {self.size}, and holds only that rank's "
+            f"rows, but this is rank {rank} of {size}; use its save and load"
+        )
 
     @contextlib.contextmanager
     def _telling_of_errors(self) -> Iterator[None]:
@@ -80,17 +91,23 @@ class Ranks:
                 patient = isinstance(error, Exception)
                 timeout = self.timeout if patient else min(self.timeout, _INTERRUPTED_WAIT)
                 with contextlib.suppress(RuntimeError):  # This rank's own error says more.
-                    self._share([self._call, f"{type(error).__name__}: {error}", None], timeout)
+                    self._all_gather_json(
+                        [self._call, f"{type(error).__name__}: {error}", None], timeout
+                    )
                 self._all_know = True
             raise
 
     def together(self, work: Callable[[], Any]) -> list[Any]:
         """Runs `work` here, and returns every rank's result, which must suit JSON. If it fails on one
         rank, all have finished theirs before any raises."""
-        call = self._call
         with self._telling_of_errors():
             result = work()
-        reports = self._share([call, None, result], self.timeout)
+        return self.share(result)
+
+    def share(self, value: Any) -> list[Any]:
+        """Every rank's value, which must suit JSON."""
+        call = self._call
+        reports = self._all_gather_json([call, None, value], self.timeout)
         self._all_know = True
         for rank, (their_call, their_failure, _) in enumerate(reports):
             if their_failure:
@@ -106,10 +123,10 @@ class Ranks:
 
     def gather(self, rows: Tensor, counts: list[int]) -> Tensor:
         """Every rank's rows, in order of rank."""
-        own = rows.new_zeros((max(1, *counts), *rows.shape[1:]), device=self._carrier(rows))
-        own[: len(rows)] = rows
-        parts = [torch.empty_like(own) for _ in counts]
-        self._move(own.device, "allgather", [parts], [own])
+        outgoing = rows.new_zeros((max(1, *counts), *rows.shape[1:]), device=self._carrier(rows))
+        outgoing[: len(rows)] = rows
+        parts = [torch.empty_like(outgoing) for _ in counts]
+        self._move(outgoing.device, "allgather", [parts], [outgoing])
         return torch.cat([part[:count] for part, count in zip(parts, counts, strict=True)]).to(
             rows.device
         )
@@ -123,9 +140,9 @@ class Ranks:
 
     def hand_back(self, rows: Tensor, counts: list[int]) -> Tensor:
         """Sends each rank its share of `rows`. What comes back has shape (ranks, own count, ...)."""
-        own = counts[self.rank]
-        got = self.exchange(rows, counts, [own] * self.size) if sum(counts) else rows
-        return got.view(self.size, own, *rows.shape[1:])
+        own_count = counts[self.rank]
+        got = self.exchange(rows, counts, [own_count] * self.size) if sum(counts) else rows
+        return got.view(self.size, own_count, *rows.shape[1:])
 
     @contextlib.contextmanager
     def _in_step(self) -> Iterator[None]:
@@ -143,7 +160,7 @@ class Ranks:
 
     def _move(self, device: torch.device, collective: str, *arguments: Any) -> None:
         with self._in_step():
-            kinds = self.together(lambda: device.type)
+            kinds = self.share(device.type)
             if len(set(kinds)) > 1:
                 self._all_know = True
                 raise ValueError(
@@ -172,16 +189,16 @@ class Ranks:
                 f"({error})"
             ) from error
 
-    def _share(self, value: Any, timeout: float) -> list[Any]:
-        def everyones(text: bytes, size: int) -> list[Any]:
-            own = torch.frombuffer(bytearray(text.ljust(size)), dtype=torch.uint8)
-            parts = own.new_empty((self.size, size))
-            self._run(timeout, own.device, "allgather", [list(parts)], [own])
+    def _all_gather_json(self, value: Any, timeout: float) -> list[Any]:
+        def exchanged(text: bytes, size: int) -> list[Any]:
+            outgoing = torch.frombuffer(bytearray(text.ljust(size)), dtype=torch.uint8)
+            parts = outgoing.new_empty((self.size, size))
+            self._run(timeout, outgoing.device, "allgather", [list(parts)], [outgoing])
             return [json.loads(part.tobytes()) for part in parts.numpy()]
 
         text = json.dumps([value]).encode()
         with self._in_step():
-            found = everyones(text if len(text) <= _SHORT else b"%d" % len(text), _SHORT)
-            if lengths := [each for each in found if isinstance(each, int)]:
-                found = everyones(text, max(lengths))
-        return [each[0] for each in found]
+            found = exchanged(text if len(text) <= _SHORT else b"%d" % len(text), _SHORT)
+            if lengths := [length for length in found if isinstance(length, int)]:
+                found = exchanged(text, max(lengths))
+        return [wrapped[0] for wrapped in found]

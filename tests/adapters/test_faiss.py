@@ -1,7 +1,9 @@
 """`fjlt_torch.faiss` beside faiss itself, and inside the libraries that call faiss."""
 
+import importlib.util
 import pickle
 import sys
+import tracemalloc
 
 import faiss
 import numpy as np
@@ -12,7 +14,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import fjlt_torch.faiss as ours
-from support import clustered
+from support import clustered, python
 
 # Small whole numbers make every distance exact, and give many ties and many rows right at a radius.
 ROWS = arrays(np.float32, st.tuples(st.integers(0, 12), st.just(3)), elements=st.integers(-3, 3))
@@ -37,11 +39,10 @@ def assert_same_search(mine, theirs, queries, k, radius):
             assert sorted(own[ranked == score]) == sorted(other[ranked == score])
         assert (own == -1).sum() == (other == -1).sum()
     found, expected = (each.range_search(queries, radius) for each in (mine, theirs))
-    np.testing.assert_array_equal(found[0], expected[0], strict=True)
-    owners = np.repeat(np.arange(len(queries)), np.diff(found[0]).astype(int))
-    assert sorted(zip(owners, *found[1:], strict=True)) == sorted(
-        zip(owners, *expected[1:], strict=True)
-    )
+    for part, their_part in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(
+            part, their_part, strict=len(part) > 0
+        )  # Or faiss swaps the dtypes.
 
 
 @pytest.mark.parametrize("kind", ["IndexFlatL2", "IndexFlatIP"])
@@ -149,3 +150,53 @@ def test_behind_mine_hard_negatives(monkeypatch):
     monkeypatch.setitem(sys.modules, "faiss", ours)
     found = mine_hard_negatives(pairs, model, num_negatives=3, use_faiss=True, verbose=False)
     assert searches and len(found) == 600 and found.to_dict() == expected.to_dict()
+
+
+@pytest.mark.parametrize(
+    "labels", [{1, 2}, range(1, 3), np.array([2**64 - 5, 2], np.uint64), torch.tensor([1, 2])]
+)
+def test_labels_in_any_form_are_removed(labels):
+    index = ours.IndexIDMap2(ours.IndexFlatL2(4))
+    index.add_with_ids(np.eye(4, dtype="f"), np.array([1, 2, 3, -5]))
+    assert index.remove_ids(labels) == 2 and index.ntotal == 2
+    np.testing.assert_array_equal(index.reconstruct_batch([3]), np.eye(4)[2:3])
+    with pytest.raises(TypeError, match="mask"):
+        index.remove_ids(np.array([True, False]))
+
+
+def test_outputs_and_the_names_that_other_libraries_look_for():
+    index, rows = ours.IndexFlatL2(4), np.eye(4, dtype="f")
+    index.add(rows)
+    scores, labels = np.empty((4, 1), "f"), np.empty((4, 1), np.int64)
+    assert index.search(rows, 1, params=None, D=scores, I=labels)[1] is labels
+    assert labels.tolist() == [[0], [1], [2], [3]] and not scores.any()
+    assert isinstance(index, ours.Index) and ours.get_num_gpus() == 0
+    with pytest.raises(TypeError, match="params must be None"):
+        index.search(rows, 1, params=faiss.SearchParameters())
+
+
+def test_one_add_takes_memory_for_its_own_row_alone():
+    index, rows = ours.IndexIDMap2(ours.IndexFlatL2(1)), np.ones((200_000, 1), "f")
+    index.add_with_ids(rows, np.arange(len(rows)))
+    index.remove_ids([0])
+    for label in range(3):
+        tracemalloc.start()
+        index.add_with_ids(rows[:1], [-label])
+        index.reconstruct(-label)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert peak < 100_000
+
+
+def test_pytorch_metric_learning():
+    program = """
+import sys, torch, fjlt_torch.faiss
+sys.modules["faiss"] = fjlt_torch.faiss
+from pytorch_metric_learning.utils.inference import FaissKNN
+rows = torch.randn(50, 8)
+distances, ids = FaissKNN()(rows, 3, rows, True)
+assert torch.equal(ids, torch.cdist(rows, rows).fill_diagonal_(torch.inf).topk(3, largest=False).indices)
+"""
+    if importlib.util.find_spec("pytorch_metric_learning") is None:
+        pytest.skip("needs pytorch-metric-learning")
+    python("-c", program)

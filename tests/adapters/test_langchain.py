@@ -1,7 +1,10 @@
 """LangChain's own tests of a vector store, and what those leave out."""
 
 import datetime
+import uuid
 
+import numpy as np
+import pandas as pd
 import pytest
 from langchain_core.documents import Document
 from langchain_core.embeddings import DeterministicFakeEmbedding
@@ -60,7 +63,7 @@ def test_filters(filter, expected):
 
 
 def test_another_stores_form_of_filter_is_refused():
-    with pytest.raises(TypeError, match=r"'page' must be a value, a list, or slice"):
+    with pytest.raises(TypeError, match=r"operator at 'page'.*a list of values, or slice"):
         filled().similarity_search("A", filter={"page": {"$gt": 1}})
 
 
@@ -98,7 +101,9 @@ def test_saving(tmp_path):
     store.save(path)
     twin = VectorStore.load(path, MODEL)
     assert twin.similarity_search_with_score("A") == store.similarity_search_with_score("A")
-    assert [each.metadata for each in twin.get_by_ids("acd")] == [METADATA[key] for key in "acd"]
+    assert [each.metadata for each in twin.get_by_ids(list("acd"))] == [
+        METADATA[key] for key in "acd"
+    ]
     assert twin.recall == 1 and len(ft.load(path)) == 3
     twin.add_texts(["E"], [{"odd": object()}])
     with pytest.raises(TypeError, match="object cannot be saved"):
@@ -108,3 +113,76 @@ def test_saving(tmp_path):
     )
     VectorStore(MODEL).save(path)
     assert len(VectorStore.load(path, MODEL).add_texts(["first"])) == 1
+
+
+def stored(store):
+    return ids(store.similarity_search("A", 99))
+
+
+def test_delete_removes_only_what_it_is_told_to():
+    store = filled()
+    for arguments in ({"where": {"page": 1}}, {"filter": {}}, {"filter": {"$or": [{"page": 1}]}}):
+        with pytest.raises((TypeError, ValueError)):
+            store.delete(**arguments)
+    assert store.delete([]) and store.delete("ab") and store.delete(filter={"nobody's": 1})
+    assert stored(store) == "abcd"
+    assert store.delete(["a", "b"], filter={"source": "wiki"}) and stored(store) == "bcd"
+    assert store.delete(filter={"page": [3, "iv"]}) and stored(store) == "b"
+
+
+@pytest.mark.parametrize(
+    "filter",
+    [
+        {"$or": [{"page": 1}, {"page": 3}]},
+        {"source": uuid.UUID(int=1)},
+        {"source": None},
+        {"source": [["wiki"]]},
+        {"tags": "x"},
+        {"when": slice(datetime.datetime(2021, 1, 1, tzinfo=datetime.timezone.utc), None)},
+        {"long": slice("a", None)},
+    ],
+    ids=str,
+)
+def test_a_filter_that_cannot_be_tested_is_refused(filter, tmp_path):
+    filled().save(tmp_path / "store")
+    for store in (filled(), VectorStore.load(tmp_path / "store", MODEL)):
+        with pytest.raises(TypeError):
+            store.similarity_search("A", filter=filter)
+
+
+def test_a_key_can_be_tested_once_its_lists_are_gone():
+    store = filled()
+    store.add_texts(["again"], [{"tags": "x"}], ids="a")
+    assert ids(store.similarity_search("A", filter={"tags": "x"})) == "a"
+
+
+def test_integer_ids_and_odd_metadata_are_saved(tmp_path):
+    odd = {"when": pd.NaT, "by": {1: "one"}, "text": {"__date__": "soon"}} | dict.fromkeys(
+        map(str, range(300)), 1
+    )
+    VectorStore.from_texts(["A", "B"], MODEL, [odd, {}], ids=[1, 2], batch_size=1).save(
+        tmp_path / "store"
+    )
+    store = VectorStore.load(tmp_path / "store", MODEL)
+    assert stored(store) == "12" and ids(store.similarity_search("B", filter={"299": 1})) == "1"
+    assert store.get_by_ids([1])[0].metadata == odd | {"when": None}
+
+
+@pytest.mark.parametrize("metric", ["cosine", "l2", "ip"])
+def test_relevance_scores_and_their_threshold(metric):
+    class Unit(DeterministicFakeEmbedding):
+        def _get_embedding(self, seed):
+            return list((vector := np.array(super()._get_embedding(seed))) / np.linalg.norm(vector))
+
+    store = VectorStore.from_texts(map(str, range(50)), Unit(size=3), metric=metric)
+    scores = [score for _, score in store.similarity_search_with_relevance_scores("7", 50)]
+    assert scores == sorted(scores, reverse=True) and (scores[0], scores[-1]) == (
+        pytest.approx(1),
+        0,
+    )
+    options = {"k": 50, "fetch_k": 50, "score_threshold": 0.5}
+    for kind in ("similarity", "similarity_score_threshold", "mmr"):
+        found = store.as_retriever(search_type=kind, search_kwargs=options).invoke("7")
+        assert 0 < len(found) == sum(score >= 0.5 for score in scores)
+    with pytest.raises(TypeError, match="namespace"):
+        store.add_texts(["A"], namespace="other")

@@ -3,18 +3,19 @@
 import contextlib
 import math
 import os
+import pickle
 import time
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
+import pandas as pd
 import pytest
 import torch
 import torch.distributed as dist
 
 import fjlt_torch as ft
-from fjlt_torch import distributed
-from fjlt_torch._sharding import channels
+from fjlt_torch._index import searches as index_searches
+from fjlt_torch._sharding import channels, searches
 from fjlt_torch.distributed import ShardedIndex
 from support import ROOT, all_distances, assert_within, clustered, recall_of
 
@@ -151,6 +152,7 @@ def _the_rest_of_the_interface(rank, folder):
         assert (len(index), rank in index, index.add(ROWS[0]).item()) == (451, False, 1002 + rank)
 
         _checkpoints(index, rank, folder)
+        _filters_and_precision(rank)
         _two_savers_and_a_loader(rank, folder)
 
 
@@ -163,14 +165,36 @@ def _checkpoints(index, rank, folder):
     twin.load_state_dict(state)
     assert torch.equal(twin.build().ids, index.ids)
 
-    states = [index.state_dict()]
-    dist.broadcast_object_list(states, 0)
-    twin.load_state_dict(states[0])
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        ids = twin.search(QUERIES[0], 500).ids
-    assert len(ids[ids >= 0]) == len(ids[ids >= 0].unique()) == 452
-    assert sum("one rank's rows" in str(each.message) for each in caught) == rank
+    copies = [index.state_dict(), pickle.dumps(index)]
+    dist.broadcast_object_list(copies, 0)
+    with (
+        pytest.raises(RuntimeError, match="only the rows of rank 0")
+        if rank
+        else contextlib.nullcontext()
+    ):
+        twin.load_state_dict(copies[0])
+    assert torch.equal(twin.build().ids, index.ids)
+    with pytest.raises(ValueError if rank else RuntimeError, match="pickled on rank 0 of 2"):
+        pickle.loads(copies[1]).build()
+    alone = [dist.new_group([number]) for number in range(2)][rank]
+    with pytest.raises(RuntimeError, match="one of 2 shards"):
+        ShardedIndex(24, group=alone).load_state_dict(copies[0])
+
+
+def _filters_and_precision(rank):
+    """What a mask means depends on the ids of all the ranks, and one rank's rows may need float64."""
+    index, rows = ShardedIndex(1), torch.tensor([[0], [1], [1e9], [1e9 + 1.5]], dtype=torch.float64)
+    index.add(rows[2 * rank : 2 * rank + 2], [1 + 2 * rank, 2 + 2 * rank])
+    assert torch.equal(index.get([1, 2, 3, 4]), rows)
+    queries = torch.tensor([1e9 + 1], dtype=torch.float64) if rank == 0 else torch.tensor([0.25])
+    distances = index.search(queries.requires_grad_(rank == 0), 2).distances
+    assert distances.tolist() == [[0.5, 1], [0.25, 0.75]][rank]
+    assert rank or torch.autograd.grad(distances[0], queries)[0].tolist() == [-1]
+    mask = pd.Series([True, False, False, True], index=[4, 2, 3, 1])
+    assert index.search([0], 3, allow=mask).ids.tolist() == [1, 4, -1]
+    for exclude in (torch.ones(4, dtype=torch.bool), [0, 0, 1, 1]):
+        with pytest.raises(ValueError, match="mask"):
+            index.search([0], 1, exclude=exclude if rank == 0 else None)
 
 
 def _two_savers_and_a_loader(rank, folder):
@@ -236,8 +260,13 @@ def _failures_between_exchanges(rank, folder):
     with world(rank, 2, folder):
         index = ShardedIndex(24, timeout=60)
         index.add(ROWS[rank:200:2], range(rank, 200, 2))
-        steps = [(torch, "empty_like"), (torch, "cat"), (torch, "stack"), (ft.Index, "search")]
-        for owner, name in [*steps, (distributed, "nearest_by_id")]:
+        steps = [
+            (torch, "empty_like"),
+            (torch, "cat"),
+            (torch, "stack"),
+            (index_searches, "search"),
+        ]
+        for owner, name in [*steps, (searches, "nearest_by_id")]:
             for error in (MemoryError, KeyboardInterrupt):
                 failing = mock.patch.object(owner, name, side_effect=error("planted"))
                 with (

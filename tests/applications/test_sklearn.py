@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -104,3 +106,14 @@ def test_the_graph_feeds_other_estimators():
     tsne = TSNE(metric="precomputed", init="random", perplexity=10, max_iter=300, random_state=0)
     for estimator, least in ((tsne, 0.95), (Isomap(n_neighbors=12, metric="precomputed"), 0.8)):
         assert trustworthiness(X, after_the_graph(estimator).fit_transform(X)) > least
+
+
+def test_sparse_rows_are_never_made_dense():
+    rows = scipy.sparse.random_array((200, 80_000), density=1e-3, format="csr", rng=0)
+    expected = neighbors.KNeighborsTransformer(n_neighbors=3, metric="cosine").fit_transform(rows)
+    tracemalloc.start()
+    graph = KNeighborsTransformer(3, metric="cosine").fit_transform(rows)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_allclose(graph.toarray(), expected.toarray(), atol=1e-12)
+    assert peak < 2 * 200 * 80_000

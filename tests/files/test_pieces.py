@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch import _sources, proximity
-from fjlt_torch._index.common import progress
+from fjlt_torch import _progress, proximity
+from fjlt_torch._convert import sources
 from fjlt_torch.sklearn import FJLTProjection
 from support import all_distances, clustered, hugging_face_dataset, python
 
@@ -39,14 +39,14 @@ FORMS = {
 @pytest.fixture
 def pieces(monkeypatch):
     """The number of rows in each piece that is read."""
-    sizes, piece = [], _sources.Source.piece
+    sizes, piece = [], sources.Source.piece
 
     def counted(self, rows):
         sizes.append(len(found := piece(self, rows)))
         return found
 
-    monkeypatch.setattr(_sources, "PIECE", 24 * 700)
-    monkeypatch.setattr(_sources.Source, "piece", counted)
+    monkeypatch.setattr(sources, "PIECE", 24 * 700)
+    monkeypatch.setattr(sources.Source, "piece", counted)
     return sizes
 
 
@@ -95,8 +95,8 @@ def test_a_failure_part_way_names_its_row_and_changes_nothing(tmp_path, pieces, 
 
 
 def test_long_work_shows_its_progress(tmp_path, pieces, monkeypatch, capsys):
-    monkeypatch.setattr(progress, "DELAY", 0)
-    monkeypatch.setattr(progress, "_watched", lambda: True)
+    monkeypatch.setattr(_progress, "DELAY", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     ft.Index(24).add(mapped(tmp_path, ROWS.numpy()))
     assert "adding rows" in capsys.readouterr().err
 

@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._files import hdf5, parquet, raw
+from fjlt_torch._files import arrow, hdf5, raw
 
 ROWS = np.random.default_rng(0).integers(0, 100, (57, 6))
 
@@ -90,7 +90,7 @@ FILES = {
 @pytest.fixture(autouse=True)
 def _small_blocks(monkeypatch):
     monkeypatch.setattr(hdf5, "_LEAST_BLOCK", 50)
-    monkeypatch.setattr(parquet, "_BLOCK", 25)
+    monkeypatch.setattr(arrow, "_BLOCK", 25)
     monkeypatch.setattr(raw, "_READ_BYTES", 200)
 
 

@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from support import clustered, polars_frame, polars_series
+from support import clustered, polars_frame, polars_series, view_of
 
 ODD = ["", " ", "a\0", "a\0\0", "é", "e\u0301", "😀", "\ud800", "x" * 65_535, "0", "-1", "None"]
 DAY = datetime.datetime(2024, 5, 6, 7, 8, 9, 10)
@@ -194,7 +194,7 @@ ROWS = torch.ones(2, 8)
 @pytest.mark.parametrize(
     ("call", "error", "words"),
     [
-        (lambda i: i.select({"colour": 1}), KeyError, "no column 'colour'.*'count'"),
+        (lambda i: i.select({"colour": 1}), ValueError, "no column 'colour'.*'count'"),
         (lambda i: i.search(ROWS, 1, where={"colour": 1}), ValueError, "'colour'"),
         (lambda i: i.search(ROWS, 1, same={"colour": 1}), ValueError, "'colour'"),
         (lambda i: i.knn_graph(1, different="colour"), ValueError, "'colour'"),
@@ -223,9 +223,9 @@ ROWS = torch.ones(2, 8)
         (lambda i: i.upsert(ROWS, ["x", "q"], attributes={"n": 2**63}), ValueError, "'n'.*limit"),
         (lambda i: i.upsert(ROWS, ["x", "q"], attributes={1: 2}), TypeError, "must be strings"),
         (
-            lambda i: i.add(ROWS, ["p", "q"], attributes=dict.fromkeys(map(str, range(252)), 1)),
+            lambda i: i.add(ROWS, ["p", "q"], attributes=dict.fromkeys(map(str, range(4092)), 1)),
             ValueError,
-            "257 columns",
+            "4097 columns",
         ),
         (
             lambda i: i.upsert(ROWS * torch.inf, ["x", "q"], attributes={"n": 1}),
@@ -235,7 +235,7 @@ ROWS = torch.ones(2, 8)
         (lambda i: i.add(ROWS, ["p", 7]), TypeError, "mixes strings"),
         (lambda i: i.add(ROWS, [7, 8]), TypeError, "has string ids"),
         (lambda i: i.add(ROWS), TypeError, "has string ids"),
-        (lambda i: i.add(ROWS, ["p", None]), TypeError, "id 1 of ids is missing"),
+        (lambda i: i.add(ROWS, ["p", None]), ValueError, "id 1 of ids is missing"),
         (lambda i: i.add(ROWS, ["p", "p"]), ValueError, "'p' appears more"),
         (lambda i: i.add(ROWS, ["p", "z"]), ValueError, "'z' is already"),
         (lambda i: i.add(ROWS, ["p", "q" * 2**16]), ValueError, "limit of 65,535"),
@@ -273,4 +273,4 @@ def test_string_ids_take_their_bytes_and_24_more():
     objects = len(tracemalloc.take_snapshot().traces)
     tracemalloc.stop()
     assert objects < len(keys) / 20
-    assert index._state.store.keys.nbytes <= len(keys) * (16 + 24)
+    assert view_of(index).store.keys.nbytes <= len(keys) * (16 + 24)

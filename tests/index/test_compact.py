@@ -10,8 +10,8 @@ import torch
 from torch.testing import assert_close
 
 import fjlt_torch as ft
-from fjlt_torch._index.common import buffers
-from support import HARD, all_distances, clustered, patches, python, recall_of
+from fjlt_torch import _buffers
+from support import HARD, all_distances, clustered, patches, python, recall_of, view_of, with_lists
 
 # docs/large-data.md: the error over the distance to the centre, usually and at most.
 USUAL = {8: 0.009, 4: 0.14, 2: 0.45, 1: 0.7}
@@ -60,7 +60,7 @@ def test_recall_and_eps_hold_when_rows_come_in_batches(metric, bits):
     index = ft.Index(48, metric, bits=bits, seed=0)
     for part in rows.split(1500):
         index.add(part)
-    decoded = index.get(index.ids)
+    decoded = index.build().get(index.ids)
     for queries in (clustered(1000, 48, seed=1), 4 * torch.randn(1000, 48), rows[:1000]):
         truth = all_distances(queries, decoded, metric)
         for k, recall in ((1, 0.9), (10, 0.99)):
@@ -77,8 +77,8 @@ def test_recall_and_eps_hold_when_rows_come_in_batches(metric, bits):
 def test_exact_search_on_hard_rows(tables, kind, metric):
     queries, rows = HARD[kind](clustered(620, 20)).split([20, 600])
     index = tables(compact(rows, metric, 8 if kind < "p" else 2))
-    store = index._state.store
-    truth = all_distances(store.rotated(queries), store.take(slice(0, 600)), metric)
+    store = view_of(index).store
+    truth = all_distances(store.transformed(queries), store.take(slice(0, 600)), metric)
     best = truth.topk(4, largest=False).values.float()
     assert_close(
         index.search(queries, 4, eps=0).distances, best, rtol=1e-6, atol=1e-12 * (metric != "l2")
@@ -107,7 +107,7 @@ def test_a_row_is_coded_once_and_as_near_as_the_docs_say(bits):
                 size == 1 or errors.mean() <= USUAL[bits] * 1.45
             )  # Its centre may be another row.
             known |= dict(zip(ids.tolist(), index.get(ids), strict=True))
-        index.search(rows[:9], 1)
+        with_lists(index).search(rows[:9], 1)
         gone = list(known)[::3]
         index.remove(gone)
         known = {id: known[id] for id in known.keys() - gone}
@@ -118,10 +118,10 @@ def test_a_row_is_coded_once_and_as_near_as_the_docs_say(bits):
 def test_the_error_is_a_share_of_the_distance_to_the_centre_and_stats_reports_it(bits):
     rows = torch.cat([patches(8, 4)[:6000], 255 * torch.eye(64)])
     index = compact(rows, bits=bits)
-    store = index._state.store
+    store = view_of(index).store
     errors = (index.get(index.ids) - rows).norm(dim=1)
     shares = errors / torch.cdist(
-        store.rotated(rows).double(), store.packing.codebook.centres.double()
+        store.transformed(rows).double(), store.packing.codebook.centres.double()
     ).amin(1).clamp(min=1)
     assert shares.mean() <= USUAL[bits] and shares.max() <= MOST[bits]
     stats = index.stats()
@@ -133,7 +133,7 @@ def test_noise_shaping_finds_more_of_the_originals_neighbours(monkeypatch):
     rows, queries = clustered(5000, 96), clustered(500, 96, seed=1)
     truth = all_distances(queries, rows)
     shaped = recall_of(compact(rows, bits=2).search(queries, 10, eps=0), truth)
-    monkeypatch.setattr("fjlt_torch._index.segments.packing.rounding._MOST_SHAPED", 0)
+    monkeypatch.setattr("fjlt_torch._index.ivf.packing.rounding._MOST_SHAPED", 0)
     assert 1 - shaped < 0.85 * (
         1 - recall_of(compact(rows, bits=2).search(queries, 10, eps=0), truth)
     )
@@ -153,7 +153,7 @@ def test_memory_and_the_file_are_within_the_limit(metric, bits, ordered):
     limit = count * (1.1 * dim * bits / 8 + 32) + stats.cells * (9 * dim + 100) + 40_000
     assert max(stats.total_bytes, file.tell()) <= limit
     assert stats.cells <= 3 * math.sqrt(count)
-    assert torch.equal(index._state.store.find(ids), torch.arange(count, dtype=torch.int32))
+    assert torch.equal(view_of(index).store.find(ids), torch.arange(count, dtype=torch.int32))
     assert all(int(id) in index for id in ids[:99]) and 2**40 * count - 1 not in index
 
 
@@ -161,7 +161,7 @@ def test_the_peak_while_rows_arrive_is_the_index_and_one_batch():
     program = """
 import torch, fjlt_torch as ft
 from benchmarks.measuring import peak_memory
-from fjlt_torch._index.segments.packing import centres
+from fjlt_torch._index.ivf.packing import centres
 centres._wanted = lambda rows: min(rows, 8)
 index, batch = ft.Index(128, bits=8, seed=0), torch.randn(500, 128)
 def fill():
@@ -175,19 +175,19 @@ print(peak_memory(fill, index.device)[1] / (index.stats().total_bytes - before))
 
 
 def test_a_buffer_that_grows_in_place_leaves_copies_and_old_versions_alone(monkeypatch):
-    monkeypatch.setattr(buffers, "LEAST_IN_PLACE", 0)
+    monkeypatch.setattr(_buffers, "LEAST_IN_PLACE", 0)
     rows = clustered(900, 16)
     index = compact(rows[:300])
     index.add(rows[300:400])
     start, twin, before = (
-        index._state.store.vectors.data_ptr(),
+        view_of(index).store.vectors.data_ptr(),
         copy.deepcopy(index),
         index.get(range(400)),
     )
     index.add(rows[400:])
     twin.add(-rows[400:])
     index.remove([3])
-    assert index._state.store.vectors.data_ptr() == start
+    assert view_of(index).store.vectors.data_ptr() == start
     assert torch.equal(twin.get(range(400)), before)
     assert (index.get(range(400, 900)) + twin.get(range(400, 900))).norm() < 0.3 * rows.norm()
 

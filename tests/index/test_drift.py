@@ -13,12 +13,11 @@ import fjlt_kernels as kernels
 import fjlt_torch as ft
 from benchmarks.kinds import KINDS
 from benchmarks.writes import training_batches
-from fjlt_torch._index import costs, upkeep
-from fjlt_torch._index.recall import audit
-from fjlt_torch._index.segments.lists import lists_of_slots
-from support import all_distances, assert_within, built_once, clustered, patches
+from fjlt_torch._index import costs, maintenance
+from fjlt_torch._index.calibration import audit
+from fjlt_torch._index.ivf.lists import lists_of_slots
+from support import all_distances, assert_within, built_once, clustered, patches, view_of
 
-pytestmark = pytest.mark.pays_for_builds
 ROWS, STEP = 8192, 512
 ASKED = [(10, 0.95), (1, 0.99), (10, 0.999), (32, 0.99), (1, 0.9)]
 KINDS_OF_INDEX = [
@@ -52,7 +51,7 @@ def assert_keeps_its_promise(index, queries, k, recall, when):
 
 def assert_sound(index):
     """Each row is listed once, within its list's radius, and under its nearest centre."""
-    store, tables, _ = index._state
+    store, tables = view_of(index).store, view_of(index)
     main = tables.main
     own = main.table.own_slots()
     slots = store.live_slots()[store.live_slots() < main.end]
@@ -133,7 +132,7 @@ def run_stream(index, draw, steps, replaces, put=lambda x: x):
 def test_recall_holds_at_every_step(source, replaces):
     index = ft.Index(64, seed=0)
     run_stream(index, source(64), 22, replaces)
-    sizes = index._state.tables.main.lists.sizes
+    sizes = view_of(index).main.lists.sizes
     assert 0.8 < len(sizes) / (len(index) // 96) < 1.25 and sizes.max() < 10 * 96
 
 
@@ -153,7 +152,7 @@ def test_a_memory_bank_of_an_encoder_in_training():
         batch = torch.cat([next(batches) for _ in range(4)])
         assert_keeps_its_promise(index, batch, *asked, step)
         index.upsert(batch, range(step % 9 * 1000, step % 9 * 1000 + 1000))
-    assert index._state.tables.changed > 2 * len(index)
+    assert view_of(index).wear.changed > 2 * len(index)
     assert index.explain(batch, 10, recall=0.95).scanned.float().mean() < len(index) / 2
 
 
@@ -178,11 +177,13 @@ def test_exact_search_after_rows_enter_and_lists_split(place, monkeypatch, metri
     for first in range(600, 1500, 300):
         index.upsert(place.put(rows[first : first + 300]), range(first - 200, first + 100))
         index.remove(range(first - 600, first - 450))
-    assert index.stats().new_rows == 0 and index._state.tables.changed
-    queries, store = rows[::150].contiguous(), index._state.store
+    assert index.stats().new_rows == 0 and view_of(index).wear.changed
+    queries, store = rows[::150].contiguous(), view_of(index).store
     found = index.search(place.put(queries), 10, eps=0)
     stored = store.take(store.find(index.ids)) if bits else rows[place_of(index.ids.cpu())]
-    truth = all_distances(store.rotated(place.put(queries)) if bits else queries, stored, metric)
+    truth = all_distances(
+        store.transformed(place.put(queries)) if bits else queries, stored, metric
+    )
     assert_within((found.distances, torch.searchsorted(index.ids, found.ids)), truth)
     assert_sound(index.to("cpu"))
 
@@ -194,16 +195,16 @@ def place_of(ids):
 
 def test_an_audit_raises_the_effort_where_the_rule_falls_short():
     index = built_once(clustered(ROWS, 32))
-    model = index._state.tables.model
+    model = view_of(index).calibration
     queries = clustered(200, 32, seed=1)
     before = index.explain(queries, 10).lists.float().mean()
     # As if the calibration's queries had been easier.
     vars(model)["shortfalls"] = tuple(each - 1 for each in model.shortfalls)
     index.add(clustered(1100, 32, seed=2))
-    assert 0.6 < index._state.tables.model.drift.margin < 1.2
+    assert 0.6 < view_of(index).calibration.drift.margin < 1.2
     twin = copy.deepcopy(index)
     assert twin.explain(queries, 10).lists.float().mean() > 1.5 * before
-    assert twin.build()._state.tables.model.drift.margin == 0
+    assert view_of(twin.build()).calibration.drift.margin == 0
 
 
 def test_searches_pay_for_a_build(monkeypatch):
@@ -217,7 +218,7 @@ def test_searches_pay_for_a_build(monkeypatch):
     assert lists[:2] == [0, 0] and lists[-1] > 0
     index.add(clustered(900, 32, seed=2))
     assert index.stats().new_rows == 900
-    with mock.patch.object(upkeep, "built", side_effect=AssertionError):
+    with mock.patch.object(maintenance, "built", side_effect=AssertionError):
         for _ in range(40):
             index.search(queries, 10)
     assert index.stats().new_rows == 0

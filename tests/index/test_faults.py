@@ -2,6 +2,7 @@
 
 import copy
 import io
+import json
 import os
 import random
 import signal
@@ -16,10 +17,11 @@ import safetensors.torch
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._index import upkeep
-from fjlt_torch._index.saving import files
+from fjlt_torch._format import files
+from fjlt_torch._format.contents import with_header
+from fjlt_torch._index import maintenance
 from fuzzing import fuzz_loader
-from support import bytes_allocated, clustered, python
+from support import bytes_allocated, clustered, python, uncalibrated, view_of
 
 
 def small(count=50):
@@ -220,7 +222,7 @@ resource.setrlimit(resource.RLIMIT_AS, ({limit},) * 2)
 index, rows = ft.Index(64, bits=8, seed=0), torch.randn(60_000, 64)
 for some in rows.split(5000):
     index.add(some)
-    vectors = index._state.store.vectors
+    vectors = index._engine.view.store.vectors
     print(len(getattr(vectors, "address_space", [()])[0]) / vectors.nbytes)
 assert (index.get(range(60_000)) - rows).norm() < 0.01 * rows.norm()
 """
@@ -233,9 +235,8 @@ assert (index.get(range(60_000)) - rows).norm() < 0.01 * rows.norm()
 def test_an_id_past_the_limit(ids):
     index = small()
     for call in (partial(index.add, torch.ones(np.size(ids), 8)), index.remove, index.get):
-        with pytest.raises(ValueError, match=r"2\*\*63|int64") as caught:
+        with pytest.raises(ValueError, match=r"2\*\*63"):
             call(ids)
-        assert isinstance(caught.value, TypeError)  # which earlier releases raised
 
 
 def test_too_many_rows_are_refused_before_they_are_copied():
@@ -282,7 +283,7 @@ def test_a_file_with_more_metadata_opens(tmp_path, mmap):
 def test_a_removed_outlier_leaves_no_trace(tmp_path, options, built, gone):
     """The tables' scale follows the peak. At that of the outlier, the other rows' squares underflow."""
     rows, index = clustered(4200, 16), ft.Index(16, seed=0, **options)
-    index._calibrates = False
+    uncalibrated(index)
     index.add(rows)
     if built == "before":
         index.build()
@@ -290,20 +291,21 @@ def test_a_removed_outlier_leaves_no_trace(tmp_path, options, built, gone):
     if built == "beside it":
         index.build()
     index.remove(7)
-    assert index._state.store.extent.peak > 1e24
+    assert view_of(index).store.extent.peak > 1e24
     index.remove(9999) if gone == "remove" else index.upsert(rows[7], 9999)
-    scale = index.build()._state.tables.main.table.for_rows.scale
+    scale = view_of(index.build()).main.table.for_rows.scale
     assert 2**18 < scale * rows.abs().max() <= 2**24
     index.save(tmp_path / "index")
-    assert ft.load(tmp_path / "index")._state.store.extent.peak < 100 * rows.abs().max()
+    assert view_of(ft.load(tmp_path / "index")).store.extent.peak < 100 * rows.abs().max()
 
 
 def test_a_file_that_holds_the_peak_of_a_removed_outlier_is_mended(tmp_path):
     index = small()
-    store = index._state.store
-    index._publish(store._replace(extent=store.extent._replace(peak=1e25)), index._state.tables)
     index.save(tmp_path / "index")
-    assert ft.load(tmp_path / "index")._state.store.extent == store.extent
+    tensors = dict(files.read(tmp_path / "index", torch.device("cpu")).tensors)
+    facts = json.loads(tensors.pop("header").numpy().tobytes())
+    files.write(tmp_path / "old", with_header(tensors, facts | {"peak": 1e25}))
+    assert view_of(ft.load(tmp_path / "old")).store.extent == view_of(index).store.extent
 
 
 def test_removals_beside_a_live_outlier_read_few_rows():
@@ -324,7 +326,7 @@ def test_a_build_borrows_only_its_own_threads_setting_and_gives_it_back(monkeypa
             seen.extend([torch.get_num_threads(), other.submit(torch.get_num_threads).result()])
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(upkeep, "calibrate", interrupted)
+    monkeypatch.setattr(maintenance, "calibrate", interrupted)
     index = ft.Index(8, seed=0)
     index.add(torch.randn(5000, 8))
     with pytest.raises(KeyboardInterrupt):

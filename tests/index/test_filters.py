@@ -1,8 +1,6 @@
 """`allow` and `exclude`, in every form."""
 
 import math
-import re
-import warnings
 from functools import partial
 
 import numpy as np
@@ -14,9 +12,18 @@ import torch
 
 import fjlt_torch as ft
 from fjlt_torch._index.rows.subset import Subset
-from support import all_distances, best_of, built_once, bytes_allocated, clustered, polars_series
+from support import (
+    all_distances,
+    best_of,
+    built_once,
+    bytes_allocated,
+    clustered,
+    polars_series,
+    uncalibrated,
+    view_of,
+)
 
-pytestmark = pytest.mark.filterwarnings("ignore:.* is a mask of length")
+END = 9000  # past every id of a `Collection`
 
 SHARED = {
     "tensor": lambda ids: ids,
@@ -25,14 +32,12 @@ SHARED = {
     "keys": lambda ids: dict.fromkeys(ids.tolist()).keys(),
     "array with strangers": lambda ids: np.append(ids.numpy(), [-5, 10**12]),
     "series": lambda ids: pd.Series(ids.numpy(), dtype="Int64"),
-    "mask": lambda ids: torch.zeros(int(ids.max()) + 1, dtype=torch.bool).index_fill_(0, ids, True),
+    "mask": lambda ids: torch.zeros(END, dtype=torch.bool).index_fill_(0, ids, True),
 }
 
 
 def as_mask(each):
-    return torch.stack(
-        [torch.isin(torch.arange(int(torch.cat(each).max()) + 1), ids) for ids in each]
-    )
+    return torch.stack([torch.isin(torch.arange(END), ids) for ids in each])
 
 
 EACH = {
@@ -133,7 +138,7 @@ def test_a_subset_has_the_same_rows_on_every_backend(place, form, count):
     index.add(place.put(torch.randn(330, 4)), ids)
     index.remove(ids[0])
     named = place.put(torch.as_tensor(SHARED[form](ids[:count].repeat(2))))
-    subset = Subset.named(named, index._state.store)
+    subset = Subset.named(named, view_of(index).store)
     assert subset.count() == count - 1
     assert subset.slots.tolist() == subset.mask.nonzero()[:, 0].tolist() == list(range(1, count))
 
@@ -154,19 +159,11 @@ def test_filters_that_leave_nothing_or_everything(collection):
         collection.check(torch.tensor(True), exclude=empty)
 
 
-def test_a_uint8_mask_is_ids_and_says_so():
-    index = ft.Index(1)
-    index.add(torch.arange(6.0)[:, None])
-    with pytest.warns(UserWarning, match="convert it to bool"):
-        found = index.search([5], 3, allow=np.array([0, 0, 0, 1, 1, 0], np.uint8))
-    assert found.ids.tolist() == [1, 0, -1]
-
-
 def test_allow_alone_is_exact_and_exclude_alone_is_not():
     queries, rows = torch.randn(1000, 24), torch.randn(8000, 24)
     index = ft.Index(24, seed=0)
     index.add(rows)
-    exact = index.search(queries, 10, eps=0).ids
+    exact = index.build().search(queries, 10, eps=0).ids
     assert torch.equal(index.search(queries, 10, allow=range(8000)).ids, exact)
     assert torch.equal(
         index.search(queries, 10, exclude=[]).ids,
@@ -201,7 +198,7 @@ def test_lone_queries_get_a_table_once_their_filter_comes_again(collection):
     for q in range(3):
         found = collection.index.search(collection.queries[q], 3, allow=ids)
         assert torch.equal(found.ids, expected[q])
-        assert (collection.index._state.tables.memo.filtered is None) == (q == 0)
+        assert (view_of(collection.index).cache.filtered is None) == (q == 0)
 
 
 def tenants(labels):
@@ -232,26 +229,21 @@ def test_a_pandas_mask_is_read_by_its_labels_if_only_they_cover_the_ids(labels, 
 def test_a_pandas_mask_is_read_by_position_if_that_covers_the_ids():
     index, frame = tenants([0, 1, 2, 3])
     mask = frame.tenant == "a"
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        for labels in ([0, 1, 2, 3], [11, 12, 13, 14], list("wxyz"), [2, 1, 0, 3]):
-            assert found_with(index, allow=mask.set_axis(labels)) == [[0, 2]]
-    with pytest.warns(UserWarning, match="labels and positions mark different rows"):
-        assert found_with(index, allow=mask.set_axis([1, 0, 3, 2])) == [[0, 2]]
+    for labels in ([0, 1, 2, 3], [11, 12, 13, 14], list("wxyz"), [2, 1, 0, 3]):
+        assert found_with(index, allow=mask.set_axis(labels)) == [[0, 2]]
+    with pytest.raises(ValueError, match="labels and positions mark different rows"):
+        found_with(index, allow=mask.set_axis([1, 0, 3, 2]))
 
 
 @pytest.mark.parametrize("name", ["allow", "exclude"])
 @pytest.mark.parametrize("shape", [(6,), (1, 6)])
-def test_a_short_mask_gets_one_warning(name, shape):
+def test_a_mask_as_long_as_the_index_must_cover_its_ids(name, shape):
     index, _ = tenants([100, 101, 102, 103, 104, 105, 200])
     index.remove(200)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        found_with(index, **{name: torch.ones(106, dtype=torch.bool)})
-        assert not caught
-        for _ in range(2):
-            found_with(index, **{name: torch.ones(shape, dtype=torch.bool)})
-    assert [bool(re.search(r"length 6\b.*length 106", str(w.message))) for w in caught] == [True]
+    found = found_with(index, **{name: torch.ones(106, dtype=torch.bool)})
+    assert found == [list(range(100, 106)) if name == "allow" else []]
+    with pytest.raises(ValueError, match=r"length 6\b.*index.ids\[mask\]"):
+        found_with(index, **{name: torch.ones(shape, dtype=torch.bool)})
 
 
 def test_lists_of_very_different_lengths(place, tables):
@@ -283,7 +275,7 @@ def test_one_long_list_costs_only_its_own_length(form, grad):
 def test_a_short_or_repeated_filter_makes_no_pass_over_the_rows():
     count = 100_000
     index, query = ft.Index(4, seed=0), torch.randn(4)
-    index._calibrates = False
+    uncalibrated(index)
     index.add(torch.randn(count, 4))
     index.build()
     assert bytes_allocated(partial(index.search, query, 5, exclude=torch.arange(500))) < count / 2

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._index import costs, graph
+from fjlt_torch._index import costs
+from fjlt_torch._index.query import graph
 from support import HARD, all_distances, assert_within, clustered, recall_of
 
 

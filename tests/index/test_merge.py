@@ -56,3 +56,21 @@ def test_a_merge_that_cannot_be_done_changes_nothing():
         with pytest.raises(error, match=words):
             index.merge(other)
     assert not len(index.merge(ft.Index(4))) and len(index) == 4
+
+
+@pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
+def test_the_errors_of_rows_that_are_coded_twice_add_up(metric, tmp_path):
+    queries, rows = clustered(620, 16).tensor_split([20])
+    index, other = ft.Index(16, metric, bits=2), ft.Index(16, metric, bits=2)
+    index.add(rows[:300])
+    other.add(rows[300:], range(300, 600))
+    index.merge(other)
+    index.save(tmp_path / "index")
+    index = ft.load(tmp_path / "index")
+    stored = torch.nn.functional.normalize(rows) if metric == "cosine" else rows
+    decoded = index.get(index.ids)
+    decoded = torch.nn.functional.normalize(decoded) if metric == "cosine" else decoded
+    assert (decoded - stored).norm(dim=1).max() <= index.stats().largest_error
+    assert_within(
+        index.search(queries, 5, eps=0, originals=rows), all_distances(queries, rows, metric)
+    )

@@ -6,13 +6,22 @@ import torch
 import fjlt_torch as ft
 from benchmarks.kinds import KINDS
 from fjlt_torch._index import costs
-from fjlt_torch._index.segments import pca
-from support import HARD, all_distances, assert_within, clustered, patches, recall_of
+from fjlt_torch._index.ivf import pca
+from support import (
+    HARD,
+    all_distances,
+    assert_within,
+    clustered,
+    patches,
+    recall_of,
+    uncalibrated,
+    view_of,
+)
 
 
 def main_segment(index):
     with ft.use_backend("cpu" if index.device.type == "cpu" else "triton"):
-        return index.build()._state.tables.main
+        return view_of(index.build()).main
 
 
 @pytest.fixture
@@ -33,7 +42,7 @@ def test_eps_holds_however_poor_the_axes(place, kind, metric):
     rows, index = points[asked:], ft.Index(60, metric, seed=0, device=place.device)
     queries = torch.cat([points[:asked], rows[:2], torch.randn(asked, 60) * points.abs().median()])
     index.add(place.put(rows))
-    index._calibrates = False
+    uncalibrated(index)
     assert main_segment(index).table.for_rows.width == (64 if metric == "ip" else 16)
     for eps in (0,) if metric == "ip" or place.emulated else (0, 0.2):
         found = index.search(place.put(queries), 5, eps=eps)
@@ -73,7 +82,9 @@ def test_narrowed_real_data_keeps_its_recall_through_changes(metric, crops, tmp_
     found = index.search(queries, 10, recall=0.99)
     assert not torch.isin(found.ids, gone).any()
     assert 1 - recall_of(found, truth) <= 0.0125
-    index.save(tmp_path / "index")
+    index.save(tmp_path / "index")  # This gives new centres to the small lists that lost rows.
+    found = index.search(queries, 10, recall=0.99)
+    assert 1 - recall_of(found, truth) <= 0.0125
     for twin in (ft.load(tmp_path / "index"), ft.load(tmp_path / "index", mmap=True)):
         assert torch.equal(twin.search(queries, 10, recall=0.99).ids, found.ids)
         assert_within(twin.search(queries[:100], 10, eps=0), truth[:100])
@@ -89,6 +100,7 @@ def test_queries_in_what_the_axes_leave_out(monkeypatch):
     queries, rows = torch.nn.functional.normalize(points).tensor_split([1000])
     index = ft.Index(192, seed=0)
     index.add(rows)
+    index.build()
     for length in (0.6, 0.3, 0.1):
         asked = length * KINDS["minor axes only"](queries, rows)
         truth = all_distances(asked, rows)

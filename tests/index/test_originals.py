@@ -7,6 +7,7 @@ import scipy.sparse.csgraph
 import torch
 
 import fjlt_torch as ft
+from fjlt_torch._index.search.batch import QueryBatch
 from support import all_distances, assert_within, built_once, clustered, patches, recall_of
 
 
@@ -165,17 +166,15 @@ def test_duplicates_at_a_recall(bits):
 
 @pytest.mark.parametrize("noise", [0, 1e-4])
 def test_many_copies_cost_about_as_much_as_distinct_rows(noise, monkeypatch):
-    from fjlt_torch._index import asking
-
     rows = torch.cat([clustered(2000, 16), torch.ones(6000, 16) + noise * torch.randn(6000, 16)])
-    results, search = [], asking.Asked.search
+    results, search = [], QueryBatch.search
     index = built_once(rows)
 
-    def counted(self, k, *rest):
+    def counted(self, k, goal):
         results.append(len(self.queries) * k)
-        return search(self, k, *rest)
+        return search(self, k, goal)
 
-    monkeypatch.setattr(asking.Asked, "search", counted)
+    monkeypatch.setattr(QueryBatch, "search", counted)
     assert index.duplicates(0.01, recall=0.99).tolist() == [*range(2000), *[2000] * 6000]
     assert sum(results) < (200 if noise else 4) * len(rows)
 
@@ -204,7 +203,6 @@ def test_recall_where_the_errors_exceed_the_distances_to_neighbours(metric, bits
         assert recall_of(index.search(queries, k, recall=recall, originals=rows), truth) >= recall
 
 
-@pytest.mark.pays_for_builds
 def test_copies_do_not_pay_for_a_build():
     copies, distinct = ft.Index(16), ft.Index(16)
     copies.add(torch.ones(40_000, 16))
@@ -247,3 +245,19 @@ def test_a_radius_that_is_far_less_than_the_errors():
     queries = rows + 1e-4 * torch.randn(1500, 2)
     ball = built_once(rows, bits=1).search_radius(queries, 1e-3, recall=0.99, originals=rows)
     assert len(ball.ids) >= 0.99 * (all_distances(queries, rows) <= 1e-3).sum()
+
+
+def test_duplicates_in_tight_groups_take_linear_work(monkeypatch):
+    pairs, search = [], QueryBatch.search
+
+    def counted(self, k, goal):
+        found = search(self, k, goal)
+        pairs.append(found.ids.numel())
+        return found
+
+    monkeypatch.setattr(QueryBatch, "search", counted)
+    rows = (10 * torch.randn(4, 32)).repeat(5000, 1) + 0.01 * torch.randn(20_000, 32)
+    index = ft.Index(32, seed=0)
+    index.add(rows)
+    assert index.duplicates(0.5).tolist() == [0, 1, 2, 3] * 5000
+    assert sum(pairs) < 100 * len(rows)

@@ -9,10 +9,11 @@ import fjlt_kernels as kernels
 import fjlt_torch as ft
 from fjlt_kernels import Estimated, Filter, Probes, Radius, map_tensors
 from fjlt_torch._index import costs
+from fjlt_torch._index.module import engine_of
 from fjlt_torch._index.rows.subset import Subset
-from fjlt_torch._index.search.filters import Selection
 from fjlt_torch._index.search.plan import plan
-from fjlt_torch._index.search.snapshot import EXACT, Promise, Request
+from fjlt_torch._index.search.selection import Selection
+from fjlt_torch._index.search.view import EXACT, Promise, Request
 from support import built_once, clustered
 
 ROWS = 9000
@@ -21,7 +22,7 @@ GIVEN = Estimated(10, 72, 2.0, Probes(1.0))
 
 
 @functools.cache
-def snapshot_of(name):
+def view_named(name):
     index = built_once(clustered(ROWS, 128) if name == "narrow" else torch.randn(ROWS, 16))
     if name in ("small", "one-off"):
         index = ft.Index(16, seed=0)
@@ -31,8 +32,8 @@ def snapshot_of(name):
     if name == "grown and searched":
         index.search(torch.randn(100, 16), 1)
         index.add(torch.randn(3, 16))
-    snapshot = index._snapshot(RECALL, 0)
-    return snapshot._replace(memo=None) if name == "one-off" else snapshot
+    view = engine_of(index).read_for(RECALL, 0)
+    return view._replace(cache=None) if name == "one-off" else view
 
 
 def among(count, is_repeated=False):
@@ -52,7 +53,7 @@ def summary(step):
     return " ".join(words)
 
 
-MASKS = Selection(each=Filter(mask=torch.ones(100, ROWS, dtype=torch.bool)))
+MASKS = Selection(per_query=Filter(mask=torch.ones(100, ROWS, dtype=torch.bool)))
 LISTED = Selection(listed=torch.zeros(100, 5, dtype=torch.int32))
 PROBE, BOUND = "Scan lists probing", "Scan lists bounded"
 # The index, the request, and the steps on the CPU, on a GPU and in the reference.
@@ -95,13 +96,13 @@ PLANS = [
 def test_plans(name, asked, expected, monkeypatch):
     """A GPU would measure so few rows directly, which the next test covers."""
     monkeypatch.setattr(costs, "GPU_DIRECT_NUMBERS", 0)
-    snapshot, traits = snapshot_of(name), kernels._dispatch._TRAITS
-    memo = map_tensors(snapshot.memo, lambda tensor: tensor)
+    view, traits = view_named(name), kernels._dispatch._TRAITS
+    memo = map_tensors(view.cache, lambda tensor: tensor)
     for backend, steps in zip(("cpu", "triton", "reference"), expected, strict=True):
-        found = plan(snapshot, Request(*asked), traits[backend])
+        found = plan(view, Request(*asked), traits[backend])
         assert ", ".join(map(summary, found)) == steps, backend
     assert memo is None or (memo.recent is None, memo.filtered) == (
-        snapshot.memo.recent is None,
+        view.cache.recent is None,
         None,
     )
 
@@ -120,5 +121,5 @@ def test_plans(name, asked, expected, monkeypatch):
     ],
 )
 def test_a_gpu_measures_directly_what_is_quicker_than_the_launches_of_a_scan(name, asked, steps):
-    found = plan(snapshot_of(name), Request(*asked), kernels._dispatch._TRAITS["triton"])
+    found = plan(view_named(name), Request(*asked), kernels._dispatch._TRAITS["triton"])
     assert ", ".join(map(summary, found)) == steps

@@ -5,8 +5,17 @@ import torch
 
 import fjlt_torch as ft
 from fjlt_torch._index import costs
-from fjlt_torch._index.recall import queries as kinds
-from support import HARD, all_distances, assert_within, clustered, patches, recall_of
+from fjlt_torch._index.calibration import queries as kinds
+from support import (
+    HARD,
+    all_distances,
+    assert_within,
+    clustered,
+    patches,
+    recall_of,
+    view_of,
+    with_lists,
+)
 
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip"])
@@ -81,7 +90,7 @@ def assert_delivers(index, queries, truth, recall):
 
 
 def is_approximate(index):
-    return index._state.tables.model.usual_n_probe(10, 0.9) < index.stats().cells / 2
+    return view_of(index).calibration.usual_n_probe(10, 0.9) < index.stats().cells / 2
 
 
 @pytest.mark.parametrize("backend", ["cpu", "reference"])
@@ -106,6 +115,7 @@ def test_recall(backend, metric, change, options):
     with ft.use_backend(backend):
         index = ft.Index(64, metric, seed=0, **options)
         index.add(rows)
+        index.build()
         for recall in (0.8, 0.95, 0.99) if backend == "cpu" else (0.95,):
             assert_delivers(index, queries, truth, recall)
     assert is_approximate(index)
@@ -117,13 +127,14 @@ def test_calibration_is_not_flattered_by_rows_that_are_not_their_own_neighbours(
     for seed in range(3):
         index = ft.Index(64, "ip", seed=seed)
         index.add(rows)
-        assert recall_of(index.search(queries, 10, recall=0.99), truth) >= 0.99
+        assert recall_of(index.build().search(queries, 10, recall=0.99), truth) >= 0.99
 
 
 def test_recall_on_real_data_of_uneven_density():
     queries, rows = patches(16, 5).tensor_split([1000])
     index, truth = ft.Index(256, seed=0), all_distances(queries, rows)
     index.add(rows)
+    index.build()
     for recall in (0.95, 0.99, 0.999):
         assert_delivers(index, queries, truth, recall)
 
@@ -140,7 +151,10 @@ def test_project_add_search(place, monkeypatch):
     queries, rows = layer(place.put(clustered(place.size(6000, 330), 100))).tensor_split([asked])
     index = ft.Index(16, seed=0, device=place.device)
     index.add(rows)
-    assert recall_of(index.search(queries, 3, recall=0.8), all_distances(queries, rows)) >= 0.75
+    assert (
+        recall_of(index.build().search(queries, 3, recall=0.8), all_distances(queries, rows))
+        >= 0.75
+    )
     assert index.stats().cells > 2
     launched = {launch.kernel.fn.__name__.removesuffix("_kernel") for launch in place.launches}
     wanted = {
@@ -168,7 +182,7 @@ def test_order_of_arrival_costs_no_recall(order):
         index.add(torch.randn(len(rows), 32) + 50)
     for part in torch.arange(len(rows)).tensor_split([1] if order == "one, then the rest" else 60):
         index.upsert(rows[part], part)
-        index.search(queries[0], 10, recall=0.95)
+        with_lists(index).search(queries[0], 10, recall=0.95)
     assert_delivers(index, queries, all_distances(queries, rows), 0.95)
     assert is_approximate(index)
 
@@ -178,6 +192,6 @@ def test_rows_unlike_the_old_are_found_before_any_refit():
     queries, index = torch.randn(200, 32) + 30, ft.Index(32, seed=0)
     for part in rows.tensor_split([8000]):
         index.add(part)
-        index.search(queries[0], 10, recall=0.95)
+        with_lists(index).search(queries[0], 10, recall=0.95)
     assert index.stats().new_rows == 700
     assert_delivers(index, queries, all_distances(queries, rows), 0.95)

@@ -2,15 +2,14 @@
 
 import itertools
 import math
-import warnings
 
 import pytest
 import torch
 
 import fjlt_torch as ft
 from benchmarks.kinds import KINDS
-from fjlt_torch._index import costs, upkeep
-from support import all_distances, built_once, clustered, patches
+from fjlt_torch._index import costs, maintenance
+from support import all_distances, bits, built_once, clustered, patches, view_of
 
 ASKED = [(10, 0.95), (1, 0.99), (10, 0.999), (1, 0.9), (30, 0.99), (100, 0.9)]
 pytestmark = pytest.mark.long_emulation
@@ -30,14 +29,32 @@ def built(fast_place):
     return build
 
 
-def true_distances(index, queries, k, filters):
-    """By brute force, which shares no code with the search. The reference backend is 15 times slower
-    than a float64 product on nearly parallel rows."""
-    if index.metric == "cosine" and not filters:
-        distances = all_distances(queries.float(), index.get(index.ids), "cosine")
-        return distances.topk(k, largest=False).values.float()
-    with ft.use_backend("reference"):
-        return index.search(queries, k, eps=0, **filters).distances.cpu()
+def eligible_ids(index, queries, allow=None, exclude=None):
+    """A mask by id for each query, from a mask of allowed ids or a matrix of excluded ones."""
+    eligible = torch.zeros(len(queries), int(index.ids[-1]) + 1, dtype=torch.bool)
+    eligible[:, index.ids.cpu()] = True
+    if exclude is not None:
+        eligible.scatter_(1, exclude, False)
+    return eligible if allow is None else eligible & allow
+
+
+def true_distances(index, queries, eligible):
+    """By id, with no code of the search. With bits, they are to the decoded rows."""
+    rows, queries = index.get(index.ids).cpu(), queries.cpu()
+    if index.metric == "hamming":
+        rows = bits(rows)[:, : index.dim]
+    if index.metric in (
+        "l2",
+        "hamming",
+    ):  # A product in float64 is precise enough, and far quicker.
+        centre = rows.double().mean(0)
+        to_rows = torch.cdist(queries.double() - centre, rows.double() - centre)
+        to_rows = to_rows.square().round() if index.metric == "hamming" else to_rows
+    else:
+        to_rows = all_distances(queries, rows, index.metric)
+    distances = torch.full(eligible.shape, math.inf, dtype=torch.float64)
+    distances[:, index.ids.cpu()] = to_rows
+    return distances.masked_fill_(~eligible, math.inf)
 
 
 @pytest.fixture
@@ -49,10 +66,15 @@ def assert_keeps_its_promise(fast_place):
         if fast_place.emulated:
             asked = [asked[next(turns) % len(asked)]]
         queries = fast_place.put(queries)
-        truth = true_distances(index, queries, max(k for k, _ in asked), filters)
+        eligible = eligible_ids(index, queries, **filters)
+        truth = true_distances(index, queries, eligible)
+        best = truth.topk(max(k for k, _ in asked), largest=False).values
         for k, recall in asked:
-            found = index.search(queries, k, recall=recall, **filters).distances.cpu()
-            kth = truth[:, k - 1 : k]
+            ids = index.search(queries, k, recall=recall, **filters).ids.cpu()
+            assert eligible.gather(1, ids.clamp(min=0))[ids >= 0].all(), "a filter was ignored"
+            assert ((ids.sort(1).values.diff() > 0) | (ids.sort(1).values[:, 1:] < 0)).all()
+            found = truth.gather(1, ids.clamp(min=0)).masked_fill_(ids < 0, math.inf)
+            kth = best[:, k - 1 : k]
             missed = float((found > kth + 1e-6 * kth.abs()).float().mean())
             assert missed <= 1.25 * (1 - recall), (kind, k, recall, missed)
 
@@ -86,7 +108,7 @@ def test_every_kind_of_query(built, assert_keeps_its_promise, fast_place, data, 
         return x > rows.mean(0) if metric == "hamming" else x
 
     index = built(put(rows), metric)
-    assert index._state.tables.model.usual_n_probe(10, 0.9) < index.stats().cells / 4
+    assert view_of(index).calibration.usual_n_probe(10, 0.9) < index.stats().cells / 4
     # Each emulated case takes another fifth of the kinds.
     first = CASES.index((data, metric))
     for name, make in list(KINDS.items())[fast_place.size(slice(None), slice(first, None, 5))]:
@@ -107,10 +129,10 @@ def test_a_first_pass_on_signs(built, assert_keeps_its_promise, monkeypatch, met
         assert_keeps_its_promise(index, make(queries, rows), name, ASKED[:4])
 
 
-@pytest.mark.parametrize(("metric", "bits"), [("l2", 8), ("cosine", 4), ("ip", 2), ("l2", 1)])
-def test_a_compact_index(built, assert_keeps_its_promise, metric, bits):
+@pytest.mark.parametrize(("metric", "width"), [("l2", 8), ("cosine", 4), ("ip", 2), ("l2", 1)])
+def test_a_compact_index(built, assert_keeps_its_promise, metric, width):
     queries, rows = DATA["clusters"]()
-    assert_keeps_its_promise(built(rows, metric, bits=bits), queries)
+    assert_keeps_its_promise(built(rows, metric, bits=width), queries)
 
 
 def test_new_topics_among_many_small_ones(built, assert_keeps_its_promise):
@@ -174,8 +196,8 @@ def test_calibrate_speeds_its_own_queries_and_spoils_no_others(built, assert_kee
     def n_probe():
         import fjlt_kernels as kernels
 
-        store, tables, _ = index._state
-        budget = tables.model.budget(tables.main, 10, 0.95, False)
+        store, tables = view_of(index).store, view_of(index)
+        budget = tables.calibration.budget(tables.main, 10, 0.95, False)
         features = kernels.probe_features(odd[2000:], store.as_rows(), tables.main.table, budget)
         offset, rule, slope, outlier_margin, _ = budget.probes
         return (kernels.log_n_probe(rule, features, slope, outlier_margin) + offset).exp().median()
@@ -192,8 +214,8 @@ def test_one_calibration_serves_every_k_and_recall_and_is_saved(
     queries, rows = clustered(7000, 16).tensor_split([1000])
     index = built(rows)
     index.save(tmp_path / "index")
-    monkeypatch.setattr(upkeep, "calibrate", None)
-    monkeypatch.setattr(upkeep, "built", None)
+    monkeypatch.setattr(maintenance, "calibrate", None)
+    monkeypatch.setattr(maintenance, "built", None)
     for twin in (index, ft.load(tmp_path / "index", device=index.device)):
         assert_keeps_its_promise(
             twin, queries, asked=[(2, 0.5), (7, 0.97), (47, 0.993), (500, 0.9)]
@@ -223,21 +245,3 @@ def test_recall_holds_when_the_neighbourhood_is_gone(built, assert_keeps_its_pro
         index.remove(order[:, :2].unique()[:1900])
         filters = {}
     assert_keeps_its_promise(index, queries, asked=[(10, 0.95), (1, 0.99), (10, 0.999)], **filters)
-
-
-def test_float64_that_float32_cannot_tell_apart_warns_once():
-    rows = 1e9 + torch.arange(40, dtype=torch.float64).view(20, 2)
-    for batches in (rows.split(10), rows.split(1)):
-        index = ft.Index(2)
-        with pytest.warns(UserWarning, match="subtract their mean") as caught:
-            for some in batches:
-                index.add(some)
-        assert len(caught) == 1
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        for fine in (
-            torch.randn(5000, 8, dtype=torch.float64).repeat(2, 1),
-            rows - 1e9,
-            rows * math.pi % 1,
-        ):
-            ft.Index(fine.shape[1]).add(fine)

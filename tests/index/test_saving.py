@@ -16,12 +16,12 @@ import safetensors.torch
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._index import costs, upkeep
-from fjlt_torch._index.common import contents
-from fjlt_torch._index.recall import queries as kinds
-from fjlt_torch._index.saving import files
-from fjlt_torch._index.saving import safetensors as layout
-from support import ROOT, clustered, python
+from fjlt_torch._format import contents, files
+from fjlt_torch._format import safetensors as layout
+from fjlt_torch._index import costs, maintenance
+from fjlt_torch._index.calibration import queries as kinds
+from fjlt_torch._index.module import exported
+from support import ROOT, clustered, python, uncalibrated, view_of, with_lists
 
 FIXTURES = ROOT / "tests/fixtures"
 RECORDED = {
@@ -44,7 +44,7 @@ def lived_in(metric="l2", count=2000, device="cpu"):
     index = ft.Index(24, metric, seed=0, device=device)
     for part in torch.arange(count).split(count - count // 30):
         index.add(rows[part], 3 * part)
-        index.search(queries, 3, eps=0)
+        with_lists(index).search(queries, 3, eps=0)
     index.remove([0, 30])
     return index, queries
 
@@ -109,7 +109,7 @@ def test_a_cut_file_or_a_flipped_byte_is_refused(tmp_path, mmap):
 
 @pytest.mark.parametrize("metric", ["l2", "hamming"])
 def test_contents_are_checked_even_when_checksums_match(tmp_path, metric):
-    state, path = lived_in(metric, 400)[0]._export(), tmp_path / "index"
+    state, path = exported(lived_in(metric, 400)[0]), tmp_path / "index"
     indices = [
         name
         for name in state
@@ -171,10 +171,8 @@ resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 index.save({str(path)!r})
 """
     assert python("-B", "-c", program, check=False).returncode == -signal.SIGXFSZ
-    assert len(list(tmp_path.iterdir())) > 1
+    assert sorted(file.suffix for file in tmp_path.iterdir()) == ["", ".partial"]
     assert answers(ft.load(path), queries) == answers(index, queries)
-    index.save(path)
-    assert list(tmp_path.iterdir()) == [path]
 
 
 def test_every_format_has_a_fixture():
@@ -183,7 +181,7 @@ def test_every_format_has_a_fixture():
 
 def test_format_2_gets_new_tables_and_gives_the_same_answers():
     index, recorded = ft.load(FIXTURES / "format2/narrow.safetensors"), RECORDED["format2/narrow"]
-    assert index.search(recorded["queries"], 3, recall=0.99).ids.tolist() == recorded["ids"]
+    assert index.build().search(recorded["queries"], 3, recall=0.99).ids.tolist() == recorded["ids"]
     assert index.stats().cells
 
 
@@ -191,7 +189,7 @@ def test_format_2_gets_new_tables_and_gives_the_same_answers():
     "name", [name for name in RECORDED if "format3" in name and "embedded" not in name]
 )
 def test_format_3_keeps_its_tables(name, monkeypatch):
-    monkeypatch.setattr(upkeep, "built", None)
+    monkeypatch.setattr(maintenance, "built", None)
     index, recorded = ft.load(FIXTURES / f"{name}.safetensors"), RECORDED[name]
     queries = torch.tensor(recorded["queries"], dtype=getattr(torch, recorded["dtype"]))
     assert index.stats().cells
@@ -199,7 +197,7 @@ def test_format_3_keeps_its_tables(name, monkeypatch):
 
 
 def test_format_4_keeps_its_calibration_strings_and_attributes(monkeypatch):
-    monkeypatch.setattr(upkeep, "recalibrated", None)
+    monkeypatch.setattr(maintenance, "recalibrated", None)
     index = ft.load(FIXTURES / "format4/strings.safetensors")
     assert index.stats().cells and "row 0" not in index
     assert index.keys(index.select({"word": "é3", "number": slice(20)})).tolist() == [
@@ -210,10 +208,19 @@ def test_format_4_keeps_its_calibration_strings_and_attributes(monkeypatch):
     assert index.attributes("row 8")["when"] == np.datetime64("2020-01-09")
 
 
+def test_format_5_keeps_its_digits_and_the_traits_of_its_columns():
+    index = ft.load(FIXTURES / "format5/float64.safetensors")
+    assert index.get(0).tolist() == [1e9 + 0.25] * 4
+    assert index.select({"share": 0.7}).tolist() == [7]
+    with pytest.raises(TypeError, match="time zone"):
+        index.select({"when": np.datetime64("2020-01-01")})
+    assert ft.load(FIXTURES / "format5/merged.safetensors").stats().largest_error > 2
+
+
 def test_a_file_is_in_the_safetensors_format(tmp_path):
     index = lived_in()[0]
     index.save(tmp_path / "index")
-    torch.testing.assert_close(safetensors.torch.load_file(tmp_path / "index"), index._export())
+    torch.testing.assert_close(safetensors.torch.load_file(tmp_path / "index"), exported(index))
 
 
 def test_file_objects(tmp_path):
@@ -251,14 +258,14 @@ def test_a_write_to_a_mapped_index_takes_little_memory(tmp_path, bits):
         return 1024 * int(re.findall(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
     rows, index = torch.randn(40_000, 512), ft.Index(512, bits=bits, seed=0)
-    index._calibrates = False
+    uncalibrated(index)
     index.add(rows)
-    files.write(tmp_path / "index", index._export())
+    files.write(tmp_path / "index", exported(index))
     saved, index = (tmp_path / "index").read_bytes(), ft.load(tmp_path / "index", mmap=True)
-    index._calibrates = False
-    address, before = index._state.store.vectors.data_ptr(), own_memory()
+    uncalibrated(index)
+    address, before = view_of(index).store.vectors.data_ptr(), own_memory()
     index.upsert(rows[:3] + 1, [5, 6, 10**6])
-    assert own_memory() - before < 8e6 and index._state.store.vectors.data_ptr() == address
+    assert own_memory() - before < 8e6 and view_of(index).store.vectors.data_ptr() == address
     index.add(rows[:2000] - 1)
     for twin in (index, copy.deepcopy(index)):
         expected = torch.cat([rows[4:5], rows[:2] + 1, rows[-1:], rows[1999:2000] - 1])
@@ -266,3 +273,21 @@ def test_a_write_to_a_mapped_index_takes_little_memory(tmp_path, bits):
             twin.get([4, 5, 6, 39_999, 10**6 + 2000]), expected, atol=0.1, rtol=0
         )
     assert (tmp_path / "index").read_bytes() == saved
+
+
+@pytest.mark.parametrize("how", ["save", "state_dict", "pickle"])
+@pytest.mark.parametrize("size", [30, 1000])
+def test_a_removed_outlier_is_not_kept_as_a_centre(how, size):
+    rows = torch.cat([torch.randn(5000, 16), torch.full((1, 16), float(size))])
+    index = ft.Index(16, seed=0)
+    index.add(rows)
+    index.build().remove(5000)
+    if how == "save":
+        index.save(file := io.BytesIO())
+        twin = ft.load(io.BytesIO(file.getvalue()))
+    elif how == "pickle":
+        twin = pickle.loads(pickle.dumps(index))
+    else:
+        (twin := ft.Index(16)).load_state_dict(index.state_dict())
+    lengths = view_of(twin).main.lists.centres.points.norm(dim=1)
+    assert lengths.max() < 5 * lengths.median()

@@ -172,7 +172,7 @@ def test_a_parent_in_half_precision_changes_nothing(place):
         ),
         ({"queries": torch.ones(8, device="meta")}, ValueError, "is on meta"),
         ({"queries": torch.ones(8, dtype=torch.complex64)}, TypeError, "complex"),
-        ({"queries": ["a"] * 8}, TypeError, "real numbers"),
+        ({"queries": ["a"] * 8}, TypeError, "embed the text"),
         ({"k": 0}, ValueError, "k must be at least 1"),
         ({"k": 1.5}, TypeError, "k must be an integer"),
         ({"k": 10**9}, ValueError, "limit"),

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from support import all_distances, best_of, clustered
+from support import all_distances, best_of, bytes_allocated, clustered
 
 SIZES = [1 + i * 7 % 23 for i in range(60)]
 IDS = torch.arange(60).flip(0) * 3
@@ -65,3 +65,21 @@ def test_build_calibrate_and_explain():
     near, exact = index.explain(queries, 3, recall=0.9), index.explain(queries, 3)
     assert near.route == "scan the nearest lists"
     assert (near.rescored >= 12).all() and near.scanned.sum() < exact.scanned.sum()
+
+
+def test_distances_carry_gradients():
+    index, queries = ft.SetIndex(2), torch.zeros(1, 2, requires_grad=True)
+    index.add([[[9, 9], [3, 4]], [[0, -1]]])
+    for distances in (
+        index.search(queries, 3).distances[:, :2],
+        index.search_radius(queries, 6).distances,
+    ):
+        (gradient,) = torch.autograd.grad(distances.sum(), queries)
+        torch.testing.assert_close(gradient, torch.tensor([[-0.6, 0.2]]))
+
+
+def test_get_reads_only_its_own_sets():
+    index = ft.SetIndex(1)
+    index.add(torch.arange(200_000.0).view(-1, 100, 1))
+    assert torch.equal(index.get(7)[0], torch.arange(700.0, 800)[:, None])
+    assert bytes_allocated(lambda: index.get([7, 1999])) < 100_000

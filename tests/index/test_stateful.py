@@ -2,6 +2,7 @@
 
 import copy
 import io
+import itertools
 import math
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,8 +14,10 @@ from hypothesis import strategies as st
 
 import fjlt_torch as ft
 from fjlt_torch._index import costs
-from fjlt_torch._index.recall import queries as kinds
-from support import all_distances, assert_within, clustered
+from fjlt_torch._index.calibration import queries as kinds
+from support import all_distances, assert_within, clustered, view_of
+
+COLOURS = ("red", "blue", None)
 
 
 @pytest.fixture(autouse=True)
@@ -27,10 +30,27 @@ class Collection(stateful.RuleBasedStateMachine):
     @stateful.initialize(
         metric=st.sampled_from(["l2", "cosine", "ip", "hamming"]),
         bits=st.sampled_from([None, None, 8, 2]),
+        has_keys=st.booleans(),
     )
-    def start(self, metric, bits):
-        self.metric, self.bits, self.known = metric, None if metric == "hamming" else bits, {}
+    def start(self, metric, bits, has_keys):
+        self.metric, self.bits, self.has_keys = (
+            metric,
+            None if metric == "hamming" else bits,
+            has_keys,
+        )
         self.index = ft.Index(10, metric, bits=self.bits, seed=0)
+        # By integer id: the row, its string id, and its attribute.
+        self.known, self.keys, self.colours = {}, {}, {}
+        self.unused = itertools.count(1000)
+
+    def write(self, call, rows, names, seed):
+        """`names` are numbers, from which the ids are made. Every other write has attributes."""
+        ids = [f"row {name}" for name in names] if self.has_keys else names
+        colours = [COLOURS[(seed + place) % 3] for place in range(len(rows))]
+        numbers = call(rows, ids, attributes={"colour": colours} if seed % 2 else None).tolist()
+        self.keys |= dict(zip(numbers, ids, strict=True)) if self.has_keys else {}
+        self.colours |= dict(zip(numbers, colours, strict=True)) if seed % 2 else {}
+        return numbers
 
     def note(self, ids, rows):
         """With bits, the model holds what a row first decodes to, which must never change."""
@@ -50,28 +70,50 @@ class Collection(stateful.RuleBasedStateMachine):
         rows = torch.stack([self.known[i] for i in ids.tolist()])
         queries = rows if queries is None else queries
         if self.bits:  # Distances are exact in the rotated coordinates.
-            store = self.index._state.store
-            rows, queries = store.take(store.find(ids)), store.rotated(queries)
+            store = view_of(self.index).store
+            rows, queries = store.take(store.find(ids)), store.transformed(queries)
         return ids, all_distances(queries, rows, self.metric)
 
     @stateful.rule(count=st.sampled_from([0, 1, 7, 500]), seed=st.integers(0, 3))
     def add(self, count, seed):
         rows = self.rows(count, seed)
-        ids = self.index.add(rows).tolist()
+        names = [next(self.unused) for _ in rows] if self.has_keys else None
+        ids = self.write(self.index.add, rows, names, seed)
         assert not self.known.keys() & ids
         self.note(ids, rows)
 
-    @stateful.rule(ids=st.lists(st.integers(0, 600), unique=True), seed=st.integers(0, 3))
-    def upsert(self, ids, seed):
-        rows = self.rows(len(ids), seed)
-        self.index.upsert(rows, ids)
-        self.note(ids, rows)
+    @stateful.rule(names=st.lists(st.integers(0, 600), unique=True), seed=st.integers(0, 3))
+    def upsert(self, names, seed):
+        rows = self.rows(len(names), seed)
+        self.note(self.write(self.index.upsert, rows, names, seed), rows)
 
-    @stateful.rule(step=st.sampled_from([1, 2, 30, 1000]))
-    def remove(self, step):
+    @stateful.rule(count=st.sampled_from([1, 200]), seed=st.integers(0, 3))
+    def merge(self, count, seed):
+        other, rows = (
+            ft.Index(10, self.metric, bits=self.bits, seed=seed // 2),
+            self.rows(count, seed),
+        )
+        first = max(self.known, default=0) + 1
+        names = (
+            [next(self.unused) for _ in rows]
+            if self.has_keys
+            else list(range(first, first + count))
+        )
+
+        def merged(*arguments, **named):
+            other.add(*arguments, **named)
+            return self.index.merge(other)
+
+        ids = self.write(merged, rows, names, seed)
+        self.note(ids, other.get(other.ids) if self.bits else rows)
+
+    @stateful.rule(step=st.sampled_from([1, 2, 30, 1000]), by_key=st.booleans())
+    def remove(self, step, by_key):
         ids = list(self.known)[::step]
-        self.index.remove(ids)
-        self.known = {id: self.known[id] for id in self.known.keys() - ids}
+        self.index.remove([self.keys[id] for id in ids] if by_key and self.has_keys else ids)
+        for id in ids:
+            for values in (self.known, self.keys, self.colours):
+                values.pop(id, None)
 
     @stateful.rule()
     def fail_to_remove(self):
@@ -100,15 +142,23 @@ class Collection(stateful.RuleBasedStateMachine):
     @stateful.precondition(lambda self: self.known)
     @stateful.rule(
         k=st.sampled_from([1, 4, 50]),
-        filter=st.sampled_from([None, "allow", "exclude"]),
+        filter=st.sampled_from([None, "allow", "exclude", "where", "different"]),
         asked=st.sampled_from([1, 9]),
     )
     def search(self, k, filter, asked):
         queries = self.rows(asked, 6)
         ids, truth = self.truth(queries)
-        filters = {filter: ids[::3]} if filter else {}
-        if filter:
+        filters, colours = {}, [self.colours.get(id) for id in ids.tolist()]
+        if filter in ("allow", "exclude"):
+            filters[filter] = (
+                [self.keys[id] for id in ids[::3].tolist()] if self.has_keys else ids[::3]
+            )
             truth[:, (torch.arange(len(ids)) % 3 == 0) == (filter == "exclude")] = math.inf
+        elif filter and any(colours):
+            filters[filter] = {"colour": "red"}
+            truth[:, [colour != ("red" if filter == "where" else "blue") for colour in colours]] = (
+                math.inf
+            )
         k = min(k, int(truth[0].isfinite().sum()))
         # Just past the least distance, since a cosine near 0 has an absolute error of about 1e-16.
         radius = float(truth.float().min()) + 1e-12
@@ -133,6 +183,10 @@ class Collection(stateful.RuleBasedStateMachine):
     def contents_agree(self):
         assert len(self.index) == self.index.stats().rows == len(self.known)
         assert self.index.ids.tolist() == sorted(self.known)
+        if self.known and self.has_keys:
+            assert self.index.keys(list(self.keys)).tolist() == list(self.keys.values())
+        colours = self.index.attributes(list(self.known)).get("colour", [None] * len(self.known))
+        assert list(colours) == [self.colours.get(id) for id in self.known]
         if self.known and self.metric != "hamming":
             assert torch.equal(
                 self.index.get(list(self.known)), torch.stack(list(self.known.values()))

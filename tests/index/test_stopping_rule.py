@@ -8,8 +8,8 @@ import torch
 
 import fjlt_torch as ft
 from fjlt_kernels import STOPPING_RULE
-from fjlt_torch._index.saving import segments
-from support import all_distances, built_once, clustered, recall_of
+from fjlt_torch._index import serialization
+from support import all_distances, built_once, clustered, recall_of, view_of
 
 
 def test_the_constants_change_only_with_the_version():
@@ -21,12 +21,14 @@ def test_the_constants_change_only_with_the_version():
 def test_an_index_with_another_rule_is_calibrated_again(version, mapped, monkeypatch, tmp_path):
     queries, rows = clustered(9500, 32).tensor_split([500])
     index = built_once(rows)
-    index._state.tables.model.curves[:, 1:3] -= 9  # With this, every query stops at its first list.
+    view_of(index).calibration.curves[:, 1:3] -= (
+        9  # With this, every query stops at its first list.
+    )
     with monkeypatch.context() as patch:
-        patch.setattr(segments, "STOPPING_RULE", STOPPING_RULE._replace(version=version))
+        patch.setattr(serialization, "STOPPING_RULE", STOPPING_RULE._replace(version=version))
         index.save(tmp_path / "index")
     loaded = ft.load(tmp_path / "index", mmap=mapped)
-    assert torch.equal(loaded._state.tables.main.table.codes, index._state.tables.main.table.codes)
+    assert torch.equal(view_of(loaded).main.table.codes, view_of(index).main.table.codes)
     loaded.save(again := io.BytesIO())
     for each in (loaded, ft.load(io.BytesIO(again.getvalue()))):
         recall = recall_of(each.search(queries, 10, recall=0.99), all_distances(queries, rows))

@@ -12,12 +12,19 @@ import pytest
 import torch
 
 import fjlt_torch as ft
-from fjlt_torch._index import costs, upkeep
-from fjlt_torch._index.common import buffers, progress
-from fjlt_torch._index.recall import audit
+from fjlt_torch import _buffers, _progress
+from fjlt_torch._index import costs, maintenance
+from fjlt_torch._index.calibration import audit
+from fjlt_torch._index.ivf import build
 from fjlt_torch._index.rows import store
-from fjlt_torch._index.segments import build
-from support import all_distances, assert_within, bytes_allocated, clustered
+from support import (
+    all_distances,
+    assert_within,
+    bytes_allocated,
+    clustered,
+    uncalibrated,
+    with_lists,
+)
 
 
 def test_ids(place, tmp_path):
@@ -97,18 +104,18 @@ def test_the_limit_on_rows(monkeypatch):
 @pytest.mark.parametrize(
     ("module", "name", "change"),
     [
-        (buffers, "allocate", lambda index: index.add(torch.ones(900, 8))),
+        (_buffers, "allocate", lambda index: index.add(torch.ones(900, 8))),
         (store, "ascends", lambda index: index.add(torch.ones(1100, 8))),
         (store.Run, "sorting", lambda index: index.upsert(torch.ones(3, 8), [0, 1, 2])),
         (store, "allocate", lambda index: index.upsert(torch.ones(900, 8), range(900))),
         (store, "allocate", lambda index: index.remove(range(400))),
-        (build, "lay_out", lambda index: index.search(torch.ones(8), 1)),
+        (build, "lay_out", lambda index: index.build()),
     ],
 )
 def test_an_interrupted_change_leaves_the_old_state(monkeypatch, module, name, change, fault):
     monkeypatch.setattr(costs, "FEWEST_ROWS", 400)
     rows, index = clustered(600, 8), ft.Index(8)
-    index._calibrates = False
+    uncalibrated(index)
     for part in rows.split(590):
         index.add(part)
 
@@ -120,22 +127,24 @@ def test_an_interrupted_change_leaves_the_old_state(monkeypatch, module, name, c
         change(index)
     index.remove(index.add(rows[0]))
     assert len(index) == 600
-    assert_within(index.search(rows[:5], 600, eps=0), all_distances(rows[:5], rows))
+    assert_within(with_lists(index).search(rows[:5], 600, eps=0), all_distances(rows[:5], rows))
 
 
 def test_growth_is_linear_and_removal_frees_memory(monkeypatch):
-    copied, fitted, allocate, fit = [], [], store.allocate, upkeep.built
-    for module in (store, buffers):
+    copied, fitted, allocate, fit = [], [], store.allocate, maintenance.built
+    for module in (store, _buffers):
         monkeypatch.setattr(
             module, "allocate", lambda s, *a: copied.extend(s[:-1]) or allocate(s, *a)
         )
-    monkeypatch.setattr(upkeep, "built", lambda s, *a: fitted.append(s.live) or fit(s, *a))
+    monkeypatch.setattr(
+        maintenance, "built", lambda view: fitted.append(view.store.live) or fit(view)
+    )
     index, rows = ft.Index(32, seed=0), clustered(100_000, 32)
-    index._calibrates = False
+    uncalibrated(index)
     for step, part in enumerate(rows.split(100)):
         index.add(part)
         if step % 10 == 9:
-            index.search(rows[0], 1, eps=0)
+            with_lists(index).search(rows[0], 1, eps=0)
     assert sum(copied) < 12 * len(rows)
     assert sum(fitted) < 16 * len(rows)
     assert index.stats().total_bytes < 1.8 * rows.nbytes
@@ -174,7 +183,7 @@ def test_fork(request):
     torch.set_num_threads(2)  # The child must not enter the thread pool that this starts.
     rows, index = clustered(5000, 32), ft.Index(32, seed=0)
     index.add(rows)
-    expected = index.search(rows[:600], 5).ids
+    expected = index.build().search(rows[:600], 5).ids
 
     def search(queries):
         torch.set_num_threads(2)
@@ -196,18 +205,17 @@ def test_a_long_build_shows_progress_on_a_terminal(monkeypatch, terminal):
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", screen)
-    monkeypatch.delitem(progress.sys.modules, "ipykernel", raising=False)
-    monkeypatch.setattr(progress, "DELAY", 0)
+    monkeypatch.setattr(_progress, "DELAY", 0)
     index = ft.Index(8)
     index.add(clustered(5000, 8))
-    index.search(torch.ones(8), 1)
+    index.build()
     assert ("building the index" in screen.getvalue()) == terminal
 
 
 def test_readers_go_on_while_a_writer_refits(monkeypatch):
     rows, index = clustered(10_000, 16), ft.Index(16, seed=0)
     index.add(rows[:5000])
-    before, fit = index.search(rows[-9:], 3, eps=0), upkeep.relisted
+    before, fit = index.build().search(rows[-9:], 3, eps=0), maintenance.relisted
     started, read = threading.Event(), threading.Event()
 
     def slow_fit(*arguments):
@@ -216,7 +224,7 @@ def test_readers_go_on_while_a_writer_refits(monkeypatch):
         assert read.wait(60)
         return fit(*arguments)
 
-    monkeypatch.setattr(upkeep, "relisted", slow_fit)
+    monkeypatch.setattr(maintenance, "relisted", slow_fit)
     writer = threading.Thread(target=index.add, args=(rows[5000:],))
     writer.start()
     assert started.wait(60)

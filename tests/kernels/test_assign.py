@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import fjlt_kernels as kernels
-from fjlt_torch._index.segments.kmeans import as_centres
+from fjlt_torch._index.ivf.kmeans import as_centres
 from support import all_distances, clustered
 
 

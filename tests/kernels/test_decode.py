@@ -7,8 +7,8 @@ import torch
 import fjlt_kernels as kernels
 import fjlt_torch as ft
 from fjlt_kernels import Bounded, Codebook, Estimated, Radius, Trailers, map_tensors
-from fjlt_torch._index.segments.codecs.packed import PackedCodec
-from support import all_distances, assert_within, clustered
+from fjlt_torch._index.ivf.codecs.packed import PackedCodec
+from support import all_distances, assert_within, clustered, view_of
 
 
 @pytest.mark.parametrize("bits", [8, 4, 2, 1])
@@ -35,9 +35,9 @@ def packed_problem(version, metric, bits, dim, count):
         # In parts, so that some rows are nearer to a later centre than to their own.
         for part in (clustered(count, dim) * (torch.arange(count)[:, None] != 5)).split(count // 3):
             index.add(part)
-        store = index._state.store
-        table = PackedCodec.fit(store, index._table_settings()).table
-        queries = store.rotated(clustered(version.size(40, 3), dim, seed=1))
+        store = view_of(index).store
+        table = PackedCodec.fit(store, view_of(index).settings).table
+        queries = store.transformed(clustered(version.size(40, 3), dim, seed=1))
         truth = all_distances(queries, store.take(slice(0, count)), metric)
     return truth, map_tensors((queries, store.as_rows(), table), version.put)
 

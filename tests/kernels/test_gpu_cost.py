@@ -10,10 +10,10 @@ import torch
 
 import fjlt_torch as ft
 from fjlt_kernels import _tensors
+from fjlt_torch import _buffers
 from fjlt_torch._index import costs
-from fjlt_torch._index.common import buffers
-from fjlt_torch._index.recall import queries as kinds
-from support import built_once, clustered
+from fjlt_torch._index.calibration import queries as kinds
+from support import built_once, clustered, view_of
 
 IS_OLDEST = pytest.importorskip("triton").__version__.startswith("3.4.")
 
@@ -180,8 +180,8 @@ def test_growing_does_not_need_twice_the_memory(emulated, monkeypatch, room):
     rows, index = clustered(3000, DIM), ft.Index(DIM, seed=0, device="cuda")
     index.add(rows[:2000].cuda())
     held, allocate = (
-        weakref.WeakSet([index._state.store.vectors.untyped_storage()]),
-        buffers.allocate,
+        weakref.WeakSet([view_of(index).store.vectors.untyped_storage()]),
+        _buffers.allocate,
     )
 
     def within_the_card(shape, dtype, device):
@@ -192,7 +192,7 @@ def test_growing_does_not_need_twice_the_memory(emulated, monkeypatch, room):
             held.add(made.untyped_storage())
         return made
 
-    monkeypatch.setattr(buffers, "allocate", within_the_card)
+    monkeypatch.setattr(_buffers, "allocate", within_the_card)
     with contextlib.nullcontext() if room > 1.2 else pytest.raises(MemoryError):
         index.upsert(rows[2000:2100].cuda(), range(2000, 2100))
     assert len(index) == (2100 if room > 1.2 else 2000)

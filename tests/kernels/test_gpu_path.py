@@ -14,7 +14,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import fjlt_torch as ft
 from fjlt_kernels import _dispatch, _tensors
 from fjlt_torch._index import costs
-from support import all_distances, assert_within, built_once, clustered, python, recall_of
+from support import (
+    all_distances,
+    assert_within,
+    built_once,
+    clustered,
+    python,
+    recall_of,
+    with_lists,
+)
 
 launch = pytest.importorskip("fjlt_kernels.triton.launch")
 
@@ -76,7 +84,7 @@ def test_a_warm_search_runs_on_the_meta_device(metric, count):
     index = ft.Index(128, metric, seed=0)
     for part in rows.split(count - count // 30):
         index.add(part)
-        index.search(rows[:2], 5, recall=0.9)
+        with_lists(index).search(rows[:2], 5, recall=0.9)
     with ft.use_backend("triton"), launch.record() as launches:
         distances, ids = index.to("meta").search(rows[:20].to("meta"), 5, recall=0.9)
     assert (distances.is_meta, ids.is_meta, ids.shape) == (True, True, (20, 5))
@@ -101,7 +109,7 @@ class Watching(TorchDispatchMode):
 def everything(rows, metric="l2"):
     index = ft.Index(64, metric, seed=0)
     index.add(rows)
-    index.search(rows[:9], 3)
+    index.build().search(rows[:9], 3)
     ft.proximity.kmeans(rows, 4, seed=0)
     ft.linalg.lstsq(rows[:, :9], rows[:, 9], seed=0)
     ft.linalg.svd_lowrank(rows, 3, seed=0)
@@ -339,6 +347,7 @@ def test_the_reference_builds_and_searches_without_float64(emulated, monkeypatch
     with ft.use_backend("reference"), Watching(see):
         index = ft.Index(32, metric, bits=bits, seed=0, device="cuda")
         ids = index.add(rows)
+        index.build()
         found, exact = (index.search(queries, 10, recall=recall) for recall in (0.9, 1))
         assert index.explain(queries, 10, recall=0.9).scanned.float().mean() < len(rows) / 2
         stored = index.get(ids) if bits else rows

@@ -11,7 +11,7 @@ import fjlt_torch as ft
 from fjlt_kernels import full_precision, reference
 from fjlt_torch import _clustering
 from fjlt_torch._index import costs
-from support import built_once, clustered, python
+from support import built_once, clustered, python, uncalibrated, view_of
 
 triton = pytest.importorskip("triton")
 
@@ -48,7 +48,7 @@ def test_a_graph_outlives_the_tables_that_a_build_replaces(gpu, scans, monkeypat
     expected = index.search(queries, 3)
     replay = captured(lambda: index.search(queries, 3))
     monkeypatch.setattr(costs, "FEWEST_ROWS", 50)
-    index._calibrates = False
+    uncalibrated(index)
     assert index.build().stats().cells
     assert_equal(replay(), expected)
 
@@ -74,7 +74,7 @@ def test_capturing_each_version_keeps_only_one(gpu, scans):
         captured(lambda: index.search(rows[:9], 3))
         storages.append(
             torch.multiprocessing.reductions.StorageWeakRef(
-                index._state.store.vectors.untyped_storage()
+                view_of(index).store.vectors.untyped_storage()
             )
         )
     gc.collect()

@@ -9,14 +9,14 @@ import torch
 import fjlt_kernels as kernels
 import fjlt_torch as ft
 from fjlt_kernels import Bounded, Estimated, Filter, Probes, Radius, map_tensors, reference
+from fjlt_torch._convert.inputs import pack_bits
 from fjlt_torch._index import costs
-from fjlt_torch._index.inputs import pack_bits
+from fjlt_torch._index.ivf import build, pca
+from fjlt_torch._index.ivf.codecs import codec_for
+from fjlt_torch._index.ivf.segment import Settings
 from fjlt_torch._index.metrics import L2
 from fjlt_torch._index.metrics import METRICS as RECORDS
 from fjlt_torch._index.rows.store import Store
-from fjlt_torch._index.segments import build, pca
-from fjlt_torch._index.segments.codecs import codec_for
-from fjlt_torch._index.segments.segment import Settings
 from support import all_distances, assert_within, best_of, clustered
 
 METRICS = ["l2", "cosine", "ip", "hamming"]

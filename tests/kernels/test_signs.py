@@ -10,7 +10,7 @@ import fjlt_torch as ft
 from fjlt_kernels import ZERO, Estimated, Probes
 from fjlt_torch._index import costs
 from fjlt_torch._index.search import prepared
-from support import INSTRUCTION_SETS, built_once, clustered, instruction_set
+from support import INSTRUCTION_SETS, built_once, clustered, instruction_set, view_of
 
 
 @pytest.mark.parametrize("has_tail", [False, True])
@@ -41,7 +41,7 @@ def test_the_estimate_is_unbiased_and_has_the_stated_error(has_tail):
 def test_a_wider_margin_loses_fewer_rows(request, instructions, metric, dim, latent, count):
     request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
     index = built_once(clustered(9000, dim, clusters=5, latent=latent), metric)
-    store, tables, _ = index._state
+    store, tables = view_of(index).store, view_of(index)
     assert tables.main.table.signs is not None
     queries, plain = clustered(100, dim, 1, 5, latent), Estimated(10, 72, 3.0, Probes(3.0))
 
@@ -77,7 +77,7 @@ def test_a_prepared_search_follows_every_change(monkeypatch, metric, first):
         if id % 50 == 0:
             index.remove(id - 1)
         if id % 70 == 0:  # This moves the memory under a tensor, as sending it to a worker does.
-            index._state.store.ids.share_memory_()
+            view_of(index).store.ids.share_memory_()
         for promise in ({"eps": 0}, {"recall": 0.9}):
             found = index.search(rows[id], 3, **promise)
             assert found.ids[0] == id and (id % 50 or id - 1 not in found.ids)

@@ -18,7 +18,7 @@ from triton.runtime.jit import JITFunction
 import fjlt_kernels as kernels
 import fjlt_torch as ft
 from fjlt_kernels.triton.launch import record
-from fjlt_torch._index.segments.kmeans import as_centres
+from fjlt_torch._index.ivf.kmeans import as_centres
 from tests.kernels.compiling import compiled, source_of, usage
 
 # The shared memory that one block may use, in KiB.

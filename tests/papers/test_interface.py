@@ -12,7 +12,7 @@ import torch
 
 import fjlt_torch as ft
 from fjlt_torch._papers import base, walk
-from support import all_distances
+from support import all_distances, view_of
 
 FAMILY = {
     "poisson": (ft.PoissonIndex, "l2"),
@@ -142,7 +142,7 @@ def test_tables_are_kept_and_added_to(kind, monkeypatch):
     index, sketched, sketch = FAMILY[kind][0](6, 1, seed=0), {}, base.PaperIndex._sketch
 
     def counting(index, some, *table):
-        stored = some.untyped_storage().data_ptr() == index._state.store.vectors.data_ptr()
+        stored = some.untyped_storage().data_ptr() == view_of(index).store.vectors.data_ptr()
         sketched[table] = sketched.get(table, 0) + stored * len(some)
         return sketch(index, some, *table)
 

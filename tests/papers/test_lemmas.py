@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 import fjlt_torch as ft
-from fjlt_torch._index.inputs import pack_bits, unpack_bits
+from fjlt_torch._convert.inputs import pack_bits, unpack_bits
 from fjlt_torch._papers import bands, poisson, tables
 from fjlt_torch._papers.field_tests import BitTests, FieldTests
 from fjlt_torch._random import Draws
@@ -22,7 +22,6 @@ def test_a_random_line_is_a_linear_factor_approximation(monkeypatch):
         rows[1:] *= factor * count
         index = ft.PoissonIndex(8, 1, seed=seed)
         index.add(rows)
-        index._ready()
         start = index._start(torch.zeros(1, 8), index._plan(count))
         beyond.append(0 not in start.slots)
         assert start.lower_bounds <= 1
@@ -86,14 +85,13 @@ def test_traces_differ_at_the_stated_rate(kind, prime, distance):
 )
 def test_sketches_differ_at_no_more_than_the_rate_that_the_promise_assumes(family, options, spiky):
     index = family(40, 1, seed=0, **options)
-    index._ready()
     reach = index._distance_at(0.15, 6)
     rows = torch.zeros(2, 40)
     if family is ft.TraceIndex:
         rows[1, : int(reach)] = 1
-        rows = index._rows(
+        rows = index._queries(
             rows.sum(1, keepdim=True) * torch.eye(40)[0] if spiky and "metric" in options else rows
-        )[0]
+        )
     else:
         rows[1] = torch.eye(40)[3] if spiky else torch.randn(40)
         rows = rows * reach / rows.norm(p=1 if options else 2) + 1e4

@@ -22,6 +22,27 @@ PUBLIC = [ft, *(importlib.import_module(name) for name in MODULES if "._" not in
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
+def program_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+def programs():
+    """Those of today's manual, and those of each released manual. A program that is in several runs once."""
+    found = {
+        path.read_text(): path for path in sorted(ROOT.glob("tests/fixtures/programs/*/*.txt"))
+    }
+    assert len(found) >= 15
+    found |= {program_of(page): page for page in PAGES if program_of(page)}
+    return [
+        pytest.param(
+            program,
+            id=str(path.relative_to(ROOT)).removeprefix("docs/"),
+            marks=[pytest.mark.slow] * ("umap" in path.stem),
+        )
+        for program, path in found.items()
+    ]
+
+
 def test_docstrings():
     results = [
         doctest.testmod(importlib.import_module(name))
@@ -31,16 +52,14 @@ def test_docstrings():
     assert sum(result.attempted for result in results) > 40
 
 
-@pytest.mark.parametrize(
-    "page",
-    [pytest.param(page, marks=[pytest.mark.slow] * (page.stem == "umap")) for page in PAGES],
-    ids=lambda page: str(page.relative_to(ROOT)).removeprefix("docs/"),
-)
-def test_pages(page, tmp_path, monkeypatch):
-    text = page.read_text()
-    for target in re.findall(r"\]\(([^)#]+)", re.sub(r"(?s)```.*?```", "", text)):
-        assert (page.parent / target).exists()
-    program = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+def test_links():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", re.sub(r"(?s)```.*?```", "", page.read_text())):
+            assert (page.parent / target).exists(), page
+
+
+@pytest.mark.parametrize("program", programs())
+def test_pages(program, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("NUMBA_OPT", "0")  # UMAP would spend a minute more on optimising its code.
     if "init_process_group" in program:
@@ -48,7 +67,7 @@ def test_pages(page, tmp_path, monkeypatch):
         launcher = "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"
         python(*launcher, "--nproc-per-node=2", "page.py", GLOO_SOCKET_IFNAME="lo")
     else:
-        exec(compile(program, str(page), "exec"), {})
+        exec(compile(program, "<page>", "exec"), {})
 
 
 def public_objects():

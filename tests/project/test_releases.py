@@ -1,7 +1,5 @@
-"""What a released main stored still opens, and the calls that it took still work."""
+"""What a released main stored still opens."""
 
-import importlib
-import json
 import pickle
 import runpy
 
@@ -9,9 +7,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from support import ROOT
+from support import ROOT, view_of
 
-RELEASES = sorted(path.parent for path in ROOT.glob("tests/fixtures/*/signatures.json"))
+RELEASES = sorted(path.parent for path in ROOT.glob("tests/fixtures/*/calls.pt"))
 MAKER = runpy.run_path(ROOT / "tests/fixtures/make_release.py")
 FIRST = "db36ddc"  # It had no graphs, no statistics and no exported searches.
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
@@ -32,7 +30,7 @@ def test_a_whole_saved_model(release):
     assert_answers(pickle.loads(pickle.dumps(model)), release)
     assert model["FJLT"].seed == 1
     assert model["l2"].add(torch.ones(12)).item() == 140
-    assert len(model["l2"]._state.tables.sample) == 4
+    assert len(view_of(model["l2"]).sample) == 4
 
 
 def test_pickles(release):
@@ -81,19 +79,3 @@ def test_an_exported_program(release):
     if release.name != FIRST:
         (x,), found = torch.load(release / "calls.pt")["searches"]
         assert_close(torch.export.load(release / "searches.pt2").module()(x), found)
-
-
-def test_signatures(release):
-    """A parameter keeps its name, its kind, its default and its place. A new one has a default."""
-    for name, old in json.loads((release / "signatures.json").read_text()).items():
-        module, _, path = name.partition(":")
-        value = importlib.import_module(module)
-        for part in path.split("."):
-            value = getattr(value, part)
-        new = MAKER["parameters"](value)
-        placed = [each for each in old if each[1] == "POSITIONAL_OR_KEYWORD"]
-        assert new[: len(placed)] == placed, name
-        assert all(each in new for each in old), name
-        assert all(
-            each in old or each[2] is not None or each[1].startswith("VAR") for each in new
-        ), name

@@ -1,5 +1,7 @@
 """A list or a dict of tensors, as if they were flattened and joined."""
 
+import pickle
+
 import pytest
 import torch
 from torch import func, nn
@@ -79,11 +81,22 @@ def test_a_wrong_total_lists_the_parts():
         layer([])
 
 
-@pytest.mark.filterwarnings("error")
-def test_the_same_keys_in_a_new_order_get_a_warning():
+def test_the_first_dict_fixes_the_order_of_the_keys():
     layer, parts = ft.FJLT(7, 4, seed=0), {"w": torch.randn(2, 4), "b": torch.randn(2, 3)}
-    assert torch.equal(layer(parts), layer(dict(parts)))
-    with pytest.warns(UserWarning, match="another order, with 'b' where 'w' was"):
-        turned = layer(dict(sorted(parts.items())))
-    assert torch.equal(turned, layer([parts["b"], parts["w"]]))
-    assert torch.equal(layer(parts), layer({"x": parts["w"], "y": parts["b"]}))
+    expected, turned = layer(list(parts.values())), dict(sorted(parts.items()))
+    assert "_keys" not in layer.state_dict()
+    assert torch.equal(layer(parts), expected)
+    loaded = ft.FJLT(7, 4, seed=1)
+    loaded(turned)
+    loaded.load_state_dict(layer.state_dict())
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    for same in (layer, loaded, pickle.loads(pickle.dumps(layer)), compiled):
+        assert torch.equal(same(turned), expected)
+    with pytest.raises(ValueError, match=r"\['b', 'y'\] are in only one.*pass a list"):
+        layer({"w": parts["w"], "y": parts["b"]})
+
+
+def test_a_compiled_first_call_fixes_the_order_too():
+    layer, parts = ft.FJLT(7, 4, seed=0), {"w": torch.randn(2, 4), "b": torch.randn(2, 3)}
+    expected = torch.compile(layer, fullgraph=True, backend="aot_eager")(parts)
+    assert torch.equal(layer(dict(sorted(parts.items()))), expected)

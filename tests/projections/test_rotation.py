@@ -5,7 +5,7 @@ import torch
 
 import fjlt_kernels as kernels
 import fjlt_torch as ft
-from support import spiky
+from support import spiky, view_of
 
 
 @pytest.mark.parametrize("width", [1, 2, 3, 127, 129, 192, 255, 576, 1024, 3584])
@@ -31,7 +31,7 @@ def test_other_spiky_vectors_are_spread_too():
 def test_it_is_the_preconditioner_of_an_index():
     rows, index = torch.randn(5000, 48), ft.Index(48, seed=3)
     index.add(rows)
-    used = index.build()._state.tables.main.table.for_rows
+    used = view_of(index.build()).main.table.for_rows
     expected = ft.Rotation(48, seed=3)(rows * used.scale - used.origin)
     assert torch.equal(kernels.precondition(rows, used), expected)
 

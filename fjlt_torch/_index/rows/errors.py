@@ -29,16 +29,32 @@ def _usual_length(store: Store) -> float:
     return 1.0 if store.metric.normalises else store.extent.peak * math.sqrt(store.dim)
 
 
+def _rounding_error(store: Store) -> float:
+    """That of rows that are not packed."""
+    dtype = store.vectors.dtype
+    if dtype not in (torch.float16, torch.bfloat16) and not store.is_wide:
+        return 0.0
+    limits = torch.finfo(dtype if dtype.is_floating_point else torch.float32)
+    # Numbers too small for the dtype lose more than its usual share.
+    underflow = limits.eps * limits.tiny * math.sqrt(store.dim)
+    if store.metric.normalises:
+        underflow = min(2.0, underflow / store.extent.least) if store.extent.least else 2.0
+    return limits.eps * _usual_length(store) + underflow
+
+
 def largest_error(store: Store) -> float:
     """Cosine rows count at length 1, here and below."""
-    if store.packing is not None:
-        return store.packing.errors.largest + _FLOAT32 * _usual_length(store)
-    dtype = store.vectors.dtype
-    if dtype not in (torch.float16, torch.bfloat16):
-        return 0.0
-    # Numbers too small for the dtype lose more than its usual share.
-    underflow = 0.0 if store.metric.normalises else torch.finfo(dtype).tiny * math.sqrt(store.dim)
-    return torch.finfo(dtype).eps * (_usual_length(store) + underflow)
+    if store.packing is None:
+        return _rounding_error(store) + store.merged_error
+    return store.packing.errors.largest + _FLOAT32 * _usual_length(store) + store.merged_error
+
+
+def inherited_error(store: Store) -> float:
+    """That of the rows of `reconstruct`, when another index takes them for originals."""
+    if store.is_wide:
+        return store.merged_error
+    # Scaling a row to length 1 at most doubles its error.
+    return largest_error(store) * (2 if store.metric.normalises else 1)
 
 
 def errors_of(store: Store, slots: Tensor) -> tuple[Tensor, Trailers | None]:
@@ -52,5 +68,5 @@ def errors_of(store: Store, slots: Tensor) -> tuple[Tensor, Trailers | None]:
     codes = words[:, 0] & ERROR_CODES - 1
     errors = trailers.steps * torch.exp2((codes - ERROR_CODES // 2) / _PER_OCTAVE)
     errors = errors.where((codes > 0) | (trailers.steps == 0), store.packing.errors.largest)
-    errors += _FLOAT32 * _usual_length(store)
-    return errors.view(slots.shape), Trailers(*(each.reshape(slots.shape) for each in trailers))
+    errors += _FLOAT32 * _usual_length(store) + store.merged_error
+    return errors.view(slots.shape), Trailers(*(field.reshape(slots.shape) for field in trailers))

@@ -63,5 +63,7 @@ class Run(NamedTuple):
             )
         assert self.fences is not None
         first = max(0, int(self.fences.numpy().searchsorted(wanted, "right")) - 1) * self.stride
-        some = slots.numpy()[first : first + self.stride]
-        return int(some[min(ids[some].searchsorted(wanted), len(some) - 1) if len(some) > 1 else 0])
+        window = slots.numpy()[first : first + self.stride]
+        return int(
+            window[min(ids[window].searchsorted(wanted), len(window) - 1) if len(window) > 1 else 0]
+        )

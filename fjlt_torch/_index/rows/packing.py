@@ -9,7 +9,7 @@ from torch import Tensor
 
 import fjlt_kernels as kernels
 from fjlt_kernels import MOST_CENTRES, TRAILER, Centres, Codebook, Preconditioner
-from fjlt_torch._index.common.contents import UNREAD_BYTES, Contents
+from fjlt_torch._format.contents import UNREAD_BYTES, Contents
 from fjlt_torch._random import seeded_rotation
 
 
@@ -52,6 +52,10 @@ class Packing(NamedTuple):
         centres, bits = self.codebook
         return kernels.code_words(centres.shape[1], bits) + TRAILER + self.has_lengths
 
+    def codes_like(self, other: Packing) -> bool:
+        """Whether the other's rows can be taken over as they are."""
+        return (self.seed, self.codebook.bits) == (other.seed, other.codebook.bits)
+
     def rotated(self, rows: Tensor, back: bool = False) -> Tensor:
         return kernels.rotate(rows, seeded_rotation(self.seed, rows.shape[1], rows.device), back)
 
@@ -59,8 +63,8 @@ class Packing(NamedTuple):
         rows = self.rotated(kernels.decode(packed, self.codebook), back=True)
         return rows.mul_(packed[:, -1:].view(torch.float32)) if self.has_lengths else rows
 
-    def _centres_of(self, packed: Tensor, some: Tensor | slice) -> Tensor:
-        return packed[some, self.words - self.has_lengths - 1] & (MOST_CENTRES - 1)
+    def _centres_of(self, packed: Tensor, slots: Tensor | slice) -> Tensor:
+        return packed[slots, self.words - self.has_lengths - 1] & (MOST_CENTRES - 1)
 
     def _with_centres(self, centres: Tensor) -> Packing:
         return self._replace(codebook=Codebook(centres, self.codebook.bits), router=None)

@@ -11,7 +11,7 @@ import math
 import torch
 
 from fjlt_kernels import batches
-from fjlt_torch._index.common.extent import Extent
+from fjlt_torch._convert.extent import Extent
 from fjlt_torch._index.rows.store import Store
 
 # Rows at this share of the peak are scaled to 2**-8, whose square float32 holds with ease.
@@ -40,10 +40,10 @@ def large_row(store: Store, hint: int) -> int | None:
             return hint
     end, size = store.used, _FIRST_LOOK
     while end:
-        some = slice(max(0, end - size), end)
-        if found := _large_among(store, some, least):
+        window = slice(max(0, end - size), end)
+        if found := _large_among(store, window, least):
             return found[0]
-        end, size = some.start, min(16 * size, next(batches(end, store.dim)).stop)
+        end, size = window.start, min(16 * size, next(batches(end, store.dim)).stop)
     return None
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -12,9 +12,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fjlt_kernels import MISSING, Rows, batches, decode, map_tensors, to_device
-from fjlt_torch._checks import WrongKind
-from fjlt_torch._index.common.buffers import allocate, copy_rows, extended, grows_in_place
-from fjlt_torch._index.common.extent import Extent
+from fjlt_torch._buffers import allocate, copy_rows, extended, grows_in_place
+from fjlt_torch._checks import Device
+from fjlt_torch._convert.extent import Extent
+from fjlt_torch._convert.id_filters import IdSpace
+from fjlt_torch._convert.ids import Ids, unknown_id
 from fjlt_torch._index.metrics import Metric
 from fjlt_torch._index.rows.attributes import Attributes, Column
 from fjlt_torch._index.rows.lookup import Run, ascends
@@ -34,6 +36,14 @@ class Ledger:
 
     def __init__(self, store: Store) -> None:
         self.store = store
+
+
+class WideRows(NamedTuple):
+    """The rows in float64. `precision.py` says when a store has them."""
+
+    rows: Tensor  # by slot
+    # What was subtracted from each row before it was rounded. It is None while the rounding does not matter.
+    origin: Tensor | None = None
 
 
 class Store(NamedTuple):
@@ -58,6 +68,17 @@ class Store(NamedTuple):
     ledger: Ledger | None = None
     keys: Strings | None = None  # the string id of each slot
     attributes: Attributes | None = None
+    # Whether the user chose a dtype or bits, and otherwise whether any row has lost digits to float32.
+    rounding: Literal["chosen", "none", "harmless"] = "chosen"
+    wide: WideRows | None = None
+    merged_error: float = (
+        0.0  # how far rows from another index had already been from their originals
+    )
+
+    @classmethod
+    def empty(cls, width: int, dtype: torch.dtype, metric: Metric, device: Device) -> Store:
+        vectors = torch.empty((0, width), dtype=dtype, device=device)
+        return cls.of(vectors, vectors.new_empty(0, dtype=torch.int64), 0, metric)
 
     @classmethod
     def of(
@@ -95,7 +116,12 @@ class Store(NamedTuple):
         if store.ids.is_cpu or store.ids.is_meta:
             return store
         bare = self._replace(
-            vectors=self.vectors[:, :0], packing=None, ledger=None, keys=None, attributes=None
+            vectors=self.vectors[:, :0],
+            packing=None,
+            ledger=None,
+            keys=None,
+            attributes=None,
+            wide=None,
         )
         bare = self.ledger.store if self.ledger else bare
         return store._replace(ledger=Ledger(map_tensors(bare, lambda t: t.to("cpu", copy=True))))
@@ -119,12 +145,23 @@ class Store(NamedTuple):
         )
         return decode(rows, self.packing.codebook) if self.packing else rows
 
-    def rotated(self, queries: Tensor) -> Tensor:
+    @property
+    def is_wide(self) -> bool:
+        """Whether the answers come from the rows in float64."""
+        return self.wide is not None and self.wide.origin is not None
+
+    def transformed(self, queries: Tensor) -> Tensor:
         """Queries in the coordinates of `take`."""
+        if self.wide is not None and self.wide.origin is not None:
+            queries = queries - self.wide.origin
+        if queries.dtype is torch.float64:
+            queries = queries.float()
         return self.packing.rotated(queries) if self.packing else queries
 
-    def originals(self, slots: Tensor) -> Tensor:
+    def reconstruct(self, slots: Tensor) -> Tensor:
         """Copies of the rows in these slots, in the coordinates that they were added in."""
+        if self.wide is not None and self.is_wide:
+            return self.wide.rows.index_select(0, slots)
         rows = self.vectors.index_select(0, slots)
         return self.packing.unpacked(rows) if self.packing else rows
 
@@ -144,6 +181,38 @@ class Store(NamedTuple):
         if self.live == self.used:
             return torch.arange(self.used, dtype=torch.int32, device=self.device)
         return self.alive().nonzero()[:, 0].int()
+
+    def live_ids(self) -> Tensor:
+        return self.ids[self.live_slots()]
+
+    def slots_by_id(self) -> Tensor:
+        """The live slots, in the order of their ids."""
+        slots = self.live_slots()
+        return slots[self.ids[slots].argsort()]
+
+    def id_space(self) -> IdSpace:
+        takes_strings = self.keys is not None or not self.used
+        return IdSpace(
+            self.live, self.next_id, self.on_host.live_ids, self.ids_of if takes_strings else None
+        )
+
+    def slots_of(self, ids: Ids, takes_padding: bool = False) -> Tensor:
+        """Raises `KeyError` for an unknown id. Padding, if it is taken, gets -1.
+
+        The slots are on the device of the ids, which is the host for strings.
+        """
+        if isinstance(ids, Tensor):
+            slots = (self.on_host if ids.is_cpu else self).find(ids)
+            is_unknown = (slots < 0) & (ids != -1) if takes_padding else slots < 0
+            unknown = ids[is_unknown][:1].tolist()
+        else:
+            slots = self.find_keys(ids)
+            unknown = [
+                key for key in ids[slots.numpy() < 0] if key is not None or not takes_padding
+            ]
+        if unknown:
+            raise unknown_id(unknown[0])
+        return slots
 
     def _run_of(self, slots: Tensor) -> Run:
         live = slots[self.expiry[slots] > self.version]
@@ -180,11 +249,11 @@ class Store(NamedTuple):
     def find_keys(self, keys: np.ndarray) -> Tensor:
         """The slot of each string id, or -1, on the CPU. None counts as a string that no row has."""
         if self.keys is None and self.used:
-            raise WrongKind("the ids given are strings, but this index has integer ids")
-        slots, given = np.full(keys.shape, -1, np.int32), np.not_equal(keys, None)  # type: ignore[call-overload]
+            raise TypeError("the ids given are strings, but this index has integer ids")
+        slots, is_key = np.full(keys.shape, -1, np.int32), np.not_equal(keys, None)  # type: ignore[call-overload]
         if self.keys is not None:
-            slots[given] = self.keys.find(
-                keys[given].tolist(), self.on_host.expiry.numpy(), self.version
+            slots[is_key] = self.keys.find(
+                keys[is_key].tolist(), self.on_host.expiry.numpy(), self.version
             )
         return torch.from_numpy(slots)
 
@@ -221,8 +290,8 @@ class Store(NamedTuple):
                     sources[:, None] < 0, MISSING
                 )
             )
-        for place, own in codes.items():
-            new[:, place] = to_device(own.contiguous(), self.device)
+        for place, column in codes.items():
+            new[:, place] = to_device(column.contiguous(), self.device)
         return self._replace(attributes=Attributes(matrix, columns))
 
     def with_rows(self, rows: Tensor, ids: Tensor, largest_id: int, extent: Extent) -> Store:
@@ -254,7 +323,7 @@ class Store(NamedTuple):
 
     def _following(self, host: Store) -> Store:
         """With the next version of its ledger, and a copy of the runs that are new in it."""
-        known = {id(theirs): own for theirs, own in zip(self.on_host.runs, self.runs, strict=True)}
+        known = dict(zip(map(id, self.on_host.runs), self.runs, strict=True))
         runs = tuple(
             known.get(id(run)) or map_tensors(run, lambda tensor: to_device(tensor, self.device))
             for run in host.runs
@@ -332,7 +401,12 @@ class Store(NamedTuple):
         attributes = self.attributes and self.attributes._replace(
             codes=extended(self.attributes.codes, self.used, len(vectors), in_place)
         )
-        return self._replace(vectors=vectors, ids=ids, expiry=expiry, attributes=attributes)
+        wide = self.wide and self.wide._replace(
+            rows=extended(self.wide.rows, self.used, len(vectors), False)
+        )
+        return self._replace(
+            vectors=vectors, ids=ids, expiry=expiry, attributes=attributes, wide=wide
+        )
 
     def without(self, slots: Tensor | int) -> Store:
         """Removes distinct live slots. If the result is not kept, `undo` must follow."""
@@ -374,6 +448,13 @@ class Store(NamedTuple):
             keys = keys.selected(self.on_host.live_slots().numpy().astype(np.int64))
         return keys, attributes and attributes.selected(self.live_slots())
 
+    def live_wide_rows(self) -> WideRows | None:
+        """Those of `live_rows`."""
+        if self.wide is None:
+            return None
+        slots = slice(self.used) if self.live == self.used else self.live_slots()
+        return self.wide._replace(rows=self.wide.rows[slots])
+
     def compacted(self, spare: int = 0) -> Store:
         """Without the removed rows and the centres that only those had, and with room for `spare` more."""
         vectors, ids = self.live_rows(spare)
@@ -381,5 +462,18 @@ class Store(NamedTuple):
         packing = self.packing and self.packing.trimmed(rows)
         store = Store.of(rows, ids, self.next_id, self.metric, self.extent, packing)
         keys, attributes = self.live_labels()
-        store = store._replace(keys=keys, attributes=attributes)
+        store = store._replace(
+            keys=keys,
+            attributes=attributes,
+            wide=self.live_wide_rows(),
+            rounding=self.rounding,
+            merged_error=self.merged_error,
+        )
         return store.around(vectors) if len(vectors) > len(ids) else store
+
+
+def check_room(store: Store, shape: tuple[int, ...]) -> None:
+    """For new vectors of this shape."""
+    total = store.used + math.prod(shape[:-1])
+    if total > MOST_ROWS:
+        raise ValueError(f"the index would hold {total:,} rows, past the limit of {MOST_ROWS:,}")

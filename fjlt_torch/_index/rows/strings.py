@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from fjlt_kernels import batches
-from fjlt_torch._index.common.buffers import extended
-from fjlt_torch._index.common.contents import Contents
+from fjlt_torch._buffers import extended
+from fjlt_torch._convert.columns import MOST_BYTES
+from fjlt_torch._format.contents import Contents
 
-MOST_BYTES = 2**16 - 1  # of one string
 _CODING = "utf-8", "surrogatepass"  # Lone surrogates, as in odd file names, then survive too.
 _PLACE = np.uint64(2**32 - 1)  # An entry is a string's hash, above its place.
 _HALF = np.uint64(32)
@@ -113,7 +113,7 @@ class Strings:
             at = np.arange(len(asked)) + (starts - counts.cumsum() + counts)[asked]
             places = (run[at] & _PLACE).astype(np.int64)
             if expiry is not None:
-                asked, places = (each[expiry[places] > version] for each in (asked, places))
+                asked, places = (column[expiry[places] > version] for column in (asked, places))
             pairs = self._bytes_at(places), map(encoded.__getitem__, asked.tolist())
             is_equal = np.fromiter(map(operator.eq, *pairs), bool, len(asked))
             found[asked[is_equal]] = places[is_equal]

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from fjlt_kernels import Handover, Rows, to_device
 from fjlt_torch._index import costs
-from fjlt_torch._index.common.host import count_of, places_of
+from fjlt_torch._index.host import count_of, places_of
 from fjlt_torch._index.rows.store import Store
 
 
@@ -20,21 +20,25 @@ class Test(NamedTuple):
     """A row passes if its code in this column of the attributes is among these."""
 
     column: int
-    codes: tuple[int, ...] | range
+    codes: tuple[int, ...] | range  # ascending
 
     def passes(self, store: Store) -> Tensor:
         assert store.attributes is not None
-        own, codes = store.attributes.codes[: store.used, self.column], self.codes
+        column, codes = store.attributes.codes[: store.used, self.column], self.codes
         if not codes:
-            return torch.zeros_like(own, dtype=torch.bool)
-        if isinstance(codes, range) or len(codes) == 1:
+            return torch.zeros_like(column, dtype=torch.bool)
+        if codes[0] == codes[-1]:
+            return column == codes[0]
+        if isinstance(codes, range):
+            is_between = (column >= codes[0]) & (column <= codes[-1])
             return (
-                own == codes[0] if codes[0] == codes[-1] else (own >= codes[0]) & (own <= codes[-1])
+                is_between
+                if codes.step == 1
+                else is_between & (column % codes.step == codes[0] % codes.step)
             )
-        wanted = to_device(torch.tensor(codes, device="cpu"), own.device)
-        return (
-            wanted[torch.searchsorted(wanted, own.contiguous()).clamp_(max=len(codes) - 1)] == own
-        )
+        wanted = to_device(torch.tensor(codes, device="cpu"), column.device)
+        places = torch.searchsorted(wanted, column.contiguous()).clamp_(max=len(codes) - 1)
+        return wanted[places] == column
 
 
 @dataclass(eq=False)
@@ -170,7 +174,7 @@ class LastSubset:
             if known.handover is not None:
                 known.handover.before_reading(known.subset)
             return known.subset
-        allow, exclude = (given if given is None else given.clone() for given in (allow, exclude))
+        allow, exclude = (ids if ids is None else ids.clone() for ids in (allow, exclude))
         subset = passing(store, allow, exclude, where)
         subset.is_repeated = (
             known is not None

@@ -1,1 +1,1 @@
-"""A search: `filters` divide the batch, `plan` chooses the steps for each part, and `run` takes them."""
+"""A search: a `Filter` divides the batch, `plan` chooses the steps for each part, and `run` takes them."""

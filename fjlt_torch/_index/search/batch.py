@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 import fjlt_kernels as kernels
-from fjlt_kernels import Ball, Filter, Neighbours, Radius, to_device
+from fjlt_kernels import Ball, Neighbours, Radius, to_device
 from fjlt_torch._index import costs
-from fjlt_torch._index.search import filters, groups, results
-from fjlt_torch._index.search.conditions import Conditions
-from fjlt_torch._index.search.filter_forms import Given
-from fjlt_torch._index.search.filters import Selection
+from fjlt_torch._index.search import groups, results
+from fjlt_torch._index.search.filter import Filter
 from fjlt_torch._index.search.plan import plan
 from fjlt_torch._index.search.run import run
-from fjlt_torch._index.search.snapshot import Goal, Request, Snapshot
+from fjlt_torch._index.search.selection import Selection, is_shared, of_queries, selections
+from fjlt_torch._index.search.view import Goal, Request, View
+
+_T = TypeVar("_T")
 
 
 class Explanation(NamedTuple):
@@ -48,19 +49,24 @@ class Report:
     def of(cls, queries: Tensor) -> Report:
         return cls(queries.new_zeros((len(queries), kernels.WORK), dtype=torch.int64))
 
+    def part(self, queries: slice | Tensor) -> Report:
+        """That of some of the queries. `absorb` must follow."""
+        return Report(self.work[queries], self.routes)
+
+    def absorb(self, queries: slice | Tensor, part: Report) -> None:
+        self.work[queries] = part.work
+
     def explanation(self, shape: tuple[int, ...]) -> Explanation:
         return Explanation("; ".join(self.routes), *(part.reshape(shape) for part in self.work.T))
 
 
-def serve(
-    snapshot: Snapshot, request: Request, queries: Tensor, report: Report | None = None
-) -> Any:
+def serve(view: View, request: Request, queries: Tensor, report: Report | None = None) -> Any:
     """`Neighbours`, or a `Ball` if the goal is a radius. `queries` are in the store's coordinates."""
     traits = kernels.traits(queries.device)
-    steps = plan(snapshot, request, traits)
+    steps = plan(view, request, traits)
     if report is not None:
         report.routes[", then ".join(map(str, steps))] = None
-    return run(steps, snapshot, request, traits, queries, None if report is None else report.work)
+    return run(steps, view, request, traits, queries, None if report is None else report.work)
 
 
 @kernels.device_constant
@@ -69,81 +75,84 @@ def _on_device(columns: tuple[int, ...], device: torch.device) -> Tensor:
 
 
 def _divided(
-    snapshot: Snapshot,
-    request: Request,
-    allow: Given | None,
-    exclude: Given | None,
-    conditions: Conditions | None,
-) -> Iterator[tuple[slice | Tensor, Snapshot, Selection]]:
+    view: View, request: Request, filter: Filter
+) -> Iterator[tuple[slice | Tensor, View, Selection]]:
     """The parts of a batch. They are slices in order, or else all are tensors."""
-    store, count, device = snapshot.store, request.queries, snapshot.store.device
-    assert snapshot.memo is not None
+    store, count, device = view.store, request.queries, view.store.device
+    assert view.cache is not None
     most_listed = (
         -1 if isinstance(request.goal, Radius) else costs.most_listed(store.live, request.k)
     )
-    where = conditions.tests(store) if conditions else ()
-    shared = store, most_listed, snapshot.memo.last_filter, where
-    matching = conditions and conditions.matching(store)
+    where = filter.tests(store)
+    shared = store, most_listed, view.cache.last_filter, where
+    matching = filter.matching(store)
     if not matching:
-        for some, selection in filters.selections(allow, exclude, count, *shared):
-            yield some, snapshot, selection
+        for queries, selection in selections(filter.allow, filter.exclude, count, *shared):
+            yield queries, view, selection
         return
-    filters.check_rows("allow", allow, count)
-    filters.check_rows("exclude", exclude, count)
-    has_shared = bool(where) or any(
-        each is not None and filters.is_shared(each) for each in (allow, exclude)
-    )
-    sent_matching = matching._replace(
-        columns=_on_device(tuple(matching.columns.tolist()), device),
-        values=to_device(matching.values, device),
-    )
-    for part in groups.parts(snapshot, request, matching, has_shared):
-        own, members = Filter(matching=sent_matching, lists=part.lists), None
-        given, size = (allow, exclude), count
-        if part.queries is not None:
-            members, size = to_device(part.queries, device), len(part.queries)
-            given = (
-                filters.of_queries(allow, part.queries),
-                filters.of_queries(exclude, part.queries),
+    has_shared = bool(where) or is_shared(filter.allow) or is_shared(filter.exclude)
+    columns = _on_device(tuple(matching.columns.tolist()), device)
+    values = to_device(matching.values, device)
+    for group in groups.parts(view, request, matching, has_shared):
+        allow, exclude, members, group_values = filter.allow, filter.exclude, None, values
+        if group.queries is not None:
+            allow, exclude = of_queries(allow, group.queries), of_queries(exclude, group.queries)
+            members = to_device(group.queries, device)
+            group_values = values[members]
+        conditions = kernels.Filter(
+            matching=matching._replace(columns=columns, values=group_values), lists=group.lists
+        )
+        for queries, selection in selections(allow, exclude, len(group_values), *shared):
+            *_, part_matching, lists = conditions.of(queries)
+            per_query = (selection.per_query or kernels.Filter())._replace(
+                matching=part_matching, lists=lists
             )
-            own = own._replace(
-                matching=sent_matching._replace(values=sent_matching.values[members])
-            )
-        for some, selection in filters.selections(given[0], given[1], size, *shared):
-            *_, their_matching, lists = own.of(some)
-            each = (selection.each or Filter())._replace(matching=their_matching, lists=lists)
-            selection = selection._replace(each=each, barred=part.barred)
-            yield some if members is None else members[some], part.snapshot, selection
+            selection = selection._replace(per_query=per_query, barred=group.barred)
+            yield queries if members is None else members[queries], group.view, selection
 
 
-def search(
-    snapshot: Snapshot,
-    queries: Tensor,
-    k: int,
-    goal: Goal,
-    allow: Given | None = None,
-    exclude: Given | None = None,
-    report: Report | None = None,
-    conditions: Conditions | None = None,
-) -> Any:
-    """The same for a caller's queries and filters."""
-    request = Request(queries.shape[0], k, goal)
-    queries = snapshot.store.rotated(queries)
-    if allow is None and exclude is None and conditions is None:
-        return serve(snapshot, request, queries, report)
-    scattered, parts = [], []
-    for some, theirs, selection in _divided(snapshot, request, allow, exclude, conditions):
-        asked = queries[some]
-        own = report and Report(report.work[some], report.routes)
-        parts.append(serve(theirs, Request(asked.shape[0], k, goal, selection), asked, own))
-        if isinstance(some, Tensor):
-            scattered.append(some)
-            if report and own:
-                report.work[some] = own.work
-    found = kernels.joined(parts) if isinstance(goal, Radius) else results.stacked(parts)
-    if not scattered:
+class QueryBatch(NamedTuple):
+    """A caller's queries, with their resolved filter, and the version of the index that they search."""
+
+    view: View
+    queries: Tensor
+    filter: Filter | None = None
+    report: Report | None = None
+
+    def part(self, members: Tensor) -> QueryBatch:
+        """The queries with these numbers. Its work is not reported."""
+        return QueryBatch(
+            self.view, self.queries[members], self.filter and self.filter.of(members.cpu())
+        )
+
+    def on_part(self, members: Tensor, work: Callable[[QueryBatch], _T]) -> _T:
+        """Runs a search for the queries with these ascending numbers, and reports it."""
+        if len(members) == len(self.queries):
+            return work(self)
+        report = self.report and self.report.part(members)
+        found = work(self.part(members)._replace(report=report))
+        if self.report and report:
+            self.report.absorb(members, report)
         return found
-    places = torch.cat(scattered).argsort()
-    if isinstance(found, Ball):
-        return results.reordered(found, places)
-    return Neighbours(found.distances[places], found.ids[places])
+
+    def search(self, k: int, goal: Goal) -> Any:
+        """`Neighbours` by the stored rows, or a `Ball` if the goal is a radius."""
+        request = Request(self.queries.shape[0], k, goal)
+        queries = self.view.store.transformed(self.queries)
+        if self.filter is None:
+            return serve(self.view, request, queries, self.report)
+        scattered, parts = [], []
+        for members, view, selection in _divided(self.view, request, self.filter):
+            part, report = queries[members], self.report and self.report.part(members)
+            parts.append(serve(view, Request(part.shape[0], k, goal, selection), part, report))
+            if isinstance(members, Tensor):
+                scattered.append(members)
+                if self.report and report:
+                    self.report.absorb(members, report)
+        found = kernels.joined(parts) if isinstance(goal, Radius) else results.stacked(parts)
+        if not scattered:
+            return found
+        places = torch.cat(scattered).argsort()
+        if isinstance(found, Ball):
+            return results.reordered(found, places)
+        return Neighbours(found.distances[places], found.ids[places])

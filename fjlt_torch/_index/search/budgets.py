@@ -6,9 +6,9 @@ import math
 
 from fjlt_kernels import STOPPING_RULE, Bounded, Budget, Estimated, Filter, Probes, Radius, Traits
 from fjlt_torch._index import costs
+from fjlt_torch._index.ivf.segment import Segment
 from fjlt_torch._index.metrics import Metric
-from fjlt_torch._index.search.snapshot import Promise, Request, Snapshot
-from fjlt_torch._index.segments.segment import Segment
+from fjlt_torch._index.search.view import Promise, Request, View
 
 _FLAT_SIGMAS = 6.0  # With this margin for rounding, a true neighbour is lost about once in 10⁹.
 _MOST_PASSED_OVER = 256  # excluded rows that a query's first lists make up for
@@ -68,7 +68,7 @@ def _proved(
         # Laurent and Massart's chi-square bound on what the sketch adds to any of k distances.
         tail = math.log(k / promise.delta) / for_rows.width
         shrink *= math.sqrt(min(1.0, share * (1 + 2 * math.sqrt(tail) + 2 * tail)))
-    bounded = Bounded(rank=k, first_rows=first_rows(k, request.selection.each), shrink=shrink)
+    bounded = Bounded(rank=k, first_rows=first_rows(k, request.selection.per_query), shrink=shrink)
     if promise.eps == 0 and not main.codec.is_narrow:
         return (bounded,)
     guess = estimated(main, k, _GUESS_SIGMAS, _GUESS_SIGMAS)._replace(
@@ -80,25 +80,25 @@ def _proved(
     return guess, bounded._replace(rank=0)
 
 
-def for_lists(
-    snapshot: Snapshot, main: Segment, request: Request, traits: Traits
-) -> tuple[Budget, ...]:
+def for_lists(view: View, main: Segment, request: Request, traits: Traits) -> tuple[Budget, ...]:
     """One budget for each scan of the main segment."""
-    goal, (subset, each, _, barred) = request.goal, request.selection
+    goal, (subset, per_query, _, barred) = request.goal, request.selection
     if not isinstance(goal, Promise):
         return (goal,)
-    if each is not None and each.lists is not None:
-        return (for_flat(snapshot.store.metric, request),)
-    if goal.is_proved or snapshot.calibration is None:
-        return _proved(main, snapshot.store.metric, request, goal)
+    if per_query is not None and per_query.lists is not None:
+        return (for_flat(view.store.metric, request),)
+    if goal.is_proved or view.calibration is None:
+        return _proved(main, view.store.metric, request, goal)
     # The calibration's ordinary queries each exclude one row, themselves, so that counts as no filter.
     is_filtered = subset is not None or (
-        each is not None
-        and (each.mask is not None or each.matching is not None or _excluded(each) > 1)
+        per_query is not None
+        and (
+            per_query.mask is not None or per_query.matching is not None or _excluded(per_query) > 1
+        )
     )
     lone = request.queries if traits.scans_signs and not is_filtered else 0
-    budget = snapshot.calibration.budget(main, request.k, goal.recall, is_filtered, lone)
-    return (budget if each is None else _among(budget, each, barred),)
+    budget = view.calibration.budget(main, request.k, goal.recall, is_filtered, lone)
+    return (budget if per_query is None else _among(budget, per_query, barred),)
 
 
 def for_flat(metric: Metric, request: Request) -> Budget:

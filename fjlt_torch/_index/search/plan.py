@@ -8,22 +8,22 @@ from fjlt_kernels import NO_LIMIT, Budget, Estimated, Radius, Traits
 from fjlt_torch._index import costs
 from fjlt_torch._index.rows.subset import Subset
 from fjlt_torch._index.search import budgets
-from fjlt_torch._index.search.snapshot import Promise, Request, Snapshot
 from fjlt_torch._index.search.steps import Measure, Refine, Restrict, Scan, ScanFlat, Step
+from fjlt_torch._index.search.view import Promise, Request, View
 
 
-def plan(snapshot: Snapshot, request: Request, traits: Traits) -> tuple[Step, ...]:
+def plan(view: View, request: Request, traits: Traits) -> tuple[Step, ...]:
     """The main segment is searched first, then the table of the rows added since, and the very newest
     rows are measured. So new rows cost no recall, however unlike the old they are."""
-    subset, each, listed, _ = request.selection
+    subset, per_query, listed, _ = request.selection
     restrict = () if subset is None else (Restrict(subset),)
     if listed is not None:
         return *restrict, Measure(listed)
-    main = snapshot.main
-    if _is_lone(snapshot, request, traits):
-        return *restrict, Measure(snapshot.slots)
-    of_lists = budgets.for_lists(snapshot, main, request, traits) if main else ()
-    has_own_lists = each is not None and each.lists is not None
+    main = view.main
+    if _is_lone(view, request, traits):
+        return *restrict, Measure(view.slots)
+    of_lists = budgets.for_lists(view, main, request, traits) if main else ()
+    has_own_lists = per_query is not None and per_query.lists is not None
     skips_lists = has_own_lists or (of_lists and _skips_lists(of_lists[-1]))
     measures_all = traits.measures_by_product and not skips_lists
     is_free_to_choose = not has_own_lists and not isinstance(request.goal, Estimated)
@@ -32,14 +32,14 @@ def plan(snapshot: Snapshot, request: Request, traits: Traits) -> tuple[Step, ..
         and is_free_to_choose
         and (
             measures_all
-            or is_small(subset.count(), snapshot, request, _uses(subset, snapshot, request, traits))
+            or is_small(subset.count(), view, request, _uses(subset, view, request, traits))
         )
     ):
-        return (_for_subset(subset, snapshot, request, traits),)
+        return (_for_subset(subset, view, request, traits),)
     if measures_all and not isinstance(request.goal, Radius):
-        return *restrict, Measure(snapshot.slots)
+        return *restrict, Measure(view.slots)
 
-    recent, newest = _for_recent(snapshot, request, traits)
+    recent, newest = _for_recent(view, request, traits)
     if main is None:
         if isinstance(recent, Scan):
             return *restrict, recent._replace(newest=newest)
@@ -50,30 +50,28 @@ def plan(snapshot: Snapshot, request: Request, traits: Traits) -> tuple[Step, ..
         newest = range(0)
     may_stop = traits.stops_early and request.refines and request.queries > costs.FEW_QUERIES
     if may_stop and main.codec.is_narrow and not isinstance(last.budget, Radius):
-        most = costs.max_rescored(snapshot.store.live, request.k)
+        most = costs.max_rescored(view.store.live, request.k)
         last = last._replace(budget=last.budget._replace(max_rescored=most))
         steps[-1:] = last, Refine(last)
     return (*steps, recent) if recent else tuple(steps)
 
 
-def refinement(step: Refine, snapshot: Snapshot, request: Request, traits: Traits) -> Step:
+def refinement(step: Refine, view: View, request: Request, traits: Traits) -> Step:
     """What `Refine` comes to, once the number of unfinished queries is known."""
     main, budget, _ = step.scan
     assert not isinstance(budget, Radius)
-    if costs.measures_directly(
-        traits, request.queries, snapshot.store.live, snapshot.store.dim, request.k
-    ):
+    if costs.measures_directly(traits, request.queries, view.store.live, view.store.dim, request.k):
         return Scan(main, budget._replace(max_rescored=NO_LIMIT))
     slots = main.table.own_slots()
     goal = budget if isinstance(budget, Estimated) else Promise(1.0)
     return ScanFlat(
-        slots[slots >= 0], budgets.for_flat(snapshot.store.metric, request._replace(goal=goal))
+        slots[slots >= 0], budgets.for_flat(view.store.metric, request._replace(goal=goal))
     )
 
 
-def _is_lone(snapshot: Snapshot, request: Request, traits: Traits) -> bool:
+def _is_lone(view: View, request: Request, traits: Traits) -> bool:
     """Whether there are so few queries that a GPU gains nothing from the lists."""
-    queries, rows, dim = request.queries, len(snapshot.slots), snapshot.store.dim
+    queries, rows, dim = request.queries, len(view.slots), view.store.dim
     is_few = queries <= costs.FEW_QUERIES and isinstance(request.goal, Promise)
     # So few queries cannot share the reading of the rows, which then takes longer than the arithmetic.
     return is_few and costs.is_quicker_than_launches(traits, costs.FEW_QUERIES, rows, dim)
@@ -83,56 +81,56 @@ def _skips_lists(budget: Budget) -> bool:
     return isinstance(budget, Estimated) and budget.probes is not None
 
 
-def is_small(rows: int, snapshot: Snapshot, request: Request, searches: float) -> bool:
+def is_small(rows: int, view: View, request: Request, searches: float) -> bool:
     """Whether searching so many rows alone would beat the main segment, which skips the others."""
-    store, main, goal = snapshot.store, snapshot.main, request.goal
+    store, main, goal = view.store, view.main, request.goal
     if main is None:
         return True
     lists = len(main.lists.sizes)
     probed = float(lists)
-    if snapshot.calibration is not None and isinstance(goal, Promise) and not goal.is_proved:
+    if view.calibration is not None and isinstance(goal, Promise) and not goal.is_proved:
         # A thin filter moves the k-th row out, and also makes every query an unusual one.
         thinning = store.live / max(1, rows)
-        usual = snapshot.calibration.usual_n_probe(request.k * thinning, goal.recall)
+        usual = view.calibration.usual_n_probe(request.k * thinning, goal.recall)
         probed = min(lists, usual * thinning)
     width = main.table.for_rows.width if main.table.for_rows else store.dim
     scanning = costs.of_lists(request.queries, probed, lists, len(main.table.slots), width)
     return costs.of_subset(request.queries, rows, store.dim, searches) < scanning
 
 
-def _keeps_table(subset: Subset, snapshot: Snapshot, request: Request, traits: Traits) -> bool:
-    store = snapshot.store
+def _keeps_table(subset: Subset, view: View, request: Request, traits: Traits) -> bool:
+    store = view.store
     return costs.keeps_table_of_filter(traits, subset.count(), store.live, store.dim, request.k)
 
 
-def _uses(subset: Subset, snapshot: Snapshot, request: Request, traits: Traits) -> int:
+def _uses(subset: Subset, view: View, request: Request, traits: Traits) -> int:
     """The searches that would share a table of these rows. As many are expected as there have been."""
-    return subset.searches if _keeps_table(subset, snapshot, request, traits) else 1
+    return subset.searches if _keeps_table(subset, view, request, traits) else 1
 
 
-def _for_subset(subset: Subset, snapshot: Snapshot, request: Request, traits: Traits) -> Step:
-    slots, memo = subset.slots, snapshot.memo
-    budget = budgets.for_flat(snapshot.store.metric, request)
-    keeps = _keeps_table(subset, snapshot, request, traits)
-    kept = memo.filtered if keeps and memo else None
+def _for_subset(subset: Subset, view: View, request: Request, traits: Traits) -> Step:
+    slots, cache = subset.slots, view.cache
+    budget = budgets.for_flat(view.store.metric, request)
+    keeps = _keeps_table(subset, view, request, traits)
+    kept = cache.filtered if keeps and cache else None
     if kept is not None and (kept[0] is slots or torch.equal(kept[0], slots)):
         return Scan(kept[1], budget)
     is_direct = costs.measures_directly(
-        traits, request.queries, len(slots), snapshot.store.dim, request.k
+        traits, request.queries, len(slots), view.store.dim, request.k
     )
     # A table that would not pay for one search is made when its filter comes again.
     if not len(slots) or (
         is_direct and not (keeps and subset.is_repeated) and not isinstance(budget, Radius)
     ):
         return Measure(slots)
-    return ScanFlat(slots, budget, "filtered" if keeps and memo else None)
+    return ScanFlat(slots, budget, "filtered" if keeps and cache else None)
 
 
 def _for_recent(
-    snapshot: Snapshot, request: Request, traits: Traits
+    view: View, request: Request, traits: Traits
 ) -> tuple[Scan | ScanFlat | None, range]:
     """The step for the rows that the main segment lacks, and those of them that are left to measure."""
-    store, slots, _, main, _, memo = snapshot
+    store, slots, main, cache = view.store, view.slots, view.main, view.cache
     slots = slots[main.end :] if main else slots
     if not slots or not store.metric.has_table(store.dim):
         return None, slots
@@ -142,13 +140,13 @@ def _for_recent(
         budget, Radius
     ):
         return None, slots
-    if memo is None:
+    if cache is None:
         if costs.measures_directly(
             traits, request.queries // request.groups, rows, store.dim, request.k
         ):
             return None, slots
         return ScanFlat(slots, budget), range(0)
-    kept = memo.recent
+    kept = cache.recent
     if kept is not None and kept.end > slots.stop:
         kept = None  # A later version of the index made it.
     newest = range(kept.end, slots.stop) if kept else slots

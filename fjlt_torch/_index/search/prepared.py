@@ -11,8 +11,8 @@ import fjlt_kernels as kernels
 from fjlt_kernels import Neighbours
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.search.plan import plan
-from fjlt_torch._index.search.snapshot import Memo, Promise, Request, Snapshot
 from fjlt_torch._index.search.steps import Measure, Refine, Scan
+from fjlt_torch._index.search.view import Promise, Request, View
 
 MOST_QUERIES = 256  # in a batch that is prepared
 _MOST_KEPT = 8  # kinds of search
@@ -28,10 +28,12 @@ class _Prepared:
     calls: int = 0
 
 
-def again(store: Store, memo: Memo, queries: Tensor, k: int, promise: Promise) -> Neighbours | None:
+def again(view: View, queries: Tensor, k: int, promise: Promise) -> Neighbours | None:
     """The results, if a search like this one has been prepared and rows have only been added since."""
-    count = queries.shape[0]
-    known = memo.prepared.get((count, k, promise))
+    store, cache, count = view.store, view.cache, queries.shape[0]
+    if cache is None:
+        return None
+    known = cache.prepared.get((count, k, promise))
     if known is None or known.calls >= _MOST_CALLS:
         return None
     before = known.store
@@ -45,17 +47,17 @@ def again(store: Store, memo: Memo, queries: Tensor, k: int, promise: Promise) -
     if not kernels.traits(queries.device).prepares:
         return None
     known.calls += 1
-    memo.uncounted += count
-    return known.search(store.rotated(queries), known.newest, store.used)
+    cache.uncounted += count
+    return known.search(store.transformed(queries), known.newest, store.used)
 
 
-def prepare(snapshot: Snapshot, queries: Tensor, k: int, promise: Promise) -> Neighbours | None:
+def prepare(view: View, queries: Tensor, k: int, promise: Promise) -> Neighbours | None:
     """Prepares the search and runs it, unless its plan has a step that cannot be repeated."""
-    store, memo, traits = snapshot.store, snapshot.memo, kernels.traits(queries.device)
-    if memo is None or not traits.prepares or not 0 < len(queries) <= MOST_QUERIES:
+    store, cache, traits = view.store, view.cache, kernels.traits(queries.device)
+    if cache is None or not traits.prepares or not 0 < len(queries) <= MOST_QUERIES:
         return None
     scans, newest = [], store.used
-    for step in plan(snapshot, Request(len(queries), k, promise), traits):
+    for step in plan(view, Request(len(queries), k, promise), traits):
         match step:
             case Scan(segment, budget, slots):
                 scans.append((segment.table, budget))
@@ -66,8 +68,8 @@ def prepare(snapshot: Snapshot, queries: Tensor, k: int, promise: Promise) -> Ne
             case _:
                 return None
         newest = min(newest, slots.start) if slots else newest
-    if len(memo.prepared) >= _MOST_KEPT:
-        memo.prepared.clear()
+    if len(cache.prepared) >= _MOST_KEPT:
+        cache.prepared.clear()
     search = kernels.prepared_search(queries, store.as_rows(), scans, k)
-    memo.prepared[len(queries), k, promise] = _Prepared(search, store, newest)
-    return search(store.rotated(queries), newest, store.used)
+    cache.prepared[len(queries), k, promise] = _Prepared(search, store, newest)
+    return search(store.transformed(queries), newest, store.used)

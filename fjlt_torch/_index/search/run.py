@@ -11,34 +11,34 @@ from torch.nn.functional import pad
 import fjlt_kernels as kernels
 from fjlt_kernels import Ball, Bounded, Budget, Handover, Neighbours, Radius, Table, Traits
 from fjlt_torch._index import costs
+from fjlt_torch._index.ivf.codecs import codec_for
+from fjlt_torch._index.ivf.segment import Codec, Segment
 from fjlt_torch._index.rows.subset import Subset
 from fjlt_torch._index.search import results
 from fjlt_torch._index.search.plan import refinement
-from fjlt_torch._index.search.snapshot import Request, Snapshot
 from fjlt_torch._index.search.steps import Measure, Refine, Restrict, Scan, ScanFlat, Step
-from fjlt_torch._index.segments.codecs import codec_for
-from fjlt_torch._index.segments.segment import Codec, Segment
+from fjlt_torch._index.search.view import Request, View
 
 
-def _flat_codec(snapshot: Snapshot, slots: Tensor | range) -> Codec:
-    fitted = snapshot.main and snapshot.main.codec
-    return codec_for(snapshot.store).at_full_width(snapshot.store, slots, snapshot.seed, fitted)
+def _flat_codec(view: View, slots: Tensor | range) -> Codec:
+    fitted = view.main and view.main.codec
+    return codec_for(view.store).at_full_width(view.store, slots, view.seed, fitted)
 
 
-def kept_table(snapshot: Snapshot, step: ScanFlat) -> Table:
-    """Makes the table of a step, and leaves it in the memo."""
-    store, slots, memo = snapshot.store, step.slots, snapshot.memo
-    assert memo is not None
+def kept_table(view: View, step: ScanFlat) -> Table:
+    """Makes the table of a step, and leaves it in the cache."""
+    store, slots, cache = view.store, step.slots, view.cache
+    assert cache is not None
     if step.keep == "filtered":
-        memo.filtered = None  # The old table's memory is freed first.
+        cache.filtered = None  # The old table's memory is freed first.
     with torch.inference_mode(False):
-        codec = _flat_codec(snapshot, slots)
+        codec = _flat_codec(view, slots)
         table = codec.encode(store, slots)
     segment = Segment(codec, table, store.used, handover=Handover.after_writing(store.device))
     if isinstance(slots, range):
-        memo.recent = segment
+        cache.recent = segment
     else:
-        memo.filtered = slots, segment
+        cache.filtered = slots, segment
     return table
 
 
@@ -47,16 +47,16 @@ class _Run:
 
     def __init__(
         self,
-        snapshot: Snapshot,
+        view: View,
         request: Request,
         traits: Traits,
         queries: Tensor,
         work: Tensor | None,
     ) -> None:
-        self.snapshot, self.request, self.traits = snapshot, request, traits
+        self.view, self.request, self.traits = view, request, traits
         self.queries, self.work = queries, work
-        self.rows = snapshot.store.as_rows()
-        self.filter = request.selection.each
+        self.rows = view.store.as_rows()
+        self.filter = request.selection.per_query
         self.subset: Subset | None = None
         self.found: Neighbours | None = None
         self.balls: list[Ball] = []
@@ -103,11 +103,11 @@ class _Run:
 
     def _flat_tables(self, step: ScanFlat) -> Iterator[Table]:
         """Tables that are not kept are made a part at a time."""
-        store, slots, groups = self.snapshot.store, step.slots, self.request.groups
+        store, slots, groups = self.view.store, step.slots, self.request.groups
         if step.keep:
-            yield kept_table(self.snapshot, step)
+            yield kept_table(self.view, step)
             return
-        codec = _flat_codec(self.snapshot, slots)
+        codec = _flat_codec(self.view, slots)
         if isinstance(slots, range) and groups > 1:
             padded = pad(
                 self._by_group(slots), (0, -(len(slots) // groups) % codec.block), value=-1
@@ -128,9 +128,9 @@ class _Run:
         if isinstance(budget, Radius):
             balls = (
                 kernels.range_search(
-                    queries[some], rows, table, budget, filter=filter and filter.of(some)
+                    queries[members], rows, table, budget, filter=filter and filter.of(members)
                 )
-                for some in parts
+                for members in parts
             )
             self.balls.append(kernels.joined(list(balls)))
         elif count <= size or table.groups > 1:
@@ -146,46 +146,48 @@ class _Run:
                 work=self.work,
             )
         else:
-            runs = [self._part(some) for some in parts]
+            runs = [self._part(members) for members in parts]
             self.unfinished = None
-            for some, part in zip(parts, runs, strict=True):
+            for members, part in zip(parts, runs, strict=True):
                 part._scan(table, budget, newest)
                 if part.unfinished is not None:
                     if self.unfinished is None:
                         self.unfinished = part.unfinished.new_zeros(count)
-                    self.unfinished[some] = part.unfinished
+                    self.unfinished[members] = part.unfinished
             self.found = results.stacked([part.found for part in runs if part.found])
 
-    def _part(self, some: slice | Tensor) -> _Run:
+    def _part(self, members: slice | Tensor) -> _Run:
         """The same run for some of the queries. A slice shares this run's `work`."""
-        queries, work = self.queries[some], None if self.work is None else self.work[some]
+        queries, work = self.queries[members], None if self.work is None else self.work[members]
         part = _Run(
-            self.snapshot, self.request._replace(queries=len(queries)), self.traits, queries, work
+            self.view, self.request._replace(queries=len(queries)), self.traits, queries, work
         )
         part.rows, part.subset = self.rows, self.subset
-        part.filter = self.filter and self.filter.of(some)
-        part.found = self.found and Neighbours(self.found.distances[some], self.found.ids[some])
+        part.filter = self.filter and self.filter.of(members)
+        part.found = self.found and Neighbours(
+            self.found.distances[members], self.found.ids[members]
+        )
         return part
 
-    def _refine(self, step: Refine, some: Tensor) -> None:
-        part = self._part(some)
-        part.take(refinement(step, self.snapshot, part.request, self.traits))
+    def _refine(self, step: Refine, members: Tensor) -> None:
+        part = self._part(members)
+        part.take(refinement(step, self.view, part.request, self.traits))
         assert self.found is not None and part.found is not None
-        self.found.distances[some], self.found.ids[some] = part.found
+        self.found.distances[members], self.found.ids[members] = part.found
         if self.work is not None and part.work is not None:
-            self.work[some] = part.work
+            self.work[members] = part.work
 
 
 def run(
     steps: tuple[Step, ...],
-    snapshot: Snapshot,
+    view: View,
     request: Request,
     traits: Traits,
     queries: Tensor,
     work: Tensor | None = None,
 ) -> Neighbours | Ball:
     """`queries` are in the store's coordinates. What is done for each is added to its row of `work`."""
-    job = _Run(snapshot, request, traits, queries, work)
+    job = _Run(view, request, traits, queries, work)
     for step in steps:
         job.take(step)
     return job.found or results.merged(job.balls, len(queries), queries.device)

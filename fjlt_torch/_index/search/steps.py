@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 from torch import Tensor
 
 from fjlt_kernels import Budget, Estimated
+from fjlt_torch._index.ivf.segment import Segment
 from fjlt_torch._index.rows.subset import Subset
-from fjlt_torch._index.segments.segment import Segment
 
 
 class Restrict(NamedTuple):
@@ -52,7 +52,7 @@ class Scan(NamedTuple):
 
 
 class ScanFlat(NamedTuple):
-    """Encodes these slots as a flat table, and scans it. The memo may keep the table, in this field."""
+    """Encodes these slots as a flat table, and scans it. The cache may keep the table, in this field."""
 
     slots: Tensor | range
     budget: Budget

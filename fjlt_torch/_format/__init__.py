@@ -1,0 +1,1 @@
+"""Files, `state_dict`s and pickles, as docs/contributing/format.md describes them."""
