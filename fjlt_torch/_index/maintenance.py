@@ -21,6 +21,7 @@ from fjlt_torch._convert.extent import Extent
 from fjlt_torch._index import costs
 from fjlt_torch._index.calibration import audit
 from fjlt_torch._index.calibration.fit import calibrate
+from fjlt_torch._index.calibration.model import RecallModel
 from fjlt_torch._index.host import places_of
 from fjlt_torch._index.ivf import relisting, signs
 from fjlt_torch._index.ivf.balancing import rebalancing
@@ -128,9 +129,19 @@ def _with_main(view: View, main: Segment) -> View:
     return view._replace(main=main, wear=wear, cache=_emptied_cache(view))
 
 
+def _audited(view: View, main: Segment, first: int) -> tuple[Segment, RecallModel | None]:
+    """Tries some of the rows from this slot on as queries, in the changed lists."""
+    store, model = view.store, view.calibration
+    slots = places_of(store.on_host.alive()[first:]) + first
+    if model is None or not len(slots):
+        return main, model
+    picks = Draws(view.seed, view.wear.changed, 3).sample(len(slots), audit.QUERIES)
+    return audit.audited(store, main, model, to_device(slots[picks], store.device))
+
+
 def relisted(view: View) -> View:
     """Puts the new rows into the lists, drops the removed ones, and audits the calibration."""
-    store, main, model, wear = view.store, view.main, view.calibration, view.wear
+    store, main, wear = view.store, view.main, view.wear
     assert main is not None
     with _working(store), kernels.full_precision(store.device):
         new_centres, change = main.codec.given_centres(store, main.table), None
@@ -141,10 +152,7 @@ def relisted(view: View) -> View:
         # After removals alone, any of the rows serve the audit.
         first = main.end if store.used > main.end else 0
         main = relisting.relisted(store, main, change)
-        slots = places_of(store.on_host.alive()[first:]) + first
-        if model is not None and len(slots):
-            picks = Draws(view.seed, wear.changed, 3).sample(len(slots), audit.QUERIES)
-            main, model = audit.audited(store, main, model, to_device(slots[picks], store.device))
+        main, model = _audited(view, main, first)
     unbalanced = wear.unbalanced + view.pending if new_centres is None else 0
     wear = wear._replace(changed=wear.changed + view.pending, unbalanced=unbalanced)
     return _with_main(view._replace(calibration=model, wear=wear), main)
@@ -157,6 +165,14 @@ def _rebalanced(view: View) -> View:
         share = min(wear.unbalanced / store.live, 1 / 2)
         change = rebalancing(store, main, share, Draws(view.seed, wear.changed, 4))
         main = relisting.relisted(store, main, change)
+        main, model = _audited(view, main, max(0, store.used - wear.unbalanced))
+    # The new centres have seen those rows, which flatters the lists. So this audit only raises the margin.
+    if (
+        model is not None
+        and view.calibration is not None
+        and model.drift.margin > view.calibration.drift.margin
+    ):
+        view = view._replace(calibration=model)
     wear = wear._replace(changed=wear.changed + view.pending, unbalanced=0)
     return _with_main(view._replace(wear=wear), main)
 

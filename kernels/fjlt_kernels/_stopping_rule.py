@@ -39,7 +39,8 @@ class StoppingRule(NamedTuple):
     # is crowded if it is among the first lists of more than `crowd_factor` times its share of the batch,
     # plus `crowd_spare`. The n_probe of its queries grows in proportion, and its log by at most
     # `most_crowd_margin`. By inner product all queries favour the long rows, so there crowding takes no
-    # query past the share `ip_crowd_share` of the lists.
+    # query past the share `ip_crowd_share` of the lists. A call that is too small to show a crowd is taken
+    # to be part of one.
     crowd_factor: float = 4.0
     crowd_spare: float = 8.0
     most_crowd_margin: float = 1.3

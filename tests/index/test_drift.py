@@ -16,6 +16,7 @@ from benchmarks.writes import training_batches
 from fjlt_torch._index import costs, maintenance
 from fjlt_torch._index.calibration import audit
 from fjlt_torch._index.ivf.lists import lists_of_slots
+from mixtures import Group
 from support import all_distances, assert_within, built_once, clustered, patches, view_of
 
 ROWS, STEP = 8192, 512
@@ -232,3 +233,24 @@ def test_build_leaves_the_index_as_a_new_one_would_be():
     assert torch.equal(index.build().get_extra_state(), built_once(rows).get_extra_state())
     with mock.patch.object(kernels, "assign", side_effect=AssertionError):
         index.build()
+
+
+@pytest.mark.parametrize(
+    ("seed", "dim", "rank", "apart"), [(2, 96, 16, 3), (4, 128, 24, 2), (100, 64, 16, 2)]
+)
+def test_a_turnover_to_other_clusters_on_other_axes(monkeypatch, seed, dim, rank, apart):
+    """The new clusters start in one list each, and are split as they grow."""
+    monkeypatch.undo()  # The shipped policy builds once on the way.
+    torch.manual_seed(seed)
+    old, new = (
+        Group(0, apart * torch.randn(50, rank), torch.randn(rank, dim), torch.zeros(dim), 0.2)
+        for _ in "on"
+    )
+    index = ft.Index(dim, seed=0)
+    index.add(old.draw(20_000))
+    index.build()
+    for first in range(0, 20_000, 500):
+        index.upsert(new.draw(500), range(first, first + 500))
+        queries = new.draw(1000)
+        for recall in (0.95, 0.99):
+            assert_keeps_its_promise(index, queries, 10, recall, first)

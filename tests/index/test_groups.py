@@ -1,5 +1,6 @@
 """`recall=` holds for the queries of each group in a collection, and with every form of filter."""
 
+import itertools
 import math
 
 import pytest
@@ -7,7 +8,8 @@ import scipy.sparse
 import torch
 
 import fjlt_kernels as kernels
-from mixtures import mixture
+import fjlt_torch as ft
+from mixtures import Group, mixture
 from support import all_distances, built_once, patches
 
 pytestmark = pytest.mark.long_emulation
@@ -145,3 +147,28 @@ def test_a_search_does_not_probe_far_more_than_its_recall_needs(fast_place, metr
     index = built_once(rows, metric).to(fast_place.device)
     found = index.search(fast_place.put(queries), 10, recall=0.9)
     assert 0.02 <= missed(found, distances_of(queries, rows, metric)) <= 0.125
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_the_hardest_topics_in_calls_of_any_size(fast_place, metric):
+    group = Group(0, 2 * torch.randn(50, 16), torch.randn(16, 64), torch.zeros(64), 0.1)
+    rows, topics = group.draw(10_000), group.draw(300)
+    index = built_once(rows, metric)
+    found = index.search(topics, 10, recall=0.9).distances
+    hardest = (
+        (found > index.search(topics, 10, eps=0).distances[:, -1:])
+        .sum(1)
+        .topk(fast_place.size(3, 1))
+    )
+    assert hardest.values.min() > 0, "in a varied batch, these topics miss some neighbours"
+    index.to(fast_place.device)
+    for topic in topics[hardest.indices]:
+        queries = topic + 0.15 * torch.randn(fast_place.size(400, 16), 16) @ group.basis
+        truth = distances_of(queries, rows, metric)
+        for size, recall in itertools.product(fast_place.size((1, 4, 16, 400), (8,)), (0.95, 0.99)):
+            parts = [
+                index.search(part, 10, recall=recall)
+                for part in fast_place.put(queries).split(size)
+            ]
+            found = ft.Neighbours(*map(torch.cat, zip(*parts, strict=True)))
+            assert missed(found, truth) <= 1.25 * (1 - recall), (size, recall)

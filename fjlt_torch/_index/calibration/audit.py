@@ -3,6 +3,9 @@
 The rule predicts how far down its order of lists a query's neighbours lie. The calibration notes by how
 much that prediction errs on its ordinary queries. If it errs by more on new rows, every search adds the
 difference to the log of its n_probe. That margin keeps the recall until a build makes it needless.
+
+Where nearly all of the calibration's neighbours lay in the first lists, its errors say little. So the margin
+is also at least what the new rows need in order to reach each recall.
 """
 
 from __future__ import annotations
@@ -19,7 +22,7 @@ from fjlt_kernels import STOPPING_RULE as RULE
 from fjlt_kernels import Neighbours
 from fjlt_torch._index import costs
 from fjlt_torch._index.calibration.batches import Batch, solved_rows
-from fjlt_torch._index.calibration.model import Drift, RecallModel
+from fjlt_torch._index.calibration.model import Drift, RecallModel, is_missable
 from fjlt_torch._index.ivf.segment import Segment
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.search.batch import Report, serve
@@ -30,6 +33,7 @@ QUERIES = 192  # at most, in one audit
 RANKS = (10, 50)
 _HARDEST = 0.04  # the share of the neighbours on which the rule is judged
 _USUAL = Promise(0.99)
+_RECALLS = (0.9, 0.95, 0.99)  # that one audit has enough neighbours to check
 _TAIL_RANK = 20
 
 
@@ -37,18 +41,34 @@ class Finding(NamedTuple):
     # For each rank: the log of the n_probe that the hardest neighbours need, less the rule's prediction.
     shortfalls: tuple[float, ...]
     error: float  # the largest standard error of those
+    overrun: float  # the most that a recall needs added to its calibrated offset
     cost: float  # of an ordinary search, for each query, in the units of `costs`
 
 
+def _overrun(
+    features: Tensor, places: Tensor, model: RecallModel, rank: int, rule: Tensor
+) -> Tensor:
+    needed = places.clamp(min=1).float().log().where(is_missable(places, features), -math.inf)
+    overruns = []
+    for recall in _RECALLS:
+        slope, offset = model.as_calibrated(rank, recall)
+        gaps = needed - (kernels.log_n_probe(rule, features, slope) + offset)[:, None]
+        allowed_misses = int((1 - recall) * gaps.numel())
+        overruns.append(gaps.nan_to_num(0, 0).flatten().topk(allowed_misses + 1).values[-1])
+    return torch.stack(overruns).amax()
+
+
 def _shortfall(batch: Batch, places: Tensor, model: RecallModel, rank: int) -> Tensor:
-    """The mean over the hardest neighbours, and its standard deviation from query to query."""
+    """The mean over the hardest neighbours, its standard deviation from query to query, and the overrun."""
     probes = model.budget(batch.main, rank, _USUAL.recall, is_filtered=False).probes
     assert probes is not None and probes.rule is not None
-    predicted = kernels.log_n_probe(probes.rule, batch.features(rank), probes.slope)
-    gaps = (places[:, :rank].clamp(min=1).float().log() - predicted[:, None]).nan_to_num(0, 0, 0)
+    features, places = batch.features(rank), places[:, :rank]
+    predicted = kernels.log_n_probe(probes.rule, features, probes.slope)
+    gaps = (places.clamp(min=1).float().log() - predicted[:, None]).nan_to_num(0, 0, 0)
     hard = gaps.flatten().topk(math.ceil(_HARDEST * gaps.numel())).values[-1]
     per_query = (gaps - hard).clamp(min=0).mean(1) / _HARDEST
-    return torch.stack([hard + per_query.mean(), per_query.std(correction=0)])
+    overrun = _overrun(features, places, model, rank, probes.rule)
+    return torch.stack([hard + per_query.mean(), per_query.std(correction=0), overrun])
 
 
 def findings(batch: Batch, places: Tensor, model: RecallModel) -> Finding:
@@ -58,13 +78,13 @@ def findings(batch: Batch, places: Tensor, model: RecallModel) -> Finding:
     report, view = Report.of(queries), batch.view._replace(calibration=model)
     selection = Selection(per_query=kernels.Filter(excluded=excluded))
     serve(view, Request(len(queries), 10, _USUAL, selection), queries, report)
-    means, deviations = shortfalls.unbind(1)
-    *shortfall, deviation, probed, scanned, rescored = torch.cat(
-        [means, deviations.amax(0, keepdim=True), report.work.float().mean(0)]
+    means = shortfalls[:, 0]
+    *shortfall, deviation, overrun, probed, scanned, rescored = torch.cat(
+        [means, shortfalls[:, 1:].amax(0), report.work.float().mean(0)]
     ).tolist()
     lists, width = batch.main.lists.centres.points.shape
     cost = costs.of_work(probed, scanned, rescored, lists, width, view.store.dim)
-    return Finding(tuple(shortfall), deviation / math.sqrt(len(places)), cost)
+    return Finding(tuple(shortfall), deviation / math.sqrt(len(places)), overrun, cost)
 
 
 def _tail_noise(batch: Batch, truth: Neighbours) -> float:
@@ -95,8 +115,9 @@ def audited(
     found, old = findings(batch, places, model), model.drift
     excess = max(now - then for now, then in zip(found.shortfalls, model.shortfalls, strict=True))
     weight = len(slots) / (len(slots) + RULE.audit_memory)
+    recent = old.recent + weight * (excess + RULE.audit_caution - old.recent)
     drift = Drift(
-        recent=old.recent + weight * (excess + RULE.audit_caution - old.recent),
+        recent=max(recent, found.overrun + RULE.audit_caution),
         worst=max(
             old.worst, excess - RULE.audit_sigmas * max(found.error, 0.5 / len(slots) ** 0.5)
         ),

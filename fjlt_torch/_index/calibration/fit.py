@@ -18,7 +18,7 @@ from fjlt_kernels import FEATURES, to_device
 from fjlt_torch._buffers import give_back_free_memory
 from fjlt_torch._index.calibration import audit, margins
 from fjlt_torch._index.calibration.batches import Kinds, solved_batches
-from fjlt_torch._index.calibration.model import MISS_RATES, RANKS, RecallModel, inverse
+from fjlt_torch._index.calibration.model import MISS_RATES, RANKS, RecallModel, inverse, is_missable
 from fjlt_torch._index.calibration.queries import Kind, QuerySampler
 from fjlt_torch._index.ivf.segment import Segment
 from fjlt_torch._index.rows.store import Store
@@ -72,8 +72,7 @@ def _missed(places: Tensor, described: Tensor, predicted: Tensor, members: Tenso
     would miss, and the sum of their squares. The result is (slopes, 2, kinds, offsets)."""
     step = _GRID[1] - _GRID[0]
     needed = places.float().log() - _GRID[0]
-    # The last feature is the log of the first lists, which are always probed.
-    missable = (places > described[:, -1:].exp().round()).float()
+    missable = is_missable(places, described).float()
     totals, neighbours = (
         missable.sum(1, keepdim=True),
         (places > 0).sum(1, keepdim=True).clamp(min=1),

@@ -51,6 +51,12 @@ def inverse(grid: np.ndarray, rates: np.ndarray, rarest: float, least_slope: flo
     return at(np.maximum(MISS_RATES, rarest)) + slope * np.log(np.maximum(1, rarest / MISS_RATES))
 
 
+def is_missable(places: Tensor, features: Tensor) -> Tensor:
+    """For neighbours at these places in their queries' orders of lists. The last feature is the log of the
+    number of first lists, which are always probed."""
+    return places > features[:, -1:].exp().round()
+
+
 def level_of(k: float) -> int:
     return next((level for level, rank in enumerate(RANKS) if rank >= k), len(RANKS) - 1)
 
@@ -107,6 +113,11 @@ class RecallModel:
 
     def usual_n_probe(self, k: float, recall: float) -> float:
         return math.exp(self._at(k, 1 - recall)[USUAL])
+
+    def as_calibrated(self, k: int, recall: float) -> tuple[float, float]:
+        """The slope and the offset of an unfiltered search, before any margin for drift."""
+        values = self._at(k, _miss_rate(k, recall))
+        return values[SLOPE], values[OFFSET] - self.drift.margin
 
     def budget(
         self, main: Segment, k: int, recall: float, is_filtered: bool, queries: int = 0

@@ -41,6 +41,17 @@ def estimated(segment: Segment, rank: int, sigmas: float, tail_sigmas: float) ->
     )
 
 
+def _unseen_crowd_margin(queries: int) -> float:
+    """What a call is too small to get from the kernels, if all its queries crowd on one list.
+
+    Such a call may be one of many on the same topic, which no search can see. So it is taken to be.
+    """
+    return max(
+        0.0,
+        STOPPING_RULE.most_crowd_margin - math.log(max(1.0, queries / STOPPING_RULE.crowd_spare)),
+    )
+
+
 def _among(budget: Estimated, filter: Filter, barred: float) -> Estimated:
     """The budget for queries that each have a filter of their own.
 
@@ -98,6 +109,10 @@ def for_lists(view: View, main: Segment, request: Request, traits: Traits) -> tu
     )
     lone = request.queries if traits.scans_signs and not is_filtered else 0
     budget = view.calibration.budget(main, request.k, goal.recall, is_filtered, lone)
+    if budget.probes is not None and (margin := _unseen_crowd_margin(request.queries)):
+        budget = budget._replace(
+            probes=budget.probes._replace(log_count=budget.probes.log_count + margin)
+        )
     return (budget if per_query is None else _among(budget, per_query, barred),)
 
 
