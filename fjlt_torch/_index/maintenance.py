@@ -38,6 +38,9 @@ from fjlt_torch._random import Draws
 
 Job = Callable[[View], View]
 USUAL_RECALL = 0.99
+_AUDITED_RESHAPING = (
+    0.03  # If this share of the lists are split or merged at once, an audit follows.
+)
 _FEWEST_BEHIND_A_CENTRE = 16  # rows, among which no single one can be made out
 
 
@@ -165,14 +168,11 @@ def _rebalanced(view: View) -> View:
         share = min(wear.unbalanced / store.live, 1 / 2)
         change = rebalancing(store, main, share, Draws(view.seed, wear.changed, 4))
         main = relisting.relisted(store, main, change)
-        main, model = _audited(view, main, max(0, store.used - wear.unbalanced))
-    # The new centres have seen those rows, which flatters the lists. So this audit only raises the margin.
-    if (
-        model is not None
-        and view.calibration is not None
-        and model.drift.margin > view.calibration.drift.margin
-    ):
-        view = view._replace(calibration=model)
+        if change.retired.float().mean() > share + _AUDITED_RESHAPING:
+            main, model = _audited(view, main, max(0, store.used - wear.unbalanced))
+            # The new centres have seen those rows, which flatters them. So the margin may only rise.
+            if model and view.calibration and model.drift.margin > view.calibration.drift.margin:
+                view = view._replace(calibration=model)
     wear = wear._replace(changed=wear.changed + view.pending, unbalanced=0)
     return _with_main(view._replace(wear=wear), main)
 

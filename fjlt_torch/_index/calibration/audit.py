@@ -19,7 +19,7 @@ from torch import Tensor
 
 import fjlt_kernels as kernels
 from fjlt_kernels import STOPPING_RULE as RULE
-from fjlt_kernels import Neighbours
+from fjlt_kernels import Neighbours, to_device
 from fjlt_torch._index import costs
 from fjlt_torch._index.calibration.batches import Batch, solved_rows
 from fjlt_torch._index.calibration.model import Drift, RecallModel, is_missable
@@ -49,13 +49,12 @@ def _overrun(
     features: Tensor, places: Tensor, model: RecallModel, rank: int, rule: Tensor
 ) -> Tensor:
     needed = places.clamp(min=1).float().log().where(is_missable(places, features), -math.inf)
-    overruns = []
-    for recall in _RECALLS:
-        slope, offset = model.as_calibrated(rank, recall)
-        gaps = needed - (kernels.log_n_probe(rule, features, slope) + offset)[:, None]
-        allowed_misses = int((1 - recall) * gaps.numel())
-        overruns.append(gaps.nan_to_num(0, 0).flatten().topk(allowed_misses + 1).values[-1])
-    return torch.stack(overruns).amax()
+    fitted = torch.tensor([model.as_calibrated(rank, recall) for recall in _RECALLS], device="cpu")
+    slopes, offsets = to_device(fitted.float(), places.device).T[..., None, None]
+    gaps = needed - kernels.log_n_probe(rule, features, slopes)[..., None] - offsets
+    allowed_misses = [int((1 - recall) * needed.numel()) for recall in _RECALLS]
+    largest = gaps.nan_to_num(0, 0).flatten(1).topk(max(allowed_misses) + 1).values
+    return torch.stack([largest[row, count] for row, count in enumerate(allowed_misses)]).amax()
 
 
 def _shortfall(batch: Batch, places: Tensor, model: RecallModel, rank: int) -> Tensor:
