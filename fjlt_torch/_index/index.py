@@ -367,7 +367,7 @@ class Index(IndexModule, kinds=("Index", "SetIndex")):
         Args:
             queries: The queries, in any form that `add` takes.
             k: How many neighbours to return.
-            recall: The fraction of the true k nearest neighbours to find, on average over a large batch. The
+            recall: The fraction of the true k nearest neighbours to find, on average over many queries. The
                 default is 0.99. With `allow`, the default is an exact search.
             eps: A guarantee to use in place of `recall`. For every query, the j-th result is within a
                 factor `1 + eps` of the true j-th distance. 0 gives an exact search.
