@@ -70,6 +70,15 @@ class VectorStore(vectorstores.VectorStore):
         self._documents: dict[str, tuple[str, dict[str, Any]]] = {}
         self._kinds: metadata.Kinds = collections.Counter()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._count_kinds()
+
+    def _count_kinds(self) -> None:
+        self._kinds = collections.Counter(
+            metadata.kinds_in(fields for _, fields in self._documents.values())
+        )
+
     @property
     def embeddings(self) -> Embeddings:
         """The model for the texts."""
@@ -302,5 +311,5 @@ class VectorStore(vectorstores.VectorStore):
             embedding, index.metric, recall=recall, **options_of(index), device=index.device
         )
         store._index, store._documents = index, documents
-        store._kinds.update(metadata.kinds_in([fields for _, fields in documents.values()]))
+        store._count_kinds()
         return store

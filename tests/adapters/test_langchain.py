@@ -1,6 +1,7 @@
 """LangChain's own tests of a vector store, and what those leave out."""
 
 import datetime
+import pickle
 import uuid
 
 import numpy as np
@@ -186,3 +187,12 @@ def test_relevance_scores_and_their_threshold(metric):
         assert 0 < len(found) == sum(score >= 0.5 for score in scores)
     with pytest.raises(TypeError, match="namespace"):
         store.add_texts(["A"], namespace="other")
+
+
+def test_a_pickle_of_release_0_2_opens():
+    store = filled()
+    del store._kinds  # That release had everything else.
+    twin = pickle.loads(pickle.dumps(store))
+    assert ids(twin.similarity_search("A", filter={"source": "wiki"})) == "ad"
+    with pytest.raises(TypeError, match="no filter can test"):
+        twin.similarity_search("A", filter={"tags": "x"})
