@@ -15,7 +15,7 @@ from fjlt_kernels import Ball, Neighbours
 from fjlt_torch import _checks
 from fjlt_torch._convert import arrays, inputs
 from fjlt_torch._convert.id_filters import IdSets, IdSpace, Ragged
-from fjlt_torch._convert.ids import HOST, integer_ids, new_ids, refuse_mask, unknown_id
+from fjlt_torch._convert.ids import HOST, new_ids, read_ids, refuse_mask, unknown_id
 from fjlt_torch._format.files import File
 from fjlt_torch._index import searches
 from fjlt_torch._index.arguments import (
@@ -43,6 +43,13 @@ _MOST_ID = 2 ** (63 - _PLACE_BITS) - 1
 def _point_ids(sets: Tensor, sizes: Tensor) -> Tensor:
     starts = ((sets << _PLACE_BITS) - (sizes.cumsum(0) - sizes)).repeat_interleave(sizes)
     return starts + torch.arange(len(starts), device=sets.device)
+
+
+def _as_set_ids(data: Any, most: int | None = None) -> Tensor:
+    ids = read_ids("ids", data, HOST, most)
+    if not isinstance(ids, Tensor):
+        raise TypeError("ids holds strings, but a SetIndex has integer ids; number the sets")
+    return ids.flatten()
 
 
 def _set_ids(store: Store) -> Tensor:
@@ -190,7 +197,7 @@ class SetIndex(nn.Module):
             store = transaction.store.on_host
             if ids is None and not replaces:
                 ids = range(_next_set_id(store), _next_set_id(store) + len(members))
-            ids = integer_ids("ids", new_ids(ids, len(members)), HOST)
+            ids = _as_set_ids(new_ids(ids, len(members)))
             if not len(ids):
                 return ids.to(self.device)
             _checks.integer("the largest id", int(ids.max()), 0, _MOST_ID)
@@ -228,7 +235,7 @@ class SetIndex(nn.Module):
     def remove(self, ids: Any) -> None:
         """Removes the sets with these `ids`. An unknown id raises `KeyError`, and nothing is removed."""
         with engine_of(self._points).write() as transaction:
-            store, sets = transaction.store.on_host, integer_ids("ids", ids, HOST).flatten()
+            store, sets = transaction.store.on_host, _as_set_ids(ids, transaction.store.live)
             if len(sets) > 1 and sets.max() <= 1:
                 refuse_mask("ids", sets, (len(self), _next_set_id(store)))
             transaction.delete(store.find(_members(store, sets.unique())[0]))
@@ -237,7 +244,7 @@ class SetIndex(nn.Module):
     def get(self, ids: Any) -> list[Tensor]:
         """Copies of the sets with these `ids`, as a list of matrices."""
         with engine_of(self._points).locked():
-            points, sizes = _members(self._store().on_host, integer_ids("ids", ids, HOST).flatten())
+            points, sizes = _members(self._store().on_host, _as_set_ids(ids, len(self._points)))
             return list(self._points.get(points.to(self.device)).split(sizes.tolist()))
 
     def stats(self) -> Stats:

@@ -83,3 +83,14 @@ def test_get_reads_only_its_own_sets():
     index.add(torch.arange(200_000.0).view(-1, 100, 1))
     assert torch.equal(index.get(7)[0], torch.arange(700.0, 800)[:, None])
     assert bytes_allocated(lambda: index.get([7, 1999])) < 100_000
+
+
+def test_strings_and_long_ranges_are_refused_at_once():
+    index = ft.SetIndex(1)
+    index.add([[[0]], [[1]]])
+    with pytest.raises(TypeError, match="has integer ids"):
+        index.add([[[2]]], ["a"])
+    for call in (index.get, index.remove):
+        with pytest.raises(KeyError, match="id 2"):
+            call(range(10**15))
+    assert len(index) == 2
