@@ -16,7 +16,7 @@ from fjlt_torch._index.search.view import Promise, Request, View
 
 MOST_QUERIES = 256  # in a batch that is prepared
 _MOST_KEPT = 8  # kinds of search
-# After so many calls, or so many new rows, a search is planned again, and upkeep hears of its queries.
+# After so many calls, or so many new rows, a search is planned again, and `maintenance` counts it.
 _MOST_CALLS, _MOST_NEW_ROWS = 64, 64
 
 

@@ -45,7 +45,7 @@ class Cache:
     # What searches have spent that a build, or putting the new rows into the lists, would have saved.
     for_build: float = 0.0
     for_relisting: float = 0.0
-    uncounted: int = 0  # queries that prepared searches have answered since upkeep last heard
+    uncounted: int = 0  # queries that prepared searches have answered since `maintenance` counted
     prepared: dict[tuple[int, int, Promise], Any] = field(default_factory=dict)
     # The rows grouped by their values, for each column that `same` or `different` has named.
     groups: dict[int, Any] = field(default_factory=dict)
