@@ -128,12 +128,12 @@ def _cases(device: torch.device) -> dict[str, _Case]:
             lambda: (torch.cdist(queries, vectors) <= radius).nonzero(),
             lambda ball: ball.offsets,
         ),
-        "probe_features": _Case(
+        "probe_units": _Case(
             f"{len(queries)} x {len(centres.points)} x 128",
-            partial(kernels.probe_features, queries, rows, table, Estimated(10, 72, sigmas=0.2)),
+            partial(kernels.probe_units, queries, rows, table, Estimated(10, 72, sigmas=0.2)),
             "cdist",
             lambda: torch.cdist(queries, centres.points),
-            lambda features: features.mean(0),
+            lambda units: units.mean(0, keepdim=True),
             0.02,  # Each backend rounds the queries in its own way.
         ),
         "rescore": _Case(

@@ -345,8 +345,8 @@ def _renumbered(view: View) -> View:
 
 def moved(view: View, move: Callable[[Tensor], Tensor]) -> View:
     """With `move` applied to each tensor that is on the index's device."""
-    main, model, sample = kernels.map_tensors((view.main, view.calibration, view.sample), move)
+    main, sample = kernels.map_tensors((view.main, view.sample), move)
     if main is not None:
         main = main._replace(table=signs.for_its_device(main.table, view.store.metric))
     store = view.store.moved(move)
-    return view._replace(store=store, main=main, calibration=model, sample=sample, cache=Cache())
+    return view._replace(store=store, main=main, sample=sample, cache=Cache())

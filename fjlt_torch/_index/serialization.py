@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, float32, uint8
 
-from fjlt_kernels import FEATURES, STOPPING_RULE, batches
+from fjlt_kernels import RULE_VERSION, batches
 from fjlt_torch._convert.extent import Extent
 from fjlt_torch._format.contents import Contents
 from fjlt_torch._index import maintenance
@@ -23,7 +23,7 @@ from fjlt_torch._index.rows.strings import Strings
 from fjlt_torch._index.search.view import Cache, View, Wear
 
 Exported = tuple[dict[str, Tensor], dict[str, Any]]  # tensors, and the facts of the header
-_MOST_LOG = 100  # of a number of lists, in a file that is sound
+_MOST_LOG = 100  # of a reach, in a file that is sound
 _MOST_FLOAT32 = 3.4e38
 
 
@@ -58,9 +58,9 @@ def _export_lists(main: Segment, model: RecallModel, wear: Wear) -> Exported:
     parts, facts = main.codec.export(main.table)
     parts |= {name: getattr(main.lists, name) for name in main.lists._fields if name != "centres"}
     parts |= {"slots": main.table.slots, "held_out": main.held_out}
-    parts |= {"rules": model.rules, "curves": torch.from_numpy(model.curves)}
+    parts |= {"curves": torch.from_numpy(model.curves)}
     facts |= {"covered": main.end, "fitted": wear.fitted, "removed": -wear.dead}
-    facts |= {"changed": wear.changed, "unbalanced": wear.unbalanced, "rule": STOPPING_RULE.version}
+    facts |= {"changed": wear.changed, "unbalanced": wear.unbalanced, "rule": RULE_VERSION}
     facts |= {
         "shortfalls": dict(zip(map(str, audit.RANKS), model.shortfalls, strict=True)),
         "cost": model.cost,
@@ -134,10 +134,8 @@ def _restore_rows(
 def _model(saved: Contents) -> RecallModel:
     curves = saved.tensor("curves", float32, len(RANKS), CURVES, len(MISS_RATES))
     saved.require(curves.abs().max() < 500, "curves")
-    rules = saved.tensor("rules", float32, len(RANKS), 5 + FEATURES, FEATURES)
     drift, shortfalls = saved.part("drift"), saved.part("shortfalls")
     return RecallModel(
-        rules=rules,
         curves=curves.cpu().numpy().copy(),
         shortfalls=tuple(shortfalls.real(str(rank), -_MOST_LOG, _MOST_LOG) for rank in audit.RANKS),
         cost=saved.real("cost", 1),
@@ -166,7 +164,7 @@ def _with_lists(view: View, saved: Contents) -> View:
         unbalanced=saved.count("unbalanced"),
     )
     with_lists = view._replace(main=Segment(codec, table, covered, held_out), wear=wear)
-    if saved.count("rule") == STOPPING_RULE.version:
+    if saved.count("rule") == RULE_VERSION:
         return with_lists._replace(calibration=_model(saved))
     # With no held-out rows, there is nothing to calibrate on.
     return maintenance.recalibrated(with_lists) if len(held_out) else view

@@ -28,7 +28,6 @@ from fjlt_kernels._layouts import (
     BLOCK,
     CODE_BLOCK,
     ERROR_CODES,
-    FEATURES,
     KEY_BYTES,
     KEY_SHIFT,
     MISSING,
@@ -56,7 +55,7 @@ from fjlt_kernels._layouts import (
     rotation_shape,
     rounding,
 )
-from fjlt_kernels._stopping_rule import STOPPING_RULE
+from fjlt_kernels._stopping_rule import MARGINS, RULE_VERSION, STOPPING_RULE
 from fjlt_kernels._streams import Download, Handover
 from fjlt_kernels._tensors import (
     batches,
@@ -71,7 +70,7 @@ from fjlt_kernels.reference.balls import joined
 from fjlt_kernels.reference.decode import Trailers, pack_rows, trailers_of
 from fjlt_kernels.reference.hadamard import paley_entries, paley_order
 from fjlt_kernels.reference.look_up import band_keys
-from fjlt_kernels.reference.probe_rule import log_n_probe
+from fjlt_kernels.reference.probe_rule import deviations, weighted_gaps
 from fjlt_kernels.reference.quantise import group_norm
 from fjlt_kernels.reference.rescore import distance
 from fjlt_kernels.reference.scatter import keys_from, mixed, scatter_dense, targets
@@ -88,7 +87,7 @@ KERNELS = (
     "assign",
     "search",
     "range_search",
-    "probe_features",
+    "probe_units",
     "rescore",
     "look_up",
     "scatter",
@@ -97,14 +96,15 @@ __all__ = [
     "BLOCK",
     "CODE_BLOCK",
     "ERROR_CODES",
-    "FEATURES",
     "KERNELS",
     "KEY_BYTES",
     "KEY_SHIFT",
+    "MARGINS",
     "MISSING",
     "MOST_BANDS",
     "MOST_CENTRES",
     "NO_LIMIT",
+    "RULE_VERSION",
     "STOPPING_RULE",
     "TRAILER",
     "WORK",
@@ -139,6 +139,7 @@ __all__ = [
     "code_words",
     "copy_with_plans",
     "decode",
+    "deviations",
     "device_constant",
     "distance",
     "forced_backend",
@@ -150,7 +151,6 @@ __all__ = [
     "joined",
     "keep_for_graphs",
     "keys_from",
-    "log_n_probe",
     "look_up",
     "map_tensors",
     "middle_code",
@@ -163,7 +163,7 @@ __all__ = [
     "precondition",
     "prefer_huge_pages",
     "prepared_search",
-    "probe_features",
+    "probe_units",
     "project",
     "quantise",
     "range_search",
@@ -183,6 +183,7 @@ __all__ = [
     "traits",
     "unpack_signs",
     "use_backend",
+    "weighted_gaps",
     "widest",
 ]
 
@@ -270,7 +271,7 @@ def range_search(
 
 
 @dispatched
-def probe_features(
+def probe_units(
     queries: Tensor,
     /,
     rows: Rows,
@@ -279,7 +280,7 @@ def probe_features(
     *,
     filter: Filter | None = None,
 ) -> Tensor:
-    """What `search` would give the rule of its `Probes` for each query, of shape `(queries, FEATURES)`."""
+    """The unit of the stopping rule for each query, as `search` would find it."""
 
 
 @dispatched

@@ -14,8 +14,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from torch import Tensor
-
 from fjlt_kernels._stopping_rule import STOPPING_RULE
 
 NO_LIMIT = 2**62
@@ -36,13 +34,11 @@ class Bounded(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """How many of its nearest lists each query scans. `_stopping_rule.py` explains the margins."""
+    """Which lists each query scans: its `n_probe` nearest, or with a `reach` those of the stopping rule."""
 
-    log_count: float  # to which the `rule` adds its prediction for each query
-    rule: Tensor | None = None  # as `reference.probe_rule.log_n_probe` takes it
-    slope: float = 1.0  # multiplies the rule's weights
-    outlier_margin: float = 0.0
-    crowd_margin: float = STOPPING_RULE.most_crowd_margin
+    n_probe: float = 1.0
+    reach: float = 0.0
+    most_crowding: float = STOPPING_RULE.most_crowding
 
 
 class Estimated(NamedTuple):

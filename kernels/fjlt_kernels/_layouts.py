@@ -37,8 +37,6 @@ MOST_BANDS = 64
 
 CODE_BLOCK = 64  # rows of bits that are stored together
 
-FEATURES = 16  # of a query, from which its n_probe is predicted
-
 # The columns of `work`, an int64 tensor with a row for each query, to which a search adds what it does.
 LISTS, SCANNED, RESCORED = range(WORK := 3)
 
@@ -208,6 +206,11 @@ class Table(NamedTuple):
     def own_slots(self) -> Tensor:
         """`slots`, without the copies."""
         return self.slots[: len(self.slots) - (len(self.lists.homes) if self.lists else 0)]
+
+    def most_probed(self) -> float:
+        """The share of the lists past which it is cheaper to probe them all, and so to need no copies."""
+        copies = self.lists.homes.shape[0] if self.lists else 0
+        return 1 - copies / max(1, self.slots.shape[0])
 
 
 class BandTable(NamedTuple):

@@ -1,9 +1,9 @@
-"""The constants of the stopping rule, which decides how far a search at a stated recall looks.
+"""The constants that decide how far a search at a stated recall looks.
 
 All three backends and the calibration read them from here. A saved calibration holds only for the rule
-that it was fitted under. So any change to these numbers, to the features in `reference/probe_rule.py`, or
-to the calibration's queries needs a new `version`. An index with another version is calibrated again
-when it is loaded.
+that it was fitted under. So any change to these numbers, to `reference/probe_rule.py`, or to the
+calibration's queries needs a new `RULE_VERSION`. An index with another version is calibrated again when
+it is loaded.
 
 The numbers were chosen by measuring recall and speed over many kinds of data and queries. None is
 derived from a bound.
@@ -13,48 +13,31 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+RULE_VERSION = 4
+
 
 class StoppingRule(NamedTuple):
-    version: int = 3
+    """Which lists a query probes. `reference/probe_rule.py` gives the formula."""
 
+    first_rows: int = 300  # that are scanned before the rule is applied
+    place_power: float = 1 / 6
+    least_centre: float = 1 / 4
     # By inner product, a list is ranked by the product with a row that lies this many standard
     # deviations out from its centre.
     ip_sigmas: float = 3.0
-
-    # The regression that predicts log n_probe is less reliable for a query whose features are far from
-    # those of ordinary queries. Their Mahalanobis distance is about 1 for an ordinary query. Past
-    # `unusual_from`, each unit of it adds `unusual_slope` to the prediction, up to `most_unusual_margin`.
-    unusual_from: float = 1.15
-    unusual_slope: float = 0.7
-    most_unusual_margin: float = 1.2
-    # The calibration sees few queries past `outlier_from`. There each unit, up to `most_outlier_units`,
-    # adds `outlier_margin` at a miss rate of 10%, and `outlier_margin_per_decade` more for each tenfold
-    # lower rate.
-    outlier_from: float = 1.9
-    most_outlier_units: float = 2.0
-    outlier_margin: float = 1.2
-    outlier_margin_per_decade: float = 0.3
+    ip_slope: float = 1 / 4
 
     # Queries that crowd on one list err together, so their misses do not average out over a batch. A list
     # is crowded if it is among the first lists of more than `crowd_factor` times its share of the batch,
-    # plus `crowd_spare`. The n_probe of its queries grows in proportion, and its log by at most
-    # `most_crowd_margin`. By inner product all queries favour the long rows, so there crowding takes no
-    # query past the share `ip_crowd_share` of the lists. A call that is too small to show a crowd is taken
-    # to be part of one.
+    # plus `crowd_spare`. The reach of its queries grows as the root of that excess, by at most a factor of
+    # `most_crowding`. A call that is too small to show a crowd is taken to be part of one.
     crowd_factor: float = 4.0
     crowd_spare: float = 8.0
-    most_crowd_margin: float = 1.3
-    ip_crowd_share: float = 0.3
+    most_crowding: float = 2.0
 
-    # A query that wants more than this share of the lists probes them all, and then needs no copies.
-    most_probed: float = 0.75
-    most_probed_with_copies: float = 0.5
 
-    # A row is nearer to its own centre than to any other. So a neighbour within r of a query lies in a
-    # list whose centre is within d + 2r, where d is the distance to the nearest centre. Keys are only
-    # estimates, so the square of that is raised by this factor, and by this share of the list's spread.
-    early_stop_factor: float = 1.05
-    early_stop_spread: float = 0.05
+class Margins(NamedTuple):
+    """The room that a scan leaves for the errors of its codes, and a calibration for those of its sample."""
 
     # A table on principal axes cannot see where a query's tail points. A tail that is over
     # `long_tail_from` times the usual one in its list widens the limit by `long_tail_slope` times the
@@ -86,8 +69,8 @@ class StoppingRule(NamedTuple):
     # `audit_memory` queries, plus `audit_caution` for the noise and the lag of that mean. A single batch
     # raises it until the next build, by what exceeds `audit_sigmas` standard errors.
     audit_memory: int = 256
-    audit_caution: float = 0.05
+    audit_caution: float = 0.03
     audit_sigmas: float = 3.0
 
 
-STOPPING_RULE = StoppingRule()
+STOPPING_RULE, MARGINS = StoppingRule(), Margins()

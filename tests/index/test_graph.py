@@ -15,13 +15,13 @@ from support import HARD, all_distances, assert_within, clustered, recall_of
 def offsets(monkeypatch):
     """What each graph has chosen on its sample."""
     chosen = []
-    choose = graph._least_offset
+    choose = graph._least_reach
 
     def noting(*given):
         chosen.append(choose(*given))
         return chosen[-1]
 
-    monkeypatch.setattr(graph, "_least_offset", noting)
+    monkeypatch.setattr(graph, "_least_reach", noting)
     return chosen
 
 

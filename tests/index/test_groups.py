@@ -154,12 +154,10 @@ def test_the_hardest_topics_in_calls_of_any_size(fast_place, metric):
     group = Group(0, 2 * torch.randn(50, 16), torch.randn(16, 64), torch.zeros(64), 0.1)
     rows, topics = group.draw(10_000), group.draw(300)
     index = built_once(rows, metric)
-    found = index.search(topics, 10, recall=0.9).distances
-    hardest = (
-        (found > index.search(topics, 10, eps=0).distances[:, -1:])
-        .sum(1)
-        .topk(fast_place.size(3, 1))
-    )
+    nearby = topics[:, None] + 0.15 * torch.randn(300, 8, 16) @ group.basis
+    found = index.search(nearby, 10, recall=0.8).distances
+    is_missed = found > index.search(nearby, 10, eps=0).distances[..., -1:]
+    hardest = is_missed.sum((1, 2)).topk(fast_place.size(3, 1))
     assert hardest.values.min() > 0, "in a varied batch, these topics miss some neighbours"
     index.to(fast_place.device)
     for topic in topics[hardest.indices]:

@@ -196,8 +196,7 @@ def test_format_3_keeps_its_tables(name, monkeypatch):
     assert index.search(queries, recorded["k"], recall=0.99).ids.tolist() == recorded["ids"]
 
 
-def test_format_4_keeps_its_calibration_strings_and_attributes(monkeypatch):
-    monkeypatch.setattr(maintenance, "recalibrated", None)
+def test_format_4_keeps_its_lists_strings_and_attributes():
     index = ft.load(FIXTURES / "format4/strings.safetensors")
     assert index.stats().cells and "row 0" not in index
     assert index.keys(index.select({"word": "é3", "number": slice(20)})).tolist() == [

@@ -1,4 +1,4 @@
-"""search, range_search and probe_features, in every version, against brute force."""
+"""search, range_search and probe_units, in every version, against brute force."""
 
 import math
 import sys
@@ -103,7 +103,7 @@ def test_filters_and_removals(version, lists):
 
 @pytest.mark.parametrize("lists", [True, False], ids=["lists", "flat"])
 @pytest.mark.parametrize(
-    "budget", [Bounded(2, 8), Estimated(2, 8, 7.2, Probes(9.0))], ids=["proved", "estimated"]
+    "budget", [Bounded(2, 8), Estimated(2, 8, 7.2, Probes(9000))], ids=["proved", "estimated"]
 )
 @pytest.mark.parametrize("copies", [1, 150])
 def test_a_full_list_of_survivors_is_never_cut(version, monkeypatch, copies, budget, lists):
@@ -126,9 +126,7 @@ def test_a_row_is_found_by_either_copy_and_never_twice(version, monkeypatch, n_p
         version, torch.randn(version.size(900, 600), 16), torch.randn(version.size(30, 3), 16)
     )
     assert len(case.table.lists.homes)
-    found = case.search(
-        Estimated(rank=50, first_rows=1, sigmas=7.2, probes=Probes(math.log(n_probe + 0.5))), 50
-    )
+    found = case.search(Estimated(rank=50, first_rows=1, sigmas=7.2, probes=Probes(n_probe)), 50)
     turned = reference.precondition(case.queries, case.table.for_queries)
     near = all_distances(turned, case.table.lists.centres.points).sort(1)
     probed = near.indices.argsort(1) < n_probe
@@ -146,13 +144,13 @@ def test_a_row_is_found_by_either_copy_and_never_twice(version, monkeypatch, n_p
 
 
 @pytest.mark.parametrize("metric", METRICS)
-def test_features_agree(version, metric):
+def test_units_agree(version, metric):
     case = problem(version, 64, metric, asked=(200, 24))
     budget = Estimated(rank=3, first_rows=150, sigmas=0.16)
     arguments = case.queries, case.rows, case.table, budget
-    gaps = (kernels.probe_features(*arguments) - reference.probe_features(*arguments)).abs()
+    gaps = (kernels.probe_units(*arguments) / reference.probe_units(*arguments)).log().abs()
     # The reference does not round the queries.
-    assert gaps.median(0).values.max() < 0.06
+    assert gaps.median() < 0.03
     assert gaps.max() < (0.05 if metric == "hamming" else 0.25)
 
 
@@ -161,52 +159,37 @@ def test_the_rule_sets_each_querys_lists(version):
         version, torch.randn(version.size(3000, 1200), 16), torch.randn(version.size(60, 8), 16)
     )
     budget = Estimated(rank=40, first_rows=1, sigmas=1.6)
-    features = kernels.probe_features(case.queries, case.rows, case.table, budget).cpu()
-    middle, spread = features.mean(0), features.std(0) + 0.01
-    rule = torch.cat(
-        [
-            torch.stack(
-                [
-                    0.1 * torch.randn(16) / spread,
-                    middle - spread,
-                    middle + spread,
-                    0.05 / spread,
-                    middle,
-                ]
-            ),
-            (1.5 / spread).diag(),
-        ]
-    )
-    predicted = kernels.log_n_probe(rule, features, 0.7, 0.2)
-    offset = 1.2 - float(predicted.median())
-    found = case.search(budget._replace(probes=Probes(offset, version.put(rule), 0.7, 0.2)), 40)
+    units = kernels.probe_units(case.queries, case.rows, case.table, budget).cpu()
     turned = reference.precondition(case.queries, case.table.for_queries)
-    places = (
-        all_distances(turned, case.table.lists.centres.points)
-        .argsort(1)
-        .argsort(1)[:, case.lists_of_rows()[0]]
-    )
-    wanted = (predicted + offset).exp().floor().clamp(min=1)[:, None]
-    assert len(wanted.unique()) > 2
-    expected = case.truth.masked_fill(places >= wanted, math.inf).topk(40, largest=False).indices
+    keys = all_distances(turned, case.table.lists.centres.points).square()
+    places = keys.argsort(1).argsort(1) + 1
+    needed = (keys - keys.amin(1, keepdim=True)) * places ** (1 / 6) / units[:, None]
+    reach = float(needed[places == 4].median())
+    found = case.search(budget._replace(probes=Probes(reach=reach, most_crowding=1.0)), 40)
+    assert len((needed <= reach).sum(1).unique()) > 2
+    is_probed = (needed <= reach)[:, case.lists_of_rows()[0]]
+    expected = case.truth.masked_fill(~is_probed, math.inf).topk(40, largest=False).indices
     assert (found.ids.cpu() == expected).all(1).float().mean() >= 0.75
 
 
-def test_the_crowd_margin_caps_the_lists_that_a_crowd_adds(version):
-    """Uncapped, this crowd would probe three lists."""
+def test_a_crowd_reaches_further_by_at_most_its_factor(version):
+    """Uncapped, this crowd would reach 1.35 times as far."""
     case = Problem(version, torch.randn(1200, 16), torch.randn(1, 16).repeat(40, 1))
-    rule = version.put(torch.zeros(5 + kernels.FEATURES, kernels.FEATURES))
 
-    def search(log_count, most):
-        return case.search(
-            Estimated(20, 1, 1.6, Probes(log_count, rule, crowd_margin=most)), 20
-        ).ids
+    def search(reach, most):
+        probes = Probes(reach=reach, most_crowding=most)
+        return case.search(Estimated(60, 1, 1.6, probes), 60).ids
 
-    crowd = [search(0.5, most) for most in (0.0, 0.4)]
-    case.queries = case.queries[:1]
-    alone = [search(log_count, 1.3) for log_count in (0.5, 0.9)]
+    queries, case.queries = case.queries, case.queries[:1]
+    reach = next(
+        reach
+        for reach in (0.05 * 1.2**power for power in range(20))
+        if len({tuple(search(reach * more, 2.0)[0].tolist()) for more in (1, 1.15, 1.35)}) == 3
+    )
+    alone = [search(reach * more, 2.0) for more in (1, 1.15)]
+    case.queries = queries
+    crowd = [search(reach, most) for most in (1.0, 1.15)]
     assert (crowd[0] == alone[0]).all() and (crowd[1] == alone[1]).all()
-    assert not torch.equal(*alone)
 
 
 @pytest.mark.parametrize("sign_sigmas", [None, 9.0], ids=["by list", "by query"])
@@ -222,8 +205,7 @@ def test_the_rounded_basis_serves_only_the_queries_that_it_suits(version, monkey
     axes, origin = map.basis[0, :70].cpu(), map.origin[:70].cpu() / map.scale
     flattened = origin + (queries - origin) @ axes @ axes.T
     case = Problem(version, vectors, torch.cat([queries, 30 * queries, flattened]))
-    rule = version.put(torch.zeros(5 + kernels.FEATURES, kernels.FEATURES))
-    budget = Estimated(3, 44, 5.0, Probes(9.0, rule), tail_noise=20.0, sign_sigmas=sign_sigmas)
+    budget = Estimated(3, 44, 5.0, Probes(reach=1e9), tail_noise=20.0, sign_sigmas=sign_sigmas)
     case.assert_exact(case.search(budget, 3))
 
     map = case.table.for_estimates
@@ -239,14 +221,14 @@ def test_the_rounded_basis_serves_only_the_queries_that_it_suits(version, monkey
     with_rule = misled(budget.probes)
     assert not with_rule[asked:].any()
     assert (with_rule.sum() > asked / 2) == (version.backend == "cpu")
-    assert not misled(Probes(9.0)).any()
+    assert not misled(Probes(9000)).any()
 
 
 def test_the_tail_widens_the_limit(version, monkeypatch):
     monkeypatch.setattr(costs, "FEWEST_PCA_ROWS", 80)
     monkeypatch.setattr(pca, "_cheapest", lambda trials, *_: next(trials))
     case = Problem(version, torch.randn(400, 40), torch.randn(version.size(40, 4), 40))
-    budget = Estimated(rank=3, first_rows=44, sigmas=2.4, probes=Probes(9.0))
+    budget = Estimated(rank=3, first_rows=44, sigmas=2.4, probes=Probes(9000))
     case.assert_exact(case.search(budget._replace(tail_noise=3.0), 3))
     assert (
         case.search(budget, 3).distances.cpu() > case.truth.kthvalue(3).values[:, None] * 1.001
@@ -257,7 +239,7 @@ def test_the_tail_guard_makes_the_limit_a_true_bound(version, monkeypatch):
     monkeypatch.setattr(costs, "FEWEST_PCA_ROWS", 80)
     monkeypatch.setattr(pca, "_cheapest", lambda trials, *_: next(trials))
     case = Problem(version, torch.randn(400, 40), torch.randn(40, 40))
-    budget = Estimated(rank=3, first_rows=44, sigmas=2.4, probes=Probes(9.0))
+    budget = Estimated(rank=3, first_rows=44, sigmas=2.4, probes=Probes(9000))
     case.assert_exact(case.search(budget._replace(tail_guard=1e6), 3))
     # A guard that lies below every key changes nothing.
     torch.testing.assert_close(
@@ -294,7 +276,7 @@ def test_range_search(version, metric, lists):
 def test_a_query_that_is_not_finite_finds_nothing(version):
     case = problem(version, 32)
     case.queries[1, 3], case.queries[2, 3] = math.nan, math.inf
-    for budget in (Bounded(3, 40), Estimated(3, 40, 3.4, Probes(1.0))):
+    for budget in (Bounded(3, 40), Estimated(3, 40, 3.4, Probes(reach=1.0))):
         assert (case.search(budget, 3).ids[:4] < 0).all(1).tolist() == [False, True, True, False]
 
 

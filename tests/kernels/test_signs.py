@@ -43,7 +43,7 @@ def test_a_wider_margin_loses_fewer_rows(request, instructions, metric, dim, lat
     index = built_once(clustered(9000, dim, clusters=5, latent=latent), metric)
     store, tables = view_of(index).store, view_of(index)
     assert tables.main.table.signs is not None
-    queries, plain = clustered(100, dim, 1, 5, latent), Estimated(10, 72, 3.0, Probes(3.0))
+    queries, plain = clustered(100, dim, 1, 5, latent), Estimated(10, 72, 3.0, Probes(20))
 
     def found(sigmas, threads=1):
         torch.set_num_threads(threads)

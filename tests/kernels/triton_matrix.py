@@ -93,7 +93,7 @@ def table_for(metric, width, lists):
 
 def searches(sample):
     exact = kernels.Bounded(rank=10, first_rows=72)
-    by_rule = kernels.Estimated(10, 72, 3.0, kernels.Probes(1.0, empty(21, 16)))
+    by_rule = kernels.Estimated(10, 72, 3.0, kernels.Probes(reach=1.0))
     for metric in ("l2", "hamming", "ip", "cosine"):
         dtype = BYTE if metric == "hamming" else torch.float32
         for lists, count, filtered in [(True, 5000, False), (True, 3, True), (False, 5000, True)]:
@@ -112,7 +112,7 @@ def searches(sample):
                 queries, rows, table, exact._replace(rank=0), 10, filter=filter, known=known
             )
             if lists:
-                kernels.probe_features(queries, rows, table, by_rule, filter=filter)
+                kernels.probe_units(queries, rows, table, by_rule, filter=filter)
 
     for metric, bits in (("l2", 4), ("ip", 2), ("l2", 8), ("l2", 2), ("l2", 1)):
         codebook = kernels.Codebook(empty(9, 784), bits)

@@ -155,7 +155,7 @@ struct Asked {
     job.out.ids = nearest.data();
     job.budget.rank = question.k;
     job.budget.first_rows = 2 * question.k;
-    job.stopping.most_probed = 1;
+    job.stopping.place_power = job.stopping.least_centre = 0.25f;
     return job;
   }
 
@@ -252,7 +252,7 @@ void test_first_pass(const Kernels& kernels, Search job, const vector<int32_t>& 
   job.table.sign_terms = terms.data();
   job.budget.tag = Budget::Tag::estimated;
   job.budget.sign_sigmas = 0;
-  job.stopping.sign_lists = 1;
+  job.margins.sign_lists = 1;
   for (const bool keeps : {true, false}) {
     for (int64_t row = 0; row < rows; ++row) {
       const int64_t block = row / kBlock, lane = row % kBlock;
@@ -331,9 +331,8 @@ void test_search(const Kernels& kernels, int64_t width, int64_t count) {
   CHECK(others.nearest == next && next != truth);
   for (const Work& each : work) CHECK(each.lists == 0 && each.scanned == rows && each.rescored >= 5);
 
-  const vector<float> rule = normal<float>(kRuleRows * kFeatures);
   job.budget.tag = Budget::Tag::estimated;
-  job.budget.probes = Probes{0, 1, 0, 1, rule.data()};
+  job.budget.probes = Probes{1, 1, 2};
   // With a first pass on arbitrary signs, and among the rows that share each query's attribute.
   const auto sign_codes = whole<uint8_t>(rows * width / 8);
   const vector<float> terms(rows * 2, -0.0f);
@@ -393,10 +392,8 @@ void test_principal_axes(const Kernels& kernels, int64_t dim, int64_t width) {
   CHECK(asked.nearest == truth);
 
   const Coded rounded = coded(axes, padded, nullptr);
-  const vector<float> rule((5 + kFeatures) * kFeatures);
   job.map.rounded = {rounded.codes.data(), rounded.stats.data()};
-  job.budget.probes = Probes{};
-  job.budget.probes->rule = rule.data();
+  job.budget.probes = Probes{1, 1e9f, 2};
   std::fill(asked.nearest.begin(), asked.nearest.end(), -2);
   kernels.search(job);
   CHECK(asked.nearest == truth);

@@ -1,11 +1,11 @@
 """Checking a calibration on rows that have just entered the lists.
 
-The rule predicts how far down its order of lists a query's neighbours lie. The calibration notes by how
-much that prediction errs on its ordinary queries. If it errs by more on new rows, every search adds the
-difference to the log of its n_probe. That margin keeps the recall until a build makes it needless.
+The calibration notes what reach its ordinary queries need for their hardest neighbours. If new rows need
+more, every search adds the difference to the log of its reach. That margin keeps the recall until a build
+makes it needless.
 
-Where nearly all of the calibration's neighbours lay in the first lists, its errors say little. So the margin
-is also at least what the new rows need in order to reach each recall.
+Where nearly all of the calibration's neighbours lay in the first lists, what they needed says little. So the
+margin is also at least what the new rows need in order to reach each recall.
 """
 
 from __future__ import annotations
@@ -18,11 +18,10 @@ import torch
 from torch import Tensor
 
 import fjlt_kernels as kernels
-from fjlt_kernels import STOPPING_RULE as RULE
-from fjlt_kernels import Neighbours, to_device
+from fjlt_kernels import MARGINS, Neighbours
 from fjlt_torch._index import costs
-from fjlt_torch._index.calibration.batches import Batch, solved_rows
-from fjlt_torch._index.calibration.model import Drift, RecallModel, is_missable
+from fjlt_torch._index.calibration.batches import Batch, solved_differences, solved_rows
+from fjlt_torch._index.calibration.model import Drift, RecallModel
 from fjlt_torch._index.ivf.segment import Segment
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.search.batch import Report, serve
@@ -38,41 +37,36 @@ _TAIL_RANK = 20
 
 
 class Finding(NamedTuple):
-    # For each rank: the log of the n_probe that the hardest neighbours need, less the rule's prediction.
+    # For each rank: the log of the reach that the hardest neighbours need.
     shortfalls: tuple[float, ...]
     error: float  # the largest standard error of those
-    overrun: float  # the most that a recall needs added to its calibrated offset
+    overrun: float  # the most that a recall needs added to the log of its calibrated reach
     cost: float  # of an ordinary search, for each query, in the units of `costs`
 
 
-def _overrun(
-    features: Tensor, places: Tensor, model: RecallModel, rank: int, rule: Tensor
-) -> Tensor:
-    needed = places.clamp(min=1).float().log().where(is_missable(places, features), -math.inf)
-    fitted = torch.tensor([model.as_calibrated(rank, recall) for recall in _RECALLS], device="cpu")
-    slopes, offsets = to_device(fitted.float(), places.device).T[..., None, None]
-    gaps = needed - kernels.log_n_probe(rule, features, slopes)[..., None] - offsets
+def _overrun(needed: Tensor, model: RecallModel, rank: int) -> Tensor:
     allowed_misses = [int((1 - recall) * needed.numel()) for recall in _RECALLS]
-    largest = gaps.nan_to_num(0, 0).flatten(1).topk(max(allowed_misses) + 1).values
-    return torch.stack([largest[row, count] for row, count in enumerate(allowed_misses)]).amax()
+    largest = needed.flatten().topk(max(allowed_misses) + 1).values
+    pairs = zip(allowed_misses, _RECALLS, strict=True)
+    return torch.stack(
+        [largest[n] - model.as_calibrated(rank, recall) for n, recall in pairs]
+    ).amax()
 
 
-def _shortfall(batch: Batch, places: Tensor, model: RecallModel, rank: int) -> Tensor:
+def _shortfall(batch: Batch, gaps: Tensor, model: RecallModel, rank: int) -> Tensor:
     """The mean over the hardest neighbours, its standard deviation from query to query, and the overrun."""
-    probes = model.budget(batch.main, rank, _USUAL.recall, is_filtered=False).probes
-    assert probes is not None and probes.rule is not None
-    features, places = batch.features(rank), places[:, :rank]
-    predicted = kernels.log_n_probe(probes.rule, features, probes.slope)
-    gaps = (places.clamp(min=1).float().log() - predicted[:, None]).nan_to_num(0, 0, 0)
-    hard = gaps.flatten().topk(math.ceil(_HARDEST * gaps.numel())).values[-1]
-    per_query = (gaps - hard).clamp(min=0).mean(1) / _HARDEST
-    overrun = _overrun(features, places, model, rank, probes.rule)
+    # Neighbours that are far within reach all count alike, and so do those that are far beyond it.
+    least, most = model.as_calibrated(rank, _RECALLS[0]) - 0.5, model.as_calibrated(rank, 0.99) + 3
+    needed = (gaps[:, :rank] - batch.log_units(rank)).nan_to_num(least).clamp(least, most)
+    hard = needed.flatten().topk(math.ceil(_HARDEST * needed.numel())).values[-1]
+    per_query = (needed - hard).clamp(min=0).mean(1) / _HARDEST
+    overrun = _overrun(needed, model, rank)
     return torch.stack([hard + per_query.mean(), per_query.std(correction=0), overrun])
 
 
-def findings(batch: Batch, places: Tensor, model: RecallModel) -> Finding:
-    """`places` are those of the neighbours' lists, in each query's order."""
-    shortfalls = torch.stack([_shortfall(batch, places, model, rank) for rank in RANKS])
+def findings(batch: Batch, gaps: Tensor, model: RecallModel) -> Finding:
+    """`gaps` are the `log_gaps` of the neighbours' lists."""
+    shortfalls = torch.stack([_shortfall(batch, gaps, model, rank) for rank in RANKS])
     queries, excluded = batch.queries[:QUERIES], batch.excluded[:QUERIES, -1:].contiguous()
     report, view = Report.of(queries), batch.view._replace(calibration=model)
     selection = Selection(per_query=kernels.Filter(excluded=excluded))
@@ -83,7 +77,7 @@ def findings(batch: Batch, places: Tensor, model: RecallModel) -> Finding:
     ).tolist()
     lists, width = batch.main.lists.centres.points.shape
     cost = costs.of_work(probed, scanned, rescored, lists, width, view.store.dim)
-    return Finding(tuple(shortfall), deviation / math.sqrt(len(places)), overrun, cost)
+    return Finding(tuple(shortfall), deviation / math.sqrt(len(gaps)), overrun, cost)
 
 
 def _tail_noise(batch: Batch, truth: Neighbours) -> float:
@@ -108,17 +102,22 @@ def audited(
     store: Store, main: Segment, model: RecallModel, slots: Tensor
 ) -> tuple[Segment, RecallModel]:
     """The segment and the model, with the margins that these new rows need. No centre has seen them."""
-    batch, places, truth = solved_rows(store, main, slots)
+    batch, gaps, truth = solved_rows(store, main, slots)
     if main.codec.tail_noise and (noise := _tail_noise(batch, truth)) > main.codec.tail_noise:
         main = main._replace(codec=replace(main.codec, tail_noise=noise))  # type: ignore[type-var]
-    found, old = findings(batch, places, model), model.drift
+    found, old = findings(batch, gaps, model), model.drift
+    overrun = found.overrun
+    if store.metric.is_inner_product and len(slots) > 1:
+        # Rows with a shared offset all ask for the same few long rows, and so would hide the rest.
+        harder = _shortfall(*solved_differences(store, main, slots), model, RANKS[0])
+        overrun = max(overrun, float(harder[2]))
     excess = max(now - then for now, then in zip(found.shortfalls, model.shortfalls, strict=True))
-    weight = len(slots) / (len(slots) + RULE.audit_memory)
-    recent = old.recent + weight * (excess + RULE.audit_caution - old.recent)
+    weight = len(slots) / (len(slots) + MARGINS.audit_memory)
+    recent = old.recent + weight * (excess + MARGINS.audit_caution - old.recent)
     drift = Drift(
-        recent=max(recent, found.overrun + RULE.audit_caution),
+        recent=max(recent, overrun + MARGINS.audit_caution),
         worst=max(
-            old.worst, excess - RULE.audit_sigmas * max(found.error, 0.5 / len(slots) ** 0.5)
+            old.worst, excess - MARGINS.audit_sigmas * max(found.error, 0.5 / len(slots) ** 0.5)
         ),
         cost=old.cost + weight * (found.cost / model.cost - old.cost),
     )

@@ -34,7 +34,7 @@ class Batch(NamedTuple):
 
     queries: Tensor
     sizes: list[int]  # of each kind
-    weights: list[float]
+    is_large: list[bool]
     view: View
     main: Segment  # restricted to the subset
     subset: Subset | None
@@ -60,8 +60,10 @@ class Batch(NamedTuple):
         )
         return serve(self.view, request, self.queries)
 
-    def features(self, rank: int) -> Tensor:
+    def log_units(self, rank: int) -> Tensor:
+        """Those of the stopping rule, as a column."""
         rows, table, budget = self.view.store.as_rows(), self.main.table, self.budget(rank, 0.0)
+        budget = budget._replace(first_rows=max(budget.first_rows, STOPPING_RULE.first_rows))
         rows = rows if self.subset is None else self.subset.among(rows)
         per_query = (
             1024 + len(table.codes) // 16
@@ -69,12 +71,12 @@ class Batch(NamedTuple):
             else 1 + len(self.main.lists.sizes) // 8
         )
         parts = (
-            kernels.probe_features(
+            kernels.probe_units(
                 self.queries[part], rows, table, budget, filter=Filter(excluded=self.excluded[part])
             )
             for part in kernels.batches(len(self.queries), max(per_query, 512))
         )
-        return torch.cat(list(parts))
+        return torch.cat(list(parts)).clamp_(1e-30, 1e38).log_()[:, None]
 
     def thinned(self, factor: int) -> Batch:
         """With the first part of each kind."""
@@ -92,13 +94,15 @@ class Kinds(NamedTuple):
     """The kinds of query in all the batches, in order."""
 
     sizes: list[int]
-    weights: list[float]
+    is_large: list[bool]
     is_filtered: list[bool]
 
     @classmethod
     def of(cls, batches: list[Batch]) -> Kinds:
         per_kind = [
-            (*kind, b.is_filtered) for b in batches for kind in zip(b.sizes, b.weights, strict=True)
+            (*kind, b.is_filtered)
+            for b in batches
+            for kind in zip(b.sizes, b.is_large, strict=True)
         ]
         return cls(*map(list, zip(*per_kind, strict=True)))
 
@@ -113,36 +117,36 @@ class Kinds(NamedTuple):
         return slice(sum(self.sizes[:kind]), sum(self.sizes[: kind + 1]))
 
 
-def _list_places(batch: Batch, lists: Tensor) -> Tensor:
-    """Where `lists` come in each query's order."""
+def log_gaps(batch: Batch, lists: Tensor | None = None) -> Tensor:
+    """The log of the stopping rule's left side: for these `lists` of each query, or for all in its order.
+    It is -inf for a query's first lists."""
     centres, *_, sizes, _, spreads = batch.main.lists
-    map, wide = batch.main.table.for_estimates, kernels.widest(lists.device)
+    map, wide = batch.main.table.for_estimates, kernels.widest(sizes.device)
     points = (unpack_bits(centres.points) if map is None else centres.points).to(wide)
     parts = []
-    for part in kernels.batches(len(lists), 8 * max(points.shape)):
+    for part in kernels.batches(len(batch.queries), 16 * max(points.shape)):
         asked = batch.queries[part]
         asked = (unpack_bits(asked) if map is None else kernels.precondition(asked, map)).to(wide)
         keys = -2 * asked @ points.T
         if batch.view.store.metric.is_inner_product:
-            lengths = asked.norm(dim=1, keepdim=True)
-            keys -= 2 * STOPPING_RULE.ip_sigmas * lengths * (spreads / points.shape[1]).sqrt()
+            sigmas = kernels.deviations(asked.norm(dim=1, keepdim=True), spreads, points.shape[1])
+            keys -= STOPPING_RULE.ip_sigmas * sigmas
         else:
             keys += points.square().sum(1)
         keys = (keys - keys.amin(1, keepdim=True)).float().masked_fill_(sizes <= 0, inf)
-        # A search takes all the lists that tie with its last.
-        parts.append(
-            torch.searchsorted(
-                keys.sort(1).values, keys.gather(1, lists[part].long()), out_int32=True
-            )
-            + 1
-        )
+        ordered, order = keys.sort(1)
+        is_first = sizes[order].cumsum(1) - sizes[order] < STOPPING_RULE.first_rows
+        gaps = kernels.weighted_gaps(ordered).log_().masked_fill_(is_first, -inf)
+        if lists is not None:  # A search takes all the lists that tie with its last.
+            gaps = gaps.gather(1, torch.searchsorted(ordered, keys.gather(1, lists[part].long())))
+        parts.append(gaps)
     return torch.cat(parts)
 
 
 def _solved(
     kinds: list[Kind], store: Store, main: Segment, lists: tuple[Tensor, Tensor]
 ) -> tuple[Batch, Tensor, Neighbours]:
-    """The batch; the place of each neighbour's best list in its query's order, from 1, or 0 for no
+    """The batch; the `log_gaps` of each neighbour's best list, or NaN for no
     neighbour; and those neighbours. The kinds must have the same eligible rows. `lists` are those of
     `lists_of_slots`. This empties `kinds`, so that the queries are not held twice."""
     subset = None if kinds[0].eligible is None else Subset(store.used, kinds[0].eligible)
@@ -154,7 +158,7 @@ def _solved(
     batch = Batch(
         queries=torch.cat([kind.queries for kind in kinds]),
         sizes=sizes,
-        weights=[kind.weight for kind in kinds],
+        is_large=[kind.is_large for kind in kinds],
         view=View(store, main=main, span=range(main.end)),
         main=main if subset is None else main.restricted(subset),
         subset=subset,
@@ -164,37 +168,44 @@ def _solved(
     give_back_free_memory()
     truth = batch.search(batch.budget(RANKS[-1], _TAIL_SIGMAS))
     slots = store.find(truth.ids).clamp_(min=0)
-    both = _list_places(batch, torch.cat([by_slot[slots] for by_slot in lists], 1))
-    return batch, both.unflatten(1, (2, -1)).amin(1) * (truth.ids >= 0), truth
+    both = log_gaps(batch, torch.cat([by_slot[slots] for by_slot in lists], 1))
+    return batch, both.unflatten(1, (2, -1)).amin(1).masked_fill_(truth.ids < 0, torch.nan), truth
 
 
 def _without_nearest(
-    batch: Batch, places: Tensor, ids: Tensor, counts: Tensor, most: int
+    batch: Batch, gaps: Tensor, ids: Tensor, counts: Tensor, most: int
 ) -> tuple[Batch, Tensor]:
     """The first queries of a batch, each excluding so many of its nearest rows."""
     first = slice(0, len(counts))
     columns = torch.arange(RANKS[-1], device=counts.device)
     nearest = ids[first, :most].masked_fill(columns[:most] >= counts[:, None], -1)
     excluded = torch.cat([batch.excluded[first], nearest], 1).sort(1).values
-    places = pad(places[first], (0, most)).gather(1, columns + counts[:, None])
-    return batch._replace(queries=batch.queries[first], excluded=excluded), places
+    gaps = pad(gaps[first], (0, most), value=torch.nan).gather(1, columns + counts[:, None])
+    return batch._replace(queries=batch.queries[first], excluded=excluded), gaps
 
 
-def _without_duplicates(batch: Batch, places: Tensor, truth: Neighbours) -> tuple[Batch, Tensor]:
+def _without_duplicates(batch: Batch, gaps: Tensor, truth: Neighbours) -> tuple[Batch, Tensor]:
     """The first kind of query is rows. An unseen query has no rows that are far nearer to it than the
     others are, so those are excluded."""
     ordinary = truth.distances[: batch.sizes[0], :_SKIPPED]
     ratio = batch.view.store.metric.duplicate_ratio
     is_duplicate = (ordinary <= ratio * ordinary[:, -1:]) & (ordinary[:, -1:] > 0) & (ratio > 0)
-    counts = pad(is_duplicate.sum(1), (0, len(places) - len(ordinary)))
-    return _without_nearest(batch, places, truth.ids, counts, int(counts.max()))
+    counts = pad(is_duplicate.sum(1), (0, len(gaps) - len(ordinary)))
+    return _without_nearest(batch, gaps, truth.ids, counts, int(counts.max()))
 
 
 def solved_rows(store: Store, main: Segment, slots: Tensor) -> tuple[Batch, Tensor, Neighbours]:
     """The same for ordinary queries alone, which are these rows."""
     kind = Kind(store.metric.as_queries(store.take(slots)), store.ids[slots])
-    batch, places, truth = _solved([kind], store, main, lists_of_slots(main.table, len(store.ids)))
-    return *_without_duplicates(batch, places, truth), truth
+    batch, gaps, truth = _solved([kind], store, main, lists_of_slots(main.table, len(store.ids)))
+    return *_without_duplicates(batch, gaps, truth), truth
+
+
+def solved_differences(store: Store, main: Segment, slots: Tensor) -> tuple[Batch, Tensor]:
+    """The same for the differences between these rows, which point where the rows vary."""
+    rows = store.take(slots).float()
+    kind = Kind((rows - rows.roll(1, 0)).nan_to_num())
+    return _solved([kind], store, main, lists_of_slots(main.table, len(store.ids)))[:2]
 
 
 def solved_batches(sampler: QuerySampler, user_sample: Kind | None) -> list[tuple[Batch, Tensor]]:
@@ -210,11 +221,11 @@ def solved_batches(sampler: QuerySampler, user_sample: Kind | None) -> list[tupl
     filtered = [kind for kind in kinds if kind and kind.eligible is not None]
     unfiltered = [kind for kind in kinds if kind and kind.eligible is None]
     del kinds
-    plain, places, truth = _solved(unfiltered, *index)
+    plain, gaps, truth = _solved(unfiltered, *index)
     skipped = truth.ids.new_full((min(sampling.EACH, plain.sizes[0]),), _SKIPPED)
-    far, far_places = _without_nearest(plain, places, truth.ids, skipped, _SKIPPED)
+    far, far_gaps = _without_nearest(plain, gaps, truth.ids, skipped, _SKIPPED)
     return [
-        _without_duplicates(plain, places, truth),
-        (far._replace(sizes=[len(skipped)], weights=[1.0], skips_nearest=True), far_places),
+        _without_duplicates(plain, gaps, truth),
+        (far._replace(sizes=[len(skipped)], is_large=[False], skips_nearest=True), far_gaps),
         *(_solved([kind], *index)[:2] for kind in filtered),
     ]

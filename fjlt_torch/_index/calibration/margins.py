@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import torch
 
-from fjlt_kernels import STOPPING_RULE, Estimated, Probes, traits
+from fjlt_kernels import MARGINS, Estimated, Probes, traits
 from fjlt_torch._index import costs
 from fjlt_torch._index.calibration.batches import Batch, Kinds
 from fjlt_torch._index.calibration.model import MISS_RATES, RANKS, inverse, sure_sigmas
 
 _TAIL_LADDER = np.array([0.0, 0.5, 1.0, 1.7, 2.7, 5.0])
 _TAIL_RANKS = (1, 10, 100)
-_TAIL_PROBES = Probes(log_count=math.log(4))
+_TAIL_PROBES = Probes(n_probe=4)
 _SIGN_LADDER = np.array([0.0, 0.6, 1.3, 5.0])
-_SIGN_PROBES = Probes(log_count=math.log(STOPPING_RULE.sign_lists))
+_SIGN_PROBES = Probes(n_probe=MARGINS.sign_lists)
 # A search has this margin for the tails or more, which also spares rows from the first pass.
 _TAIL_SIGMAS_FOR_SIGNS = 0.5
 # The least that a margin grows, past the sample, as the misses fall by a factor e.
@@ -32,7 +30,7 @@ def _miss_rates(batches: list[Batch], ladders: list[list[Estimated]]) -> tuple[n
         missed.append((found > found[-1, :, -1:]).sum(2))
     counts = kinds.members(torch.device("cpu")).numpy() @ torch.cat(missed, 1).cpu().numpy().T
     # One miss in a small sample says little.
-    counts = (counts - 2 * (np.array(kinds.weights) <= 1)[:, None]).clip(min=0)
+    counts = (counts - 2 * ~np.array(kinds.is_large)[:, None]).clip(min=0)
     return counts / (rank * np.array(kinds.sizes))[:, None], min(
         0.05, 3 / (rank * max(kinds.sizes))
     )
@@ -51,6 +49,8 @@ def for_tails(batches: list[Batch]) -> np.ndarray:
         rates, rarest = _miss_rates(thinned, ladders)
         worst = rates[is_plain].max(0), rates.max(0)
         measured.append([inverse(_TAIL_LADDER, item, rarest, _TAIL_SLOPE) for item in worst])
+    # One neighbour of each query shows too few misses in a small kind, and more room costs it little.
+    measured[0] = list(np.maximum(measured[0], measured[1]))
     return np.apply_along_axis(
         lambda three: np.interp(np.log10(RANKS), np.log10(_TAIL_RANKS), three),
         0,

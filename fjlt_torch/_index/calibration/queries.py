@@ -27,7 +27,7 @@ class Kind(NamedTuple):
     queries: Tensor
     own_ids: Tensor | None = None  # where each query is a row, which it must not find
     eligible: Tensor | None = None  # by slot
-    weight: float = 1.0  # in the fit
+    is_large: bool = False  # whether it is a large sample of the queries that matter most
 
 
 class QuerySampler:
@@ -108,11 +108,9 @@ class QuerySampler:
         )
         return Kind((centred + around).nan_to_num())
 
-    def _own(self, slots: Tensor, eligible: Tensor | None = None, weight: float = 1.0) -> Kind:
+    def _own(self, slots: Tensor, eligible: Tensor | None = None) -> Kind:
         queries = self.metric.as_queries(self.store.take(slots))
-        return Kind(
-            queries=queries, own_ids=self.store.ids[slots], eligible=eligible, weight=weight
-        )
+        return Kind(queries, self.store.ids[slots], eligible)
 
     def _one_side(self) -> Tensor:
         """The slots of the lists on one side of a random plane."""
@@ -136,7 +134,7 @@ class QuerySampler:
         return slots[places[furthest > _OUTLYING * usual]]
 
     def ordinary(self) -> Kind:
-        return self._own(self.held_out[:ORDINARY], weight=4.0)
+        return self._own(self.held_out[:ORDINARY])._replace(is_large=True)
 
     def near_copies(self) -> Kind:
         return self._made(self._rows() + self._noise() * self._between(0.01, 0.3))
@@ -151,9 +149,9 @@ class QuerySampler:
         yield self._made(self._rows() * self._between(1.5, 10))
         yield self._made(self._rows() * self._between(0.1, 0.7))
         yield self._made(self._new_topics())
-        # Whitening stretches the rows of a small group on other axes, which then stand out.
-        is_whitened = self.metric.is_inner_product and self.main.table.codec == "int8"
-        if is_whitened and len(outliers := self._outermost()) >= _FEWEST_OUTLIERS:
+        # The rows of a small group on other axes stand out from their centres.
+        has_norms = self.main.table.codec == "int8"
+        if has_norms and len(outliers := self._outermost()) >= _FEWEST_OUTLIERS:
             yield self._own(outliers)
         # Filters: a thin one, and one that takes the queries' whole neighbourhood away.
         thin = self._marked(lambda slots: slots * 2654435761 % 2**32 < 2**32 // 10)

@@ -267,7 +267,7 @@ class _Job:
         true_counts = (truth.distances[paired] <= limits).sum(1)
         probed = 1
         while probed < len(main.lists.sizes) / 8:
-            probes = Probes(math.log(probed + 0.5))
+            probes = Probes(probed)
             found = batch.on_part(
                 paired, partial(QueryBatch.search, k=_USUAL, goal=self.budget(probes, _USUAL))
             ).distances

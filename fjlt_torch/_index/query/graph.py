@@ -16,12 +16,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
-from fjlt_kernels import FEATURES, Neighbours, Probes
+from fjlt_kernels import Neighbours, Probes
 from fjlt_torch._convert.sources import Source
 from fjlt_torch._index import costs, maintenance
 from fjlt_torch._index.calibration.model import rounding_sigmas
 from fjlt_torch._index.ivf.codecs import codec_for
-from fjlt_torch._index.ivf.segment import Segment
 from fjlt_torch._index.query.nearest import nearest
 from fjlt_torch._index.query.originals import vectors_in
 from fjlt_torch._index.rows.attributes import column_named
@@ -35,6 +34,7 @@ from fjlt_torch._progress import progress_bar
 from fjlt_torch._random import Draws
 
 _MOST_SAMPLE = 4096
+_LOG_REACHES = (-3.0, 4.0)  # the least and the most that are tried
 
 
 def _sample_size(recall: float) -> int:
@@ -57,16 +57,6 @@ def wants_own_table(view: View, promise: Promise) -> bool:
     return _is_exact(store, promise) or _sample_size(promise.recall) <= _MOST_SAMPLE
 
 
-def _rule(device: torch.device) -> Tensor:
-    """n_probe goes as the root of how many centres are nearly as near to a row as its own. Two of the
-    features count those, each by its own measure of near."""
-    rule = torch.zeros(5 + FEATURES, FEATURES, dtype=torch.float32, device="cpu")
-    rule[0, [3, 7]] = 0.25
-    rule[1] = -100
-    rule[2] = 100
-    return rule.to(device)
-
-
 def _of_rows(view: View, slots: Tensor, k: int, goal: Goal) -> Neighbours:
     """Searches for the rows in these slots, each of which excludes itself."""
     store = view.store
@@ -75,30 +65,27 @@ def _of_rows(view: View, slots: Tensor, k: int, goal: Goal) -> Neighbours:
     return serve(view, request, store.metric.as_queries(store.take(slots)))
 
 
-def _least_offset(
+def _least_reach(
     search: Callable[[Tensor, float | None], Neighbours],
     sample: Tensor,
-    main: Segment,
     recall: float,
 ) -> float | None:
-    """The least that must be added to the rule's log of n_probe, for the sample to keep the recall by two
+    """The least log of the stopping rule's reach, for the sample to keep the recall by two
     standard errors and a row. It is None if not even all the lists will do."""
     count = len(sample)
     limits = search(sample, None).distances[:, -1:]
-    most = math.log(len(main.lists.sizes))
-    low = -2.0
-    high = math.inf
-    while high - low > 0.05:
-        offset = max(0.0, low + 0.8) if high == math.inf else (low + high) / 2
-        missed = (search(sample, offset).distances > limits).float().mean(1)
+    low, high = _LOG_REACHES[0], math.inf
+    while high - low > 0.03:
+        log_reach = max(-1.0, low + 0.5) if high == math.inf else (low + high) / 2
+        missed = (search(sample, log_reach).distances > limits).float().mean(1)
         shares = pad(missed, (0, count - len(missed)))
         if shares.mean() + 2 * shares.std() / count**0.5 + 1 / count <= 1 - recall:
-            high = offset
-        elif offset > most:
+            high = log_reach
+        elif log_reach > _LOG_REACHES[1]:
             return None
         else:
-            # Only larger offsets are tried from here on, and they lose no neighbour that this one found.
-            low = offset
+            # Only larger reaches are tried from here on, and they lose no neighbour that this one found.
+            low = log_reach
             sample = sample[missed > 0]
             limits = limits[missed > 0]
     return high
@@ -132,27 +119,30 @@ def by_own_table(view: View, k: int, promise: Promise) -> Neighbours:
     if is_exact and not maintenance.uses_lists(view, exact):
         return by_index(view, k, exact)
     main = codec_for(store).fit(store, settings, quick=True)
-    view, rule = view._replace(main=main), _rule(store.device)
+    view = view._replace(main=main)
 
-    def search(queried: Tensor, offset: float | None) -> Neighbours:
-        if offset is None:
+    def search(queried: Tensor, log_reach: float | None) -> Neighbours:
+        if log_reach is None:
             return _of_rows(view, queried, k, exact)
         budget = budgets.estimated(
             main, min(k, store.live), rounding_sigmas(1 - promise.recall), 0.0
         )
         # With no margin for crowds, a row's answer does not depend on its batch.
         return _of_rows(
-            view, queried, k, budget._replace(probes=Probes(offset, rule, crowd_margin=0.0))
+            view,
+            queried,
+            k,
+            budget._replace(probes=Probes(reach=math.exp(log_reach), most_crowding=1.0)),
         )
 
     slots = main.table.slots[main.table.slots >= 0]  # It has no copies.
-    offset = None
+    log_reach = None
     if not is_exact:
         picks = Draws(settings.seed, store.live, 2).sample(store.live, _sample_size(promise.recall))
-        offset = _least_offset(search, slots[picks.to(store.device)], main, promise.recall)
+        log_reach = _least_reach(search, slots[picks.to(store.device)], promise.recall)
     # Rows of one list want the same codes and rows. That suits a cache, but would idle most of a GPU.
     interleaved = kernels.traits(store.device).is_asynchronous
-    return _collected(store, k, slots, lambda queried: search(queried, offset), interleaved)
+    return _collected(store, k, slots, lambda queried: search(queried, log_reach), interleaved)
 
 
 def with_own_values(store: Store, arguments: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,7 +4,17 @@ from __future__ import annotations
 
 import math
 
-from fjlt_kernels import STOPPING_RULE, Bounded, Budget, Estimated, Filter, Probes, Radius, Traits
+from fjlt_kernels import (
+    MARGINS,
+    STOPPING_RULE,
+    Bounded,
+    Budget,
+    Estimated,
+    Filter,
+    Probes,
+    Radius,
+    Traits,
+)
 from fjlt_torch._index import costs
 from fjlt_torch._index.ivf.segment import Segment
 from fjlt_torch._index.metrics import Metric
@@ -13,7 +23,7 @@ from fjlt_torch._index.search.view import Promise, Request, View
 _FLAT_SIGMAS = 6.0  # With this margin for rounding, a true neighbour is lost about once in 10⁹.
 _MOST_PASSED_OVER = 256  # excluded rows that a query's first lists make up for
 # A proved search first guesses its neighbours cheaply, because their distances give it a tight limit.
-_GUESS_PROBES = Probes(log_count=math.log(16))
+_GUESS_PROBES = Probes(n_probe=16)
 _GUESS_SIGMAS = 1.0
 _LEAST_TAIL_SIGMAS = 0.01  # keeps the allowance for unusually long tails switched on
 
@@ -29,7 +39,7 @@ def first_rows(rank: int, filter: Filter | None = None) -> int:
 
 def estimated(segment: Segment, rank: int, sigmas: float, tail_sigmas: float) -> Estimated:
     """For every list, with room for this many sigmas of rounding and sketching, and of the tails."""
-    codec, for_rows, guard = segment.codec, segment.table.for_rows, STOPPING_RULE.tail_guard
+    codec, for_rows, guard = segment.codec, segment.table.for_rows, MARGINS.tail_guard
     variance = 2 * (1 - codec.sketch_share) / (for_rows.width if for_rows else 1)
     return Estimated(
         rank=rank,
@@ -41,15 +51,13 @@ def estimated(segment: Segment, rank: int, sigmas: float, tail_sigmas: float) ->
     )
 
 
-def _unseen_crowd_margin(queries: int) -> float:
+def _unseen_crowding(queries: int) -> float:
     """What a call is too small to get from the kernels, if all its queries crowd on one list.
 
     Such a call may be one of many on the same topic, which no search can see. So it is taken to be.
     """
-    return max(
-        0.0,
-        STOPPING_RULE.most_crowd_margin - math.log(max(1.0, queries / STOPPING_RULE.crowd_spare)),
-    )
+    seen = math.sqrt(max(1.0, queries / STOPPING_RULE.crowd_spare))
+    return max(1.0, STOPPING_RULE.most_crowding / seen)
 
 
 def _among(budget: Estimated, filter: Filter, barred: float) -> Estimated:
@@ -62,10 +70,11 @@ def _among(budget: Estimated, filter: Filter, barred: float) -> Estimated:
     probes = None
     barred += _excluded(filter)
     if filter.mask is None and barred < math.inf and budget.probes is not None:
-        further = math.log((budget.rank + barred) / (budget.rank + _MOST_PASSED_OVER))
         # As it does past the last calibrated rank, n_probe grows as the root of the rank.
-        probes = budget.probes._replace(log_count=budget.probes.log_count + max(0.0, further / 2))
-    first = first_rows(budget.rank) + int(min(barred, _MOST_PASSED_OVER))
+        further = max(1.0, (budget.rank + barred) / (budget.rank + _MOST_PASSED_OVER))
+        reach = budget.probes.reach * further ** (STOPPING_RULE.place_power / 2)
+        probes = budget.probes._replace(reach=reach)
+    first = max(budget.first_rows, first_rows(budget.rank) + int(min(barred, _MOST_PASSED_OVER)))
     return budget._replace(first_rows=first, probes=probes)
 
 
@@ -109,10 +118,9 @@ def for_lists(view: View, main: Segment, request: Request, traits: Traits) -> tu
     )
     lone = request.queries if traits.scans_signs and not is_filtered else 0
     budget = view.calibration.budget(main, request.k, goal.recall, is_filtered, lone)
-    if budget.probes is not None and (margin := _unseen_crowd_margin(request.queries)):
-        budget = budget._replace(
-            probes=budget.probes._replace(log_count=budget.probes.log_count + margin)
-        )
+    if budget.probes is not None and (crowding := _unseen_crowding(request.queries)) > 1:
+        probes = budget.probes._replace(reach=budget.probes.reach * crowding)
+        budget = budget._replace(probes=probes)
     return (budget if per_query is None else _among(budget, per_query, barred),)
 
 

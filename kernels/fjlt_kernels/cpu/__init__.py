@@ -16,7 +16,6 @@ import fjlt_kernels.cpu._native as _native
 from fjlt_kernels._budgets import Bounded, Estimated, Radius
 from fjlt_kernels._layouts import (
     BLOCK,
-    FEATURES,
     Ball,
     BandTable,
     Candidates,
@@ -29,10 +28,11 @@ from fjlt_kernels._layouts import (
     Rows,
     Table,
 )
-from fjlt_kernels._stopping_rule import STOPPING_RULE
+from fjlt_kernels._stopping_rule import MARGINS, STOPPING_RULE
 from fjlt_kernels.reference.hadamard import paley_matrix, paley_order
 
 INSTRUCTION_SETS: list[str] = _native.instruction_sets().split()
+_CONSTANTS = {"stopping_rule": STOPPING_RULE, "margins": MARGINS}
 _FEW_THREADS = 4  # With more, torch's operators on a single thread could become most of a build.
 
 
@@ -167,7 +167,7 @@ def search(
         rows=rows,
         table=table,
         budget=budget,
-        stopping_rule=STOPPING_RULE,
+        **_CONSTANTS,
         filter=filter,
         known=known,
         pending_first=pending.start,
@@ -191,7 +191,7 @@ class PreparedSearch:
         shared = {"queries": torch.empty_like(queries), "rows": rows, "filter": None}
         self._prepared = _native.prepare(
             scans=tuple(
-                shared | {"table": table, "budget": budget, "stopping_rule": STOPPING_RULE}
+                shared | {"table": table, "budget": budget} | _CONSTANTS
                 for table, budget in scans or [(None, None)]  # type: ignore[list-item]
             )
         )
@@ -229,7 +229,7 @@ def range_search(
         rows=rows,
         table=table,
         budget=budget,
-        stopping_rule=STOPPING_RULE,
+        **_CONSTANTS,
         filter=filter,
         allocate=allocate,
         offsets=offsets,
@@ -237,20 +237,20 @@ def range_search(
     return Ball(offsets=offsets, distances=found[0].distances, ids=found[0].ids)
 
 
-def probe_features(
+def probe_units(
     queries: Tensor, rows: Rows, table: Table, budget: Estimated, *, filter: Filter | None = None
 ) -> Tensor:
-    features = queries.new_empty((len(queries), FEATURES), dtype=float32)
-    _native.probe_features(
+    units = queries.new_empty(len(queries), dtype=float32)
+    _native.probe_units(
         queries=queries,
         rows=rows,
         table=table,
         budget=budget,
-        stopping_rule=STOPPING_RULE,
+        **_CONSTANTS,
         filter=filter,
-        features=features,
+        units=units,
     )
-    return features
+    return units
 
 
 def rescore(

@@ -11,7 +11,7 @@ from fjlt_kernels.reference.quantise import quantise
 from fjlt_kernels.reference.rescore import rescore
 from fjlt_kernels.reference.rotate import rotate
 from fjlt_kernels.reference.scatter import scatter
-from fjlt_kernels.reference.search import probe_features, search
+from fjlt_kernels.reference.search import probe_units, search
 
 __all__ = [
     "assign",
@@ -19,7 +19,7 @@ __all__ = [
     "hadamard",
     "look_up",
     "precondition",
-    "probe_features",
+    "probe_units",
     "project",
     "quantise",
     "range_search",

@@ -7,7 +7,7 @@ from torch import Tensor, inf
 
 from fjlt_kernels._budgets import Bounded, Estimated, margin_of
 from fjlt_kernels._layouts import BALL_SLACK, ROTATION_ERROR, InvertedLists, Table
-from fjlt_kernels._stopping_rule import STOPPING_RULE as RULE
+from fjlt_kernels._stopping_rule import MARGINS
 from fjlt_kernels._tensors import widest
 
 
@@ -57,9 +57,9 @@ class Limits:
             usual = theirs * (self.lengths / lists.spreads[nearest].sqrt()).nan_to_num(1).clamp(
                 max=1
             )
-            excess = (self.tails - RULE.long_tail_from * usual).clamp(min=0)
+            excess = (self.tails - MARGINS.long_tail_from * usual).clamp(min=0)
             noise = self.budget.tail_noise * self.tails * self.tails.maximum(theirs)
-            self.allowances = noise + RULE.long_tail_slope * theirs * excess
+            self.allowances = noise + MARGINS.long_tail_slope * theirs * excess
 
     def of_uppers(self, uppers: Tensor) -> Tensor:
         if self.metric == "hamming":

@@ -1,69 +1,41 @@
-"""How many lists a query probes.
+"""The stopping rule: which lists a query probes.
 
-The features say how crowded the centres are around the query, and how far its k-th row is after the
-first lists. None depends on the data's scale. A linear rule turns them into the log of n_probe, and
-adds a margin for a query that is unlike those which it was fitted on.
+A query first scans its nearest lists. Let u be the rank-th upper that it finds there, D its key to the
+nearest centre, and s that list's spread. It then probes the j-th nearest list, whose key is Dⱼ, if
+
+    (Dⱼ - D) · j^(1/6)  ≤  reach · unit
+
+    by distance:       unit = u · (u·s / D²)^(1/4), where D counts as at least u/4
+    by inner product:  unit = sigma + max(0, u - D) / 4, where sigma is the deviation of that list's keys
+
+So a query looks further when what it has found is far away, and one that is far from every row probes every
+list. The power of j spares a query among many equally near centres from probing them all. The reach is the
+only number that is fitted, for each k and recall.
 """
 
 from __future__ import annotations
 
 import torch
-from torch import Tensor
+from torch import Tensor, inf
 
 from fjlt_kernels._stopping_rule import STOPPING_RULE as RULE
-from fjlt_kernels._tensors import full_precision
 
 
-def features(
-    keys: Tensor, spreads: Tensor, radii: Tensor, first_lists: Tensor, lengths: Tensor | None
-) -> Tensor:
-    """`keys` are to each centre, and infinite for an empty list. `radii` are the rank-th uppers in
-    the first lists. `lengths` are the queries', and are given for inner products alone."""
-
-    def bounded(values: Tensor) -> Tensor:
-        return values.clamp(1e-6, 1e9)
-
-    def signed_log(values: Tensor) -> Tensor:
-        return values.abs().log1p() * values.sign()
-
-    # All are in units of the nearest list's spread.
-    nearest, at = keys.min(1)
-    unit = (spreads[at] if lengths is None else lengths * spreads[at].sqrt()).clamp(min=1e-30)
-    gaps = (keys - nearest[:, None]) / unit[:, None]
-    centre = bounded(nearest / unit) if lengths is None else torch.ones_like(unit)
-    radius = bounded(radii / unit if lengths is None else 1 + (radii - nearest) / unit)
-    gap = bounded(gaps.nan_to_num(0, 0, 0).sum(1) / gaps.isfinite().sum(1))
-    cross = centre.sqrt()
-    beyond = radius - centre
-    scales = [gap / 8, gap / 2, gap, radius / 2, 1.5 * radius, cross / 2, 1.5 * cross]
-    scales += [beyond.clamp(min=0) + 1, bounded(beyond.abs())]
-    crowds = [
-        (1 - gaps / scale[:, None]).clamp(min=0).sum(1).clamp(min=1).log() for scale in scales
-    ]
-    shares = [radius / (radius + centre + 1), radius / (radius + 1), centre / (centre + 1)]
-    shares += [gap / (gap + cross)]
-    others = [signed_log(beyond / cross), signed_log(beyond / gap), first_lists.float().log()]
-    return torch.stack([*crowds, *(3 * share for share in shares), *others], 1)
+def deviations(lengths: Tensor, spreads: Tensor, width: int) -> Tensor:
+    """By inner product: those of the keys to a list's rows, for queries of these lengths."""
+    return 2 * lengths * (spreads / width).sqrt()
 
 
-def _whitened(features: Tensor, whitening: Tensor) -> Tensor:
-    with full_precision(features.device):
-        return features @ whitening
+def units(uppers: Tensor, nearest: Tensor, spreads: Tensor, sigmas: Tensor | None) -> Tensor:
+    """`spreads` are those of each query's nearest list. `sigmas` are given for inner products alone."""
+    if sigmas is not None:
+        return sigmas + RULE.ip_slope * (uppers - nearest).clamp(min=0)
+    uppers = uppers.clamp(min=1e-30)
+    centres = nearest.maximum(RULE.least_centre * uppers)
+    return (uppers * (uppers / centres * (spreads / centres)) ** 0.25).where(uppers < inf, inf)
 
 
-def log_n_probe(
-    rule: Tensor, described: Tensor, slope: float | Tensor, outlier_margin: float = 0.0
-) -> Tensor:
-    """The rule's prediction for each row of features.
-
-    The rule's rows are: the weights; the least and the greatest of each feature in the fit; the
-    penalty for each unit outside those; the features' means on ordinary queries; and 16 that whiten
-    them.
-    """
-    weights, lows, highs, penalties, means = rule[:5]
-    inside = described.clamp(lows, highs)
-    linear = (slope * weights * inside + penalties * (described - inside).abs()).sum(-1)
-    mahalanobis = _whitened(described - means, rule[5:]).square().mean(1).sqrt()
-    unusual = RULE.unusual_slope * (mahalanobis - RULE.unusual_from)
-    outlying = (mahalanobis - RULE.outlier_from).clamp(0, RULE.most_outlier_units)
-    return linear + unusual.clamp(0, RULE.most_unusual_margin) + outlier_margin * outlying
+def weighted_gaps(ordered: Tensor) -> Tensor:
+    """The left side of the rule, from each query's keys in order."""
+    places = torch.arange(1, ordered.shape[1] + 1, device=ordered.device)
+    return (ordered - ordered[:, :1]) * places**RULE.place_power

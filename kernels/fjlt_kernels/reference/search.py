@@ -74,10 +74,10 @@ class _Search:
             wide = widest(self.points.device)
             with full_precision(self.points.device):
                 self.to_centres = (-2 * self.points.to(wide) @ self.centres.to(wide).T).float()
-            deviations = (
-                self.limits.lengths[:, None] * (lists.spreads / self.points.shape[1]).sqrt()
+            self.sigmas = probe_rule.deviations(
+                self.limits.lengths[:, None], lists.spreads, self.points.shape[1]
             )
-            self.keys = self.to_centres - 2 * RULE.ip_sigmas * deviations
+            self.keys = self.to_centres - RULE.ip_sigmas * self.sigmas
         else:
             self.keys = self.to_centres = squared_distances(self.points, self.centres)
         self.keys = self.keys.masked_fill((lists.sizes <= 0) | (self.limit == -inf)[:, None], inf)
@@ -118,41 +118,30 @@ class _Search:
             kept = lower <= self.limit[query]
             self.candidates.append((query[kept], slots[kept], lower[kept]))
 
-    def features(self, lists: InvertedLists) -> Tensor:
-        lengths = self.limits.lengths if self.rows.metric == "ip" else None
-        return probe_rule.features(
-            self.keys, lists.spreads, self.uppers[:, -1], self.first.sum(1), lengths
-        )
+    def units(self, lists: InvertedLists) -> Tensor:
+        sigmas = None
+        if self.rows.metric == "ip":
+            sigmas = self.sigmas.gather(1, self.nearest[:, None])[:, 0]
+        spreads = lists.spreads[self.nearest]
+        return probe_rule.units(self.uppers[:, -1], self.ordered[:, 0], spreads, sigmas)
 
     def thresholds(self, lists: InvertedLists) -> Tensor:
-        """The stopping rule: the key of the last list that each query probes, or infinity for all."""
+        """The key of the last list that each query probes, or infinity for all."""
         probes = self.budget.probes if isinstance(self.budget, Estimated) else None
         if probes is None or not self.budget.rank:
             return torch.full_like(self.limit, inf)
         filled = (lists.sizes > 0).sum()
-        wanted = torch.full_like(self.limit, probes.log_count)
-        if probes.rule is not None:
-            features = self.features(lists)
-            wanted += probe_rule.log_n_probe(
-                probes.rule, features, probes.slope, probes.outlier_margin
-            )
+        wanted = torch.full_like(self.limit, probes.n_probe)
+        if probes.reach:
             shares = len(wanted) * self.first.sum(1) / filled
-            crowds = self.first.sum(0)[self.nearest] / (
+            excess = self.first.sum(0)[self.nearest] / (
                 RULE.crowd_factor * shares + RULE.crowd_spare
             )
-            extra = crowds.log().clamp(max=probes.crowd_margin)
-            if self.rows.metric == "ip":
-                extra = extra.minimum((RULE.ip_crowd_share * filled).log() - wanted)
-            wanted += extra.clamp(min=0)
-        wanted = wanted.exp()
-        most = filled * (RULE.most_probed_with_copies if len(lists.homes) else RULE.most_probed)
-        stops = (wanted < most) & (self.uppers[:, -1] < inf)
-        last = self.ordered.gather(1, wanted.where(stops, 1).clamp(min=1).long()[:, None] - 1)[:, 0]
-        if probes.rule is not None and self.rows.metric != "ip":
-            reach = self.ordered[:, 0].sqrt() + 2 * self.limit.clamp(min=0).sqrt()
-            spare = RULE.early_stop_spread * lists.spreads[self.nearest]
-            last = last.minimum(RULE.early_stop_factor * reach.square() + spare)
-        return last.where(stops, inf)
+            bounds = probes.reach * self.units(lists) * excess.sqrt().clamp(1, probes.most_crowding)
+            wanted = (probe_rule.weighted_gaps(self.ordered) <= bounds[:, None]).sum(1)
+        stops = (wanted < filled * self.table.most_probed()) & (self.uppers[:, -1] < inf)
+        last = self.ordered.gather(1, wanted.where(stops, 1).clamp(min=1).long()[:, None] - 1)
+        return last[:, 0].where(stops, inf)
 
     def scan_lists(self, lists: InvertedLists) -> None:
         self.route(lists)
@@ -217,11 +206,11 @@ def search(
     return job.rescore(Neighbours(found.distances.clone(), found.ids.clone())), None
 
 
-def probe_features(
+def probe_units(
     queries: Tensor, rows: Rows, table: Table, budget: Estimated, *, filter: Filter | None = None
 ) -> Tensor:
     assert table.lists is not None
     job = _Search(queries, rows, table, budget, filter)
     job.route(table.lists)
     job.scan(job.first)
-    return job.features(table.lists)
+    return job.units(table.lists)

@@ -11,7 +11,7 @@ from fjlt_kernels.triton.quantise import quantise
 from fjlt_kernels.triton.rescore import rescore
 from fjlt_kernels.triton.rotate import rotate
 from fjlt_kernels.triton.scatter import scatter
-from fjlt_kernels.triton.search import probe_features, range_search, search
+from fjlt_kernels.triton.search import probe_units, range_search, search
 
 __all__ = [
     "INTERPRETED",
@@ -21,7 +21,7 @@ __all__ = [
     "load_driver",
     "look_up",
     "precondition",
-    "probe_features",
+    "probe_units",
     "project",
     "quantise",
     "range_search",

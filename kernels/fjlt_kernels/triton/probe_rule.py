@@ -1,4 +1,4 @@
-"""How many lists one query probes. `reference.probe_rule` defines the features and the regression."""
+"""Which lists one query probes. `reference.probe_rule` defines the rule."""
 
 from typing import NamedTuple
 
@@ -6,19 +6,15 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from fjlt_kernels import _layouts
 from fjlt_kernels._stopping_rule import STOPPING_RULE
 
-FEATURES = tl.constexpr(_layouts.FEATURES)
 CHUNK = tl.constexpr(512)  # of a query's keys, or of its buckets
 ALL_LISTS = tl.constexpr(3e38)  # the threshold that every list with rows is within
-_SCALES = tl.constexpr(9)  # the features that count nearby centres
 _MOST_BISECTIONS = tl.constexpr(40)
-_UNUSUAL_FROM = tl.constexpr(STOPPING_RULE.unusual_from)
-_UNUSUAL_SLOPE = tl.constexpr(STOPPING_RULE.unusual_slope)
-_MOST_UNUSUAL_MARGIN = tl.constexpr(STOPPING_RULE.most_unusual_margin)
-_OUTLIER_FROM = tl.constexpr(STOPPING_RULE.outlier_from)
-_MOST_OUTLIER_UNITS = tl.constexpr(STOPPING_RULE.most_outlier_units)
+_REACH_BISECTIONS = tl.constexpr(7)  # which find a gap to within 1%
+_PLACE_POWER = tl.constexpr(STOPPING_RULE.place_power)
+_LEAST_CENTRE = tl.constexpr(STOPPING_RULE.least_centre)
+_IP_SLOPE = tl.constexpr(STOPPING_RULE.ip_slope)
 
 
 class Budget(NamedTuple):
@@ -29,15 +25,12 @@ class Budget(NamedTuple):
     sketch_factor: float
     tail_noise: float
     tail_guard: float
-    log_count: float
-    rule: Tensor  # (5 + FEATURES, FEATURES)
-    has_rule: int
-    slope: float
-    outlier_margin: float
-    crowd_margin: float
+    n_probe: float
+    reach: float
+    most_crowding: float
     most_probed: float  # the share of the lists past which a query probes them all
-    features: Tensor  # (queries, FEATURES)
-    wants_features: int  # whether the search only writes those
+    units: Tensor  # (queries,)
+    wants_units: int  # whether the search only writes those
 
 
 @triton.jit
@@ -62,88 +55,40 @@ def key_range(own_keys: tl.tensor, lists: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _bounded(values: tl.tensor) -> tl.tensor:
-    return tl.minimum(tl.maximum(values, 1e-6), 1e9)
+def count_within(own_keys: tl.tensor, lists: tl.tensor, key: tl.tensor) -> tl.tensor:
+    counts = tl.zeros((CHUNK,), tl.int32)
+    for first in range(0, lists, CHUNK):
+        counts += (load_keys(own_keys, first + tl.arange(0, CHUNK), lists) <= key).to(tl.int32)
+    return tl.sum(counts)
 
 
 @triton.jit
-def _signed_log(values: tl.tensor) -> tl.tensor:
-    return tl.where(values < 0, -1, 1) * tl.log(1 + tl.abs(values))
-
-
-@triton.jit
-def describe(
-    own_keys: tl.tensor,
-    lists: tl.tensor,
-    nearest: tl.tensor,
-    filled: tl.tensor,
-    unit: tl.tensor,
-    upper: tl.tensor,
-    first_lists: tl.tensor,
-    METRIC: tl.constexpr,
+def unit_of(
+    upper: tl.tensor, nearest: tl.tensor, spread: tl.tensor, sigma: tl.tensor, METRIC: tl.constexpr
 ) -> tl.tensor:
-    """The query's features, as a vector."""
-    totals = tl.zeros((CHUNK,), tl.float32)
-    for first in range(0, lists, CHUNK):
-        keys = load_keys(own_keys, first + tl.arange(0, CHUNK), lists)
-        totals += tl.where(keys < float("inf"), keys - nearest, 0)
-    gap = _bounded(tl.sum(totals) / filled / unit)
-    centre = tl.full((), 1, tl.float32) if METRIC == "ip" else _bounded(nearest / unit)
-    radius = _bounded(1 + (upper - nearest) / unit if METRIC == "ip" else upper / unit)
-    cross = tl.sqrt(centre)
-    beyond = radius - centre
-
-    scales = (
-        gap / 8,
-        gap / 2,
-        gap,
-        radius / 2,
-        1.5 * radius,
-        cross / 2,
-        1.5 * cross,
-        tl.maximum(beyond, 0) + 1,
-        _bounded(tl.abs(beyond)),
-    )
-    column = tl.arange(0, FEATURES)
-    features = tl.zeros((FEATURES,), tl.float32)
-    for first in range(0, lists, CHUNK):
-        gaps = load_keys(own_keys, first + tl.arange(0, CHUNK), lists) - nearest
-        for i in tl.static_range(_SCALES):
-            weight = tl.sum(tl.maximum(1 - gaps * (1 / (scales[i] * unit)), 0))
-            features += tl.where(column == i, weight, 0)
-    features = tl.log(tl.maximum(features, 1))
-    others = (
-        3 * radius / (radius + centre + 1),
-        3 * radius / (radius + 1),
-        3 * centre / (centre + 1),
-        3 * gap / (gap + cross),
-        _signed_log(beyond / cross),
-        _signed_log(beyond / gap),
-        tl.log(first_lists),
-    )
-    for i in tl.static_range(FEATURES - _SCALES):
-        features = tl.where(column == _SCALES + i, others[i], features)
-    return features
+    if METRIC == "ip":
+        unit = sigma + _IP_SLOPE * tl.maximum(upper - nearest, 0)
+    else:
+        upper = tl.maximum(upper, 1e-30)
+        centre = tl.maximum(nearest, _LEAST_CENTRE * upper)
+        unit = upper * tl.sqrt(tl.sqrt(upper / centre * (spread / centre)))
+    return tl.where(upper < float("inf"), unit, float("inf"))
 
 
 @triton.jit
-def predict(budget: Budget, features: tl.tensor) -> tl.tensor:
-    at = tl.arange(0, FEATURES)
-    row = budget.rule + at
-    inside = tl.minimum(tl.maximum(features, tl.load(row + FEATURES)), tl.load(row + 2 * FEATURES))
-    linear = budget.slope * tl.load(row) * inside + tl.load(row + 3 * FEATURES) * tl.abs(
-        features - inside
-    )
-    whitening = tl.load(row[None, :] + (5 + at[:, None]) * FEATURES)
-    white = tl.sum((features - tl.load(row + 4 * FEATURES))[:, None] * whitening, 0)
-    mahalanobis = tl.sqrt(tl.sum(white * white) / FEATURES)
-    unusual = tl.maximum(_UNUSUAL_SLOPE * (mahalanobis - _UNUSUAL_FROM), 0)
-    outlying = tl.minimum(tl.maximum(mahalanobis - _OUTLIER_FROM, 0), _MOST_OUTLIER_UNITS)
-    return (
-        tl.sum(linear)
-        + tl.minimum(unusual, _MOST_UNUSUAL_MARGIN)
-        + budget.outlier_margin * outlying
-    )
+def key_in_reach(
+    own_keys: tl.tensor, lists: tl.tensor, nearest: tl.tensor, bound: tl.tensor
+) -> tl.tensor:
+    """The key within which the rule holds. It bisects on the log of the gap, over that of the bound."""
+    low = -_PLACE_POWER * tl.log(lists.to(tl.float32))
+    high = 0 * low
+    for _ in range(_REACH_BISECTIONS):
+        middle = (low + high) / 2
+        within = count_within(own_keys, lists, nearest + bound * tl.exp(middle))
+        holds = middle + _PLACE_POWER * tl.log(within.to(tl.float32)) <= 0
+        low = tl.where(holds, middle, low)
+        high = tl.where(holds, high, middle)
+    return nearest + bound * tl.exp(high)
 
 
 @triton.jit
@@ -154,12 +99,7 @@ def key_of_rank(
     steps = 0
     while steps < _MOST_BISECTIONS:
         middle = low + (high - low) * tl.where(steps < 2, 0.25, 0.5)  # Few lists are wanted.
-        counts = tl.zeros((CHUNK,), tl.int32)
-        for first in range(0, lists, CHUNK):
-            counts += (load_keys(own_keys, first + tl.arange(0, CHUNK), lists) <= middle).to(
-                tl.int32
-            )
-        within = tl.sum(counts)
+        within = count_within(own_keys, lists, middle)
         low = tl.where(within < wanted, middle, low)
         high = tl.where(within < wanted, high, middle)
         steps = tl.where(

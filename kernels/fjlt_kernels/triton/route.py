@@ -107,9 +107,15 @@ def route_error(
 
 
 @triton.jit
+def deviation(squares: tl.tensor, spreads: tl.tensor, width: tl.tensor) -> tl.tensor:
+    """By inner product: that of the keys to a list's rows."""
+    return 2 * tl.sqrt(squares) * tl.sqrt(spreads / width)
+
+
+@triton.jit
 def ip_bonus(squares: tl.tensor, spreads: tl.tensor, width: tl.tensor) -> tl.tensor:
     """By inner product, a list with more spread is likelier to hold a large one."""
-    return tl.sqrt(squares) * tl.sqrt(spreads / width) * (2 * _IP_SIGMAS)
+    return _IP_SIGMAS * deviation(squares, spreads, width)
 
 
 @triton.jit

@@ -16,7 +16,6 @@ from torch import Tensor, float32, int32
 from fjlt_kernels import _layouts
 from fjlt_kernels._budgets import Bounded, Estimated, Probes, Radius, margin_of
 from fjlt_kernels._layouts import Ball, Filter, Neighbours, Rows, Table, padded_width
-from fjlt_kernels._stopping_rule import STOPPING_RULE
 from fjlt_kernels.reference.balls import joined, within
 from fjlt_kernels.reference.rescore import count_rescored, with_pending
 from fjlt_kernels.triton import workspace
@@ -79,7 +78,7 @@ class _Search:
         budget: Bounded | Estimated,
         filter: Filter | None,
         work: Tensor | None = None,
-        features: Tensor | None = None,
+        units: Tensor | None = None,
     ) -> None:
         self.queries, self.rows, self.table, self.filter = queries, rows, table, filter
         self.budget, self.report = budget, work
@@ -143,15 +142,12 @@ class _Search:
                 float(estimated.sketch_factor),
                 float(estimated.tail_noise),
                 float(estimated.tail_guard),
-                float(probes.log_count),
-                no_floats if probes.rule is None else probes.rule,
-                int(probes.rule is not None),
-                float(probes.slope),
-                float(probes.outlier_margin),
-                float(probes.crowd_margin),
-                STOPPING_RULE.most_probed_with_copies if copies else STOPPING_RULE.most_probed,
-                no_floats if features is None else features,
-                int(features is not None),
+                float(probes.n_probe),
+                float(probes.reach),
+                float(probes.most_crowding),
+                table.most_probed(),
+                no_floats if units is None else units,
+                int(units is not None),
             )
         )
         dots = centre_dots(rows, table) if table.codec == "packed" else table.centre_dots
@@ -362,15 +358,15 @@ def range_search(
     return within(job.rescore(most, most), budget.radius)
 
 
-def probe_features(
+def probe_units(
     queries: Tensor, rows: Rows, table: Table, budget: Estimated, *, filter: Filter | None = None
 ) -> Tensor:
-    features = queries.new_zeros((len(queries), _layouts.FEATURES), dtype=float32)
+    units = queries.new_full((len(queries),), math.inf, dtype=float32)
     if len(queries):
-        job = _Search(queries, rows, table, budget._replace(probes=None), filter, features=features)
+        job = _Search(queries, rows, table, budget._replace(probes=None), filter, units=units)
         job.make_room(0, 1)
         job.start()
         job.select(FIRST)
         job.scan(FIRST)
         job.select(PROBED)
-    return features
+    return units

@@ -8,21 +8,21 @@ account. The first query of each tile of a list's members also queues that tile'
 import triton
 import triton.language as tl
 
-from fjlt_kernels._stopping_rule import STOPPING_RULE
+from fjlt_kernels._stopping_rule import MARGINS, STOPPING_RULE
 from fjlt_kernels.triton.limits import limit_of_centres, limit_of_upper
 from fjlt_kernels.triton.numbers import sortable, when
 from fjlt_kernels.triton.probe_rule import (
     ALL_LISTS,
     CHUNK,
-    FEATURES,
     Budget,
-    describe,
+    count_within,
+    key_in_reach,
     key_of_rank,
     key_range,
     load_keys,
-    predict,
+    unit_of,
 )
-from fjlt_kernels.triton.route import NOTES, SQUARES, Points, route_error, width_of
+from fjlt_kernels.triton.route import NOTES, SQUARES, Points, deviation, route_error, width_of
 from fjlt_kernels.triton.workspace import (
     ALLOWANCE,
     EMPTY,
@@ -45,11 +45,8 @@ from fjlt_kernels.triton.workspace import (
 
 _CROWD_FACTOR = tl.constexpr(STOPPING_RULE.crowd_factor)
 _CROWD_SPARE = tl.constexpr(STOPPING_RULE.crowd_spare)
-_IP_CROWD_SHARE = tl.constexpr(STOPPING_RULE.ip_crowd_share)
-_EARLY_STOP_FACTOR = tl.constexpr(STOPPING_RULE.early_stop_factor)
-_EARLY_STOP_SPREAD = tl.constexpr(STOPPING_RULE.early_stop_spread)
-_LONG_TAIL_FROM = tl.constexpr(STOPPING_RULE.long_tail_from)
-_LONG_TAIL_SLOPE = tl.constexpr(STOPPING_RULE.long_tail_slope)
+_LONG_TAIL_FROM = tl.constexpr(MARGINS.long_tail_from)
+_LONG_TAIL_SLOPE = tl.constexpr(MARGINS.long_tail_slope)
 _JOINED = tl.constexpr(256)  # lists that are joined at a time
 
 
@@ -120,7 +117,7 @@ def _first_lists(
 def _last_list(
     query: tl.tensor,
     upper: tl.tensor,
-    limit: tl.tensor,
+    squares: tl.tensor,
     points: Points,
     lists: Lists,
     work: Work,
@@ -131,36 +128,23 @@ def _last_list(
     state = work.state + query * STATE
     own_keys = points.keys + query * points.lists
     least, greatest, filled = key_range(own_keys, points.lists)
-    wanted = budget.log_count
-    early = tl.full((), ALL_LISTS, tl.float32)
-    if (budget.has_rule | budget.wants_features) != 0:
-        nearest = tl.load(state + NEAREST).to(tl.int32)
-        first_lists = tl.load(state + FIRST_LISTS)
-        spread = tl.load(lists.spreads + nearest)
-        unit = spread
-        if METRIC == "ip":
-            unit = tl.sqrt(spread) * tl.sqrt(tl.load(points.notes + query * NOTES + SQUARES))
-        unit = tl.maximum(unit, 1e-30)
-        features = describe(own_keys, points.lists, least, filled, unit, upper, first_lists, METRIC)
-        if budget.wants_features != 0:
-            tl.store(budget.features + query * FEATURES + tl.arange(0, FEATURES), features)
-        else:
-            wanted += predict(budget, features)
-            share = points.size * first_lists / tl.maximum(filled, 1)
-            crowd = tl.load(counters_of(FIRST, work, points.lists) + nearest)
-            excess = crowd / (_CROWD_FACTOR * share + _CROWD_SPARE)
-            extra = tl.minimum(tl.log(tl.maximum(excess, 1)), budget.crowd_margin)
-            if METRIC == "ip":
-                extra = tl.minimum(extra, tl.log(_IP_CROWD_SHARE * tl.maximum(filled, 1)) - wanted)
-            else:
-                reach = tl.sqrt(tl.maximum(least, 0)) + 2 * tl.sqrt(tl.maximum(limit, 0))
-                early = _EARLY_STOP_FACTOR * reach * reach + _EARLY_STOP_SPREAD * spread
-            wanted += tl.maximum(extra, 0)
-    wanted = tl.exp(wanted)
+    nearest = tl.load(state + NEAREST, budget.rank > 0, other=0).to(tl.int32)
+    spread = tl.load(lists.spreads + nearest)
+    unit = unit_of(upper, least, spread, deviation(squares, spread, points.width), METRIC)
+    tl.store(budget.units + query, unit, budget.wants_units != 0)
+    most = budget.most_probed * filled
     last = tl.full((), ALL_LISTS, tl.float32)
-    if (wanted < budget.most_probed * filled) & (upper < float("inf")):
-        wanted = tl.maximum(tl.floor(wanted), 1)
-        last = tl.minimum(key_of_rank(own_keys, points.lists, least, greatest, wanted), early)
+    if upper < float("inf"):
+        if budget.reach > 0:
+            share = points.size * tl.load(state + FIRST_LISTS) / tl.maximum(filled, 1)
+            crowd = tl.load(counters_of(FIRST, work, points.lists) + nearest)
+            crowding = tl.sqrt(tl.maximum(crowd / (_CROWD_FACTOR * share + _CROWD_SPARE), 1))
+            bound = budget.reach * unit * tl.minimum(crowding, budget.most_crowding)
+            key = key_in_reach(own_keys, points.lists, least, bound)
+            last = tl.where(count_within(own_keys, points.lists, key) < most, key, last)
+        elif budget.n_probe < most:
+            wanted = tl.maximum(tl.floor(budget.n_probe), 1)
+            last = key_of_rank(own_keys, points.lists, least, greatest, wanted)
     return last
 
 
@@ -246,7 +230,7 @@ def select_kernel(
         )
         limit = tl.where(soft < limit, soft, limit)
         if (stage == PROBED) & (points.lists > 0):
-            last = _last_list(query, upper, limit, points, lists, work, budget, METRIC)
+            last = _last_list(query, upper, squares, points, lists, work, budget, METRIC)
             threshold = tl.maximum(threshold, last)
     tl.debug_barrier()
     tl.store(state + LIMIT, limit)
@@ -254,7 +238,7 @@ def select_kernel(
 
     hits = work.hits + query * points.lists
     for first in range(
-        0, tl.where((budget.wants_features != 0) & (stage != FIRST), 0, points.lists), _JOINED
+        0, tl.where((budget.wants_units != 0) & (stage != FIRST), 0, points.lists), _JOINED
     ):
         at = first + tl.arange(0, _JOINED)
         if stage == HIT:

@@ -32,7 +32,7 @@ class RoundedBasis {
   static bool serves(const Search& job) {
     const Centres& centres = job.lists.centres;
     if (!job.map.rounded.codes || !job.map.tail || !centres.count) return false;
-    if (job.has_true_keys() || !job.budget.rule() || job.known.ids || job.filter.lists) return false;
+    if (job.has_true_keys() || !job.budget.has_reach() || job.known.ids || job.filter.lists) return false;
     // Trying is a loss unless it suits most queries, for which a few lists' usual rows stand.
     int votes = 0;
     for (int64_t i = 0; i < kTriedLists; ++i) {

@@ -24,7 +24,7 @@ class Searcher {
       : job_(job),
         lists_(job.lists.centres.count),
         stride_(ceil_div(lists_, kBlock) * kBlock),
-        by_query_(job.table.signs && job.budget.rank && !job.features),
+        by_query_(job.table.signs && job.budget.rank && !job.units),
         group_size_(by_query_ ? ceil_div(job.count, job.threads * ceil_div(job.count, job.threads * kQueries))
                               : kGroup),
         groups_(ceil_div(job.count, group_size_)),
@@ -49,9 +49,12 @@ class Searcher {
     by_group([&](Scanner& scanner, int64_t group) { start(scanner, group); });
     if (lists_) {
       if (job_.budget.rank) scan_marked(true);
+      if (job_.units) {
+        for (int64_t q = 0; q < job_.count; ++q) job_.units[q] = unit_of(q);
+        return;
+      }
       count_crowds();
       by_group([&](Scanner& scanner, int64_t group) { choose_rest(scanner, group); });
-      if (job_.features) return;
       if (turns_marks()) turn_marks();
       scan_marked(false);
     } else {
@@ -155,58 +158,50 @@ class Searcher {
       const float usual = theirs * lesser(shortlist.length / __builtin_sqrtf(job_.lists.spreads[nearest_[q]]), 1.0f);
       shortlist.allowance =
           job_.budget.tail_noise * tail * greater(tail, theirs) +
-          job_.stopping.long_tail_slope * theirs * greater(tail - job_.stopping.long_tail_from * usual, 0.0f);
+          job_.margins.long_tail_slope * theirs * greater(tail - job_.margins.long_tail_from * usual, 0.0f);
     }
   }
 
   void count_crowds() {
-    if (!job_.budget.rule() || job_.count <= job_.stopping.crowd_spare) return;
+    if (!job_.budget.has_reach() || job_.count <= job_.stopping.crowd_spare) return;
     crowds_.assign(stride_, 0);
     for (int64_t group = 0; group < groups_; ++group)
       for (int64_t list = 0; list < stride_; ++list)
         crowds_[list] += __builtin_popcount(firsts_[group * stride_ + list]);
   }
 
-  float crowd_margin(int64_t q, float wanted) {
-    if (crowds_.empty()) return 0;
+  float crowding(int64_t q) const {
+    if (crowds_.empty()) return 1;
     const float share = float(job_.count) * shortlists_[q].first_lists / (lists_ - empty_.size());
     const float excess = crowds_[nearest_[q]] / (job_.stopping.crowd_factor * share + job_.stopping.crowd_spare);
-    if (excess <= 1) return 0;
-    const float room = job_.rows.metric == Metric::ip
-                           ? std::log(job_.stopping.ip_crowd_share * (lists_ - empty_.size())) - wanted
-                           : kInfinity;
-    return lesser(lesser(std::log(excess), job_.budget.probes->crowd_margin), greater(room, 0.0f));
+    return lesser(std::sqrt(greater(excess, 1.0f)), job_.budget.probes->most_crowding);
+  }
+
+  float unit_of(int64_t q) const {
+    const float upper = shortlists_.ranked_upper(q);
+    if (!shortlists_[q].first_lists || !(upper < kInfinity)) return kInfinity;
+    const float nearest = keys_[q * stride_ + nearest_[q]], spread = job_.lists.spreads[nearest_[q]];
+    if (job_.rows.metric != Metric::ip) return unit_by_distance(job_.stopping, upper, nearest, spread);
+    const float sigma = 2 * shortlists_[q].length * std::sqrt(spread / job_.table.width);
+    return sigma + job_.stopping.ip_slope * greater(upper - nearest, 0.0f);
   }
 
   // The key of the last list to probe.
-  float threshold_for(int64_t q) {
+  float threshold_for(int64_t q) const {
     constexpr float kAll = std::numeric_limits<float>::max();
-    const Shortlist& shortlist = shortlists_[q];
-    const float* keys = keys_ + q * stride_;
-    float own[kFeatures], *features = job_.features ? job_.features + q * kFeatures : own;
-    std::fill_n(features, kFeatures, 0.0f);
-    if ((!job_.budget.probes && !job_.features) || !shortlist.first_lists) return kAll;
-    const float nearest = keys[nearest_[q]], radius = shortlists_.ranked_upper(q);
-    float wanted = job_.budget.probes ? job_.budget.probes->log_count : 0;
-    if (job_.budget.rule() || job_.features) {
-      probe_features({keys, stride_, nearest, job_.lists.spreads[nearest_[q]], radius, shortlist.length,
-                      shortlist.first_lists, job_.rows.metric == Metric::ip},
-                     features);
-      if (job_.features) return kAll;
-      wanted += log_n_probe(*job_.budget.probes, job_.stopping, features);
-      wanted += crowd_margin(q, wanted);
+    const float unit = unit_of(q);
+    if (!job_.budget.probes || !(unit < kInfinity)) return kAll;
+    const Probes& probes = *job_.budget.probes;
+    const float *keys = keys_ + q * stride_, nearest = keys[nearest_[q]];
+    // Past this many lists it is cheaper to probe them all, and so to need no copies.
+    const float most = (lists_ - empty_.size()) * (1 - float(job_.lists.copies) / (job_.table.blocks * Scanner::kRows));
+    if (probes.reach > 0) {
+      const float key = key_in_reach(job_.stopping, keys, stride_, nearest, probes.reach * unit * crowding(q));
+      return count_within(keys, stride_, key) < most ? key : kAll;
     }
-    wanted = std::exp(wanted);
-    const float most =
-        (lists_ - empty_.size()) * (copies_ ? job_.stopping.most_probed_with_copies : job_.stopping.most_probed);
-    if (!(wanted < most && radius < kInfinity)) return kAll;
-    if (wanted < shortlist.first_lists + 1) return -kInfinity;
-    const float ranked = key_of_rank(keys, stride_, nearest, int64_t(wanted));
-    if (!job_.budget.rule() || job_.rows.metric == Metric::ip) return ranked;
-    // A row is nearer to its own centre than to the query's, so a query with close neighbours stops early.
-    const float root = std::sqrt(greater(nearest, 0.0f)) + 2 * std::sqrt(greater(shortlist.current(), 0.0f));
-    return lesser(ranked, job_.stopping.early_stop_factor * root * root +
-                              job_.stopping.early_stop_spread * job_.lists.spreads[nearest_[q]]);
+    if (!(probes.n_probe < most)) return kAll;
+    if (probes.n_probe < shortlists_[q].first_lists + 1) return -kInfinity;
+    return key_of_rank(keys, stride_, nearest, int64_t(probes.n_probe));
   }
 
   void choose_rest(Scanner& scanner, int64_t group) {
@@ -216,7 +211,7 @@ class Searcher {
     for (int64_t q = group * group_size_; q < end_of(group); ++q) {
       Shortlist& shortlist = shortlists_[q];
       const float threshold = threshold_for(q), limit = shortlist.current();
-      if (!shortlist.is_open() || job_.features) continue;
+      if (!shortlist.is_open()) continue;
       shortlist.all_lists = threshold == std::numeric_limits<float>::max();
       if (shortlist.all_lists && shortlists_.gives_up(q)) continue;
       const float* keys = keys_ + q * stride_;

@@ -101,7 +101,7 @@ class Shortlists {
       for (int i = 0; i < count; ++i) note(uppers_ + q * ranks_, upper(rows[i]));
       list.lower(soft_limit(list, ranked_upper(q)));
     }
-    if (job_.features) {
+    if (job_.units) {
       // Further copies of one row cannot lower the rank-th upper once it is their own or less.
       const bool are_copies = count >= kBlock && key(rows[0]) == key(rows[count - 1]);
       if (are_copies && upper(rows[0]) >= ranked_upper(q)) list.twin_key = key(rows[0]);

@@ -29,7 +29,7 @@ class SignPass {
   }
 
   void hold(const float* query, int64_t lists) {
-    const StoppingRule& rule = job_.stopping;
+    const Margins& rule = job_.margins;
     sigmas_ = *job_.budget.sign_sigmas + rule.sign_slope * std::log(greater(lists / rule.sign_lists, 1.0f));
     std::copy_n(query, width_, head_ + 0);
     last_ = job_.map.tail ? std::exchange(head_[width_ - 1], 0.0f) : 0;

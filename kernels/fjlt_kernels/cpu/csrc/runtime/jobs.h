@@ -37,7 +37,6 @@ constexpr int64_t kMissing = std::numeric_limits<int64_t>::min();
 constexpr int kKeyBytes = 5, kKeyShift = 63 - 8 * kKeyBytes, kMostBands = 64;
 constexpr int kCodeBlock = 64;
 constexpr int kMostSignWidth = 4096;  // whose sums of 6-bit entries fit 16 bits
-constexpr int kFeatures = 16, kRuleRows = 5 + kFeatures;
 
 inline int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 
@@ -283,8 +282,7 @@ struct InvertedLists {
 };
 
 struct Probes {
-  float log_count, slope, outlier_margin, crowd_margin;
-  const float* rule;
+  float n_probe, reach, most_crowding;
 };
 
 // The three budgets of _budgets.py in one record. A field that a budget lacks keeps its value from here.
@@ -296,14 +294,16 @@ struct Budget {
   std::optional<Probes> probes;
   std::optional<float> sign_sigmas;
 
-  const float* rule() const { return probes ? probes->rule : nullptr; }
+  bool has_reach() const { return probes && probes->reach > 0; }
 };
 
-// The values come from _stopping_rule.py, which explains them.
+// The values of these two come from _stopping_rule.py, which explains them.
 struct StoppingRule {
-  float ip_sigmas, unusual_from, unusual_slope, most_unusual_margin, outlier_from, most_outlier_units;
-  float crowd_factor, crowd_spare, ip_crowd_share, most_probed, most_probed_with_copies;
-  float early_stop_factor, early_stop_spread, long_tail_from, long_tail_slope, sign_lists, sign_slope;
+  float place_power, least_centre, ip_sigmas, ip_slope, crowd_factor, crowd_spare;
+};
+
+struct Margins {
+  float long_tail_from, long_tail_slope, sign_lists, sign_slope;
 };
 
 struct Search : Question {
@@ -314,8 +314,9 @@ struct Search : Question {
   InvertedLists lists;
   Budget budget;
   StoppingRule stopping;
+  Margins margins;
   // One of these is set, or else `out`.
-  float* features;
+  float* units;
   std::vector<std::vector<Neighbour>>* within;
   char* unfinished;
 

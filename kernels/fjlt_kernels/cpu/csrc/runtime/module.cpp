@@ -215,10 +215,10 @@ PyObject* search_prepared(const Arguments& args) {
   return PyBool_FromLong(std::find(unfinished.begin(), unfinished.end(), 1) == unfinished.end());
 }
 
-void probe_features(const Arguments& args) {
+void probe_units(const Arguments& args) {
   Search job = read_search(args);
-  require(job.lists.centres.count && job.budget.rank, "features need lists and a rank");
-  job.features = args.output("features", f32, {job.count, kFeatures});
+  require(job.lists.centres.count && job.budget.rank, "units need lists and a rank");
+  job.units = args.output("units", f32, {job.count});
   run(&Kernels::search, job);
 }
 
@@ -352,7 +352,7 @@ PyObject* guarded(PyObject*, PyObject*, PyObject* keywords) {
    nullptr}
 PyMethodDef methods[] = {FJLT_METHOD(hadamard),     FJLT_METHOD(project),          FJLT_METHOD(rotate),
                          FJLT_METHOD(precondition), FJLT_METHOD(quantise),         FJLT_METHOD(decode),
-                         FJLT_METHOD(assign),       FJLT_METHOD(search),           FJLT_METHOD(probe_features),
+                         FJLT_METHOD(assign),       FJLT_METHOD(search),           FJLT_METHOD(probe_units),
                          FJLT_METHOD(range_search), FJLT_METHOD(rescore),          FJLT_METHOD(look_up),
                          FJLT_METHOD(scatter),      FJLT_METHOD(reserve),          FJLT_METHOD(prefer_huge),
                          FJLT_METHOD(peak),         FJLT_METHOD(instruction_sets), FJLT_METHOD(instruction_set),

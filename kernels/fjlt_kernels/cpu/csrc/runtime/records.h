@@ -203,8 +203,7 @@ inline void read_table(const Arguments& args, Search& job) {
 }
 
 inline Probes read_probes(const Arguments& args) {
-  return {float(args.real("log_count")), float(args.real("slope")), float(args.real("outlier_margin")),
-          float(args.real("crowd_margin")), args.optional("rule", f32, {kRuleRows, kFeatures})};
+  return {float(args.real("n_probe")), float(args.real("reach")), float(args.real("most_crowding"))};
 }
 
 inline Budget read_budget(const Arguments& args) {
@@ -231,24 +230,22 @@ inline Budget read_budget(const Arguments& args) {
 
 inline StoppingRule read_stopping_rule(const Arguments& args) {
   StoppingRule rule{};
+  rule.place_power = args.real("place_power");
+  rule.least_centre = args.real("least_centre");
   rule.ip_sigmas = args.real("ip_sigmas");
-  rule.unusual_from = args.real("unusual_from");
-  rule.unusual_slope = args.real("unusual_slope");
-  rule.most_unusual_margin = args.real("most_unusual_margin");
-  rule.outlier_from = args.real("outlier_from");
-  rule.most_outlier_units = args.real("most_outlier_units");
+  rule.ip_slope = args.real("ip_slope");
   rule.crowd_factor = args.real("crowd_factor");
   rule.crowd_spare = args.real("crowd_spare");
-  rule.ip_crowd_share = args.real("ip_crowd_share");
-  rule.most_probed = args.real("most_probed");
-  rule.most_probed_with_copies = args.real("most_probed_with_copies");
-  rule.early_stop_factor = args.real("early_stop_factor");
-  rule.early_stop_spread = args.real("early_stop_spread");
-  rule.long_tail_from = args.real("long_tail_from");
-  rule.long_tail_slope = args.real("long_tail_slope");
-  rule.sign_lists = args.real("sign_lists");
-  rule.sign_slope = args.real("sign_slope");
   return rule;
+}
+
+inline Margins read_margins(const Arguments& args) {
+  Margins margins{};
+  margins.long_tail_from = args.real("long_tail_from");
+  margins.long_tail_slope = args.real("long_tail_slope");
+  margins.sign_lists = args.real("sign_lists");
+  margins.sign_slope = args.real("sign_slope");
+  return margins;
 }
 
 inline Search read_search(const Arguments& args) {
@@ -257,6 +254,7 @@ inline Search read_search(const Arguments& args) {
   const Arguments table = args.lasting_record("table"), budget = args.lasting_record("budget");
   job.budget = read_budget(budget);
   job.stopping = read_stopping_rule(args.record("stopping_rule"));
+  job.margins = read_margins(args.record("margins"));
   if (job.rows.metric != Metric::hamming) {
     const bool estimates = job.budget.tag == Budget::Tag::estimated;
     job.map = read_preconditioner(table.record(estimates ? "for_estimates" : "for_queries"), job.rows.dim);
