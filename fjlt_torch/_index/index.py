@@ -308,10 +308,9 @@ class Index(IndexModule, kinds=("Index", "SetIndex")):
 
     @untraceable
     def calibrate(self, queries: Any) -> None:
-        """Fits the search to a sample of your own queries, so that similar ones are answered faster.
+        """Makes the index measure its recall on a sample of your own queries too.
 
-        This is optional. It helps when the queries are unlike the rows, and it makes `recall` more
-        reliable for them.
+        This is optional. It makes `recall` more reliable for queries that are unlike the rows.
 
         Args:
             queries: A few thousand typical queries. `None` forgets an earlier sample.
