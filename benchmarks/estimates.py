@@ -54,6 +54,7 @@ _SCHEDULERS = 4  # of a multiprocessor, each of which issues one warp instructio
 _REGISTERS = 65_536  # of a multiprocessor, which hands them to a thread in eights
 _RESERVED_SHARED_BYTES = 1024  # that the driver takes for each program
 _SECTORS_PER_CYCLE = 4  # that the L1 cache delivers
+_SHARED_BYTES_PER_CYCLE = 128
 _WARPS_PER_WGMMA = 4  # each of which executes the instruction
 _STEPS_PER_DIVISION = 10  # float64 operations in a division or a square root
 _SHORTEST_LAUNCH = 2e-6  # seconds
@@ -74,6 +75,20 @@ def _tensor_cycles(run: Run, card: Card) -> float:
         size /= _WARPS_PER_WGMMA if opcode.startswith("wgmma") else 1
         rate = card.int8_tensor_rate if ".s32" in opcode else card.float16_tensor_rate
         cycles += run.executions[place] * size / rate
+    return cycles
+
+
+def _wgmma_reads(run: Run) -> float:
+    """The cycles in which shared memory serves `wgmma`. Its four warps read each factor once, with 32 bytes
+    for each row or column, unless the left one is in registers."""
+    cycles = 0.0
+    for place in np.flatnonzero(run.kernel.units == "tensor"):
+        opcode, sums, sources, *_ = run.kernel.module.code[place]
+        if opcode.startswith("wgmma"):
+            lines = 2 * len(sums) + 64 * sources[0].startswith("%rd")
+            cycles += (
+                run.executions[place] / _WARPS_PER_WGMMA * lines * 32 / _SHARED_BYTES_PER_CYCLE
+            )
     return cycles
 
 
@@ -103,11 +118,12 @@ def bounds(run: Run, card: Card) -> dict[str, float]:
     float64 = run.count("float64") + _STEPS_PER_DIVISION * run.count("float64 division")
     conversions = run.count("float64 conversion")
     loads = max(run.count("global"), run.transactions_of("global") / _SECTORS_PER_CYCLE)
+    shared = run.transactions_of("shared") + run.count("shuffle") + _wgmma_reads(run)
     cycles = {
         "issue": run.instructions.sum() / _SCHEDULERS,
         "float64": _LANES * (float64 / card.float64_rate + conversions / card.conversion_rate),
         "tensor cores": _tensor_cycles(run, card),
-        "L1 and shared memory": loads + run.transactions_of("shared") + run.count("shuffle"),
+        "L1 and shared memory": loads + shared,
     }
     busy = min(card.multiprocessors, len(run.cycles))
     # Each program starts when a place falls free, and then waits only for its own instructions.

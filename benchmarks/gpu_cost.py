@@ -27,7 +27,11 @@ from benchmarks import estimates, gpu_sweep, tensor_cores
 from benchmarks.measuring import Truth, header, load, row
 from benchmarks.recall import built
 from benchmarks.scale import blended
+from fjlt_kernels import traits
 from fjlt_torch._commands import searches
+from fjlt_torch._index.module import engine_of
+from fjlt_torch._index.search.plan import prefers_brute_force
+from fjlt_torch._index.search.view import Promise, Request
 from tests.emulator import emulate
 from tests.emulator.gpu import GPU, Trace
 
@@ -37,7 +41,7 @@ K = 10
 RECALL = 0.99
 _FEW_QUERIES = 200  # for the table of other calls
 _BUILT_ROWS = 10_000  # An emulated build of more would take many minutes.
-_MOST_EXACT_PAIRS = 10**9  # of a query and a row, for the same reason
+_MOST_PAIRS = 6 * 10**8  # of a query and a row that are all compared, for the same reason
 _FLOAT64 = ("float64", "float64 conversion", "float64 division")
 _CPU = torch.device("cpu")
 
@@ -278,7 +282,11 @@ def _card_searches(gpu: GPU, only: str) -> Iterator[tuple[str, float, float]]:
             continue
         index = built(rows).to("cuda")
         for recall, batch in itertools.product(tensor_cores.RECALLS, tensor_cores.BATCHES):
-            if batch <= len(queries) and (recall < 1 or batch * len(rows) <= _MOST_EXACT_PAIRS):
+            view, request = engine_of(index).view, Request(batch, K, Promise(recall))
+            compares_all = recall == 1 or prefers_brute_force(view, request, traits(index.device))
+            if batch <= len(queries) and (
+                not compares_all or max(batch, 64) * len(rows) <= _MOST_PAIRS
+            ):
                 search = partial(index.search, queries[:batch].cuda(), K, recall=recall)
                 ours = estimates.seconds(gpu.traced(search), card)
                 peer = estimates.brute_force_seconds(batch, *rows.shape, card)

@@ -28,7 +28,7 @@ _EXECUTED_NUMBERS = 2**14  # which give every kernel a whole program
 
 def large_batch(gpu: GPU, transform: Callable[[Tensor], Tensor], given: int, width: int) -> Trace:
     """The trace of the fused kernels for ROWS rows of float16. `width` is that of the layer's input."""
-    few = min(128, max(1, _EXECUTED_NUMBERS >> (width - 1).bit_length()))
+    few = min(128, max(2, _EXECUTED_NUMBERS >> (width - 1).bit_length()))
     x = torch.randn(2 * few, given, dtype=torch.float16, device="cuda")
     # As in a large batch, a wide row is not shared out among programs.
     with mock.patch("fjlt_kernels.triton.project_forward._BUSY", 1):
@@ -59,13 +59,15 @@ def large_batch(gpu: GPU, transform: Callable[[Tensor], Tensor], given: int, wid
 def layer_seconds(gpu: GPU, layer: ft.FJLT | ft.SRHT | ft.Rotation, adjoint: bool) -> float | None:
     """The estimate for a large batch, or None if the layer would use a dense product."""
     width, outputs = layer.in_features, layer.out_features
-    is_cheaper = importlib.import_module("fjlt_kernels.triton.project").dense_is_cheaper
+    routes = importlib.import_module("fjlt_kernels.triton.project")
     batch = torch.empty(ROWS, 1, dtype=torch.float16, device="cuda")
-    if not isinstance(layer, ft.Rotation) and is_cheaper(batch, width, layer._columns, adjoint):
+    is_rotation = isinstance(layer, ft.Rotation)
+    route = "fused" if is_rotation else routes.route(batch, width, layer._columns, adjoint)
+    if route == "dense":
         return None
-    trace = large_batch(
-        gpu, layer.adjoint if adjoint else layer, outputs if adjoint else width, width
-    )
+    with mock.patch.object(routes, "route", lambda *_: route):
+        transform, given = (layer.adjoint, outputs) if adjoint else (layer, width)
+        trace = large_batch(gpu, transform, given, width)
     return estimates.seconds(trace, card_of(gpu))
 
 

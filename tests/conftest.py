@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import importlib.util
+import math
 import os
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -97,8 +98,9 @@ def place(request):
 
 
 @pytest.fixture(params=["cpu", "triton"])
-def fast_place(request):
-    """The backends that keep tables, and so can miss a neighbour."""
+def fast_place(request, monkeypatch):
+    """The backends that keep tables, and so can miss a neighbour. A GPU uses its lists as for many rows."""
+    monkeypatch.setattr(costs, "GPU_LISTS_SECONDS", -math.inf)
     with _placed(request) as found:
         yield found
 
@@ -127,6 +129,7 @@ def tables(request, monkeypatch):
     """Gives an index of a few rows each kind of table, for exact searches."""
     monkeypatch.setattr(costs, "FEWEST_ROWS", 10**9 if request.param == "flat" else 50)
     monkeypatch.setattr(costs, "GPU_DIRECT_NUMBERS", 0)
+    monkeypatch.setattr(costs, "GPU_LISTS_SECONDS", -math.inf)
 
     return lambda index: uncalibrated(index).build()
 

@@ -143,6 +143,13 @@ def _cases(device: torch.device) -> dict[str, _Case]:
             lambda: (vectors[slots] - queries[:, None]).norm(dim=2).topk(10, largest=False),
             lambda found: found.distances,
         ),
+        "brute_force": _Case(
+            f"{pairs} x 128",
+            partial(kernels.brute_force, queries, rows, range(len(vectors)), 10),
+            "cdist + topk",
+            brute_force,
+            lambda found: found.distances,
+        ),
         "look_up": _Case(
             f"{len(queries)} x 16 bands of {len(packed)}",
             partial(

@@ -74,6 +74,35 @@ def is_quicker_than_launches(traits: Traits, queries: int, rows: int, dim: int) 
     )
 
 
+# On a GPU, in seconds: the launches of a search of the lists, and each pair of a query and a row that it
+# scans; the same for an exact search, over all its pairs; and brute force, beside its products.
+GPU_LISTS_SECONDS, _GPU_SCANNED_SECONDS = 45e-6, 12e-12
+_GPU_EXACT_SECONDS, _GPU_EXACT_PAIR_SECONDS = 55e-6, 2e-12
+_GPU_PRODUCT_SECONDS, _GPU_PRODUCT_PAIR_SECONDS = 18e-6, 0.1e-12
+_PRODUCT_EFFICIENCY = 0.6
+MOST_PRODUCT_RANK = 128  # with the excluded rows. Past it, brute force leaves too many candidates.
+# float16 cannot tell rows apart if the centres' squared lengths are so many times the lists' spreads.
+MOST_PRODUCT_OFFSET = 50
+
+
+def usually_scanned(rows: int) -> float:
+    return 20 * math.sqrt(rows)
+
+
+def product_beats_lists(
+    traits: Traits, queries: int, rows: int, dim: int, itemsize: int, scanned: float | None
+) -> bool:
+    """`scanned` is the rows that each query would scan, or None for an exact search."""
+    each_pair = dim / (_PRODUCT_EFFICIENCY * traits.product_rate) + _GPU_PRODUCT_PAIR_SECONDS
+    reading = dim * itemsize / traits.memory_rate
+    product = _GPU_PRODUCT_SECONDS + rows * max(max(queries, 64) * each_pair, reading)
+    if scanned is None:
+        scanning = _GPU_EXACT_SECONDS + queries * rows * _GPU_EXACT_PAIR_SECONDS * max(1, dim / 128)
+    else:
+        scanning = queries * scanned * _GPU_SCANNED_SECONDS
+    return product < GPU_LISTS_SECONDS + scanning
+
+
 def measures_directly(traits: Traits, queries: int, rows: int, dim: int, k: int) -> bool:
     """Whether measuring this many rows for each query is cheaper than making a table of them."""
     if traits.is_asynchronous:
@@ -137,7 +166,7 @@ def of_table(rows: int, dim: int, width: int, rescored: float) -> float:
     A float32 multiply-add costs two. Candidates count twice, since a larger k has more of them for each
     row that is scanned.
     """
-    scanned = 20 * math.sqrt(rows) + (2 * dim if width < dim else 0)
+    scanned = usually_scanned(rows) + (2 * dim if width < dim else 0)
     return scanned * width + 2 * of_candidate(dim) * rescored
 
 

@@ -12,11 +12,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from fjlt_kernels import Handover, is_capturing, keep_for_graphs
+from fjlt_kernels import Handover, is_capturing, keep_for_graphs, traits
 from fjlt_torch import _buffers
 from fjlt_torch._index import maintenance
 from fjlt_torch._index.rows.store import NEVER, Store
-from fjlt_torch._index.search.view import Goal, View
+from fjlt_torch._index.search.plan import prefers_brute_force
+from fjlt_torch._index.search.view import Goal, Request, View
 from fjlt_torch._index.transaction import ToRows, Transaction
 
 _PATIENCE = 2.0  # seconds for which the searches that are under way may keep an old buffer
@@ -68,14 +69,17 @@ class Engine:
             view.handover.before_reading(view)
         return view
 
-    def read_for(self, goal: Goal, queries: int) -> View:
-        """The version for a search of so many queries, after any job that searches have paid for."""
+    def read_for(self, goal: Goal, queries: int, k: int | None = None) -> View:
+        """The version for a search of so many queries, after any job that searches have paid for. `k` is
+        given for a search with no filter, which may have no use for lists."""
         view = self.read()
         store = view.store
         if view.handover is not None and view.cache is not None and is_capturing(store.device):
             keep_for_graphs(self, (id(store.ids), store.version, store.used), view)
             return view._replace(cache=view.cache.scratch())
         if not (view.wear.changed or view.pending) or not maintenance.uses_lists(view, goal):
+            return view
+        if k and prefers_brute_force(view, Request(queries, k, goal), traits(store.device)):
             return view
         job = maintenance.before_search(view, queries)
         # While another thread writes or builds, the old tables serve.

@@ -45,7 +45,8 @@ def search(
     is_plain = is_plain and rows.dtype is not torch.float64 and not store.is_wide
     found = prepared.again(view, rows, k, promise) if is_plain else None
     if found is None:
-        source, view = source_of(originals, store), engine.read_for(promise, rows.shape[0])
+        source = source_of(originals, store)
+        view = engine.read_for(promise, rows.shape[0], None if filters or source else k)
         store, most = view.store, max(1, min(k, view.store.live))
         if is_plain and not store.is_wide:
             found = prepared.prepare(view, rows, most, promise)

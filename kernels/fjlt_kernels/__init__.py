@@ -19,6 +19,7 @@ from fjlt_kernels._dispatch import (
     instruction_set,
     prefer_huge_pages,
     prepared_search,
+    recorded,
     threads_for_kernels,
     traits,
     use_backend,
@@ -72,7 +73,7 @@ from fjlt_kernels.reference.hadamard import paley_entries, paley_order
 from fjlt_kernels.reference.look_up import band_keys
 from fjlt_kernels.reference.probe_rule import deviations, weighted_gaps
 from fjlt_kernels.reference.quantise import group_norm
-from fjlt_kernels.reference.rescore import distance
+from fjlt_kernels.reference.rescore import candidates_of, distance
 from fjlt_kernels.reference.scatter import keys_from, mixed, scatter_dense, targets
 from fjlt_kernels.reference.scatter import scatter as scatter_with_gradient
 from fjlt_kernels.reference.signs import sign_codes
@@ -89,6 +90,7 @@ KERNELS = (
     "range_search",
     "probe_units",
     "rescore",
+    "brute_force",
     "look_up",
     "scatter",
 )
@@ -135,7 +137,9 @@ __all__ = [
     "backend",
     "band_keys",
     "batches",
+    "brute_force",
     "bytes_held",
+    "candidates_of",
     "code_words",
     "copy_with_plans",
     "decode",
@@ -167,6 +171,7 @@ __all__ = [
     "project",
     "quantise",
     "range_search",
+    "recorded",
     "rescore",
     "rotate",
     "rotation_shape",
@@ -301,6 +306,27 @@ def rescore(
     The candidates are the `known` neighbours, and the eligible rows among `slots` and the slots
     `pending`. `slots` has a row for each query, or one for all, and -1 is padding. Sums are in
     float64. A query that is not finite finds nothing. What is done for each query is added to `work`.
+    """
+
+
+@dispatched
+def brute_force(
+    queries: Tensor,
+    /,
+    rows: Rows,
+    slots: Tensor | range,
+    k: int,
+    *,
+    groups: int = 1,
+    filter: Filter | None = None,
+    known: Neighbours | None = None,
+    work: Tensor | None = None,
+    is_finite: Tensor | None = None,
+) -> Neighbours:
+    """The results of `rescore`, by l2, cosine or inner product, among distinct slots that are not packed.
+
+    Each of some equal `groups` of the queries has its own equal part of the slots, which must not be empty.
+    `is_finite` is one int32. It is set to 1 if the backend has seen that all those rows are finite, or to 0.
     """
 
 

@@ -32,6 +32,9 @@ class Traits(NamedTuple):
     scans_signs: bool = False
     # `prepared_search` serves.
     prepares: bool = False
+    # Where `brute_force` runs on tensor cores: their multiply-adds in a second, and the memory's bytes.
+    product_rate: float = 0.0
+    memory_rate: float = 0.0
 
 
 _TRAITS = {
@@ -133,7 +136,24 @@ def forced_backend() -> str | None:
 
 
 def traits(device: torch.device) -> Traits:
-    return _TRAITS[backend(device)]
+    name = backend(device)
+    if name != "triton":
+        return _TRAITS[name]
+    return _card_traits(_load(name).capability_of(device))
+
+
+@functools.cache
+def _card_traits(capability: int) -> Traits:
+    """The rates are those of the usual card of each kind. Triton uses no tensor cores below sm_80."""
+    if capability < 80:
+        rates = 0.0, 0.0
+    elif capability in (86, 87, 89) or capability >= 120:
+        rates = 8e13, 9e11
+    elif capability < 90 or torch.version.hip:
+        rates = 1.6e14, 1.8e12
+    else:
+        rates = 5e14, 3e12
+    return _TRAITS["triton"]._replace(product_rate=rates[0], memory_rate=rates[1])
 
 
 @contextlib.contextmanager
@@ -222,6 +242,11 @@ def threads_for_kernels(device: torch.device) -> contextlib.AbstractContextManag
 def prepared_search(*arguments: Any) -> Any:
     """Checks the arguments of a search once, for many batches. See `cpu.PreparedSearch`."""
     return _load("cpu").PreparedSearch(*arguments)
+
+
+def recorded(search: Callable[[torch.Tensor], Any], queries: torch.Tensor) -> Any:
+    """Runs a search on a GPU. It returns the results, and a `triton.replay.Replay` of it or None."""
+    return _load("triton").recorded(search, queries)
 
 
 def instruction_set() -> str:

@@ -7,6 +7,7 @@ stage differs: the "binary" that it hands to this driver is the PTX itself.
 import functools
 from unittest import mock
 
+import torch
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.backends.nvidia.compiler import CUDABackend
@@ -49,7 +50,7 @@ class Driver:
         return GPUTarget("cuda", self.gpu.capability, 32)
 
     def get_current_stream(self, device):
-        return 0
+        return id(torch.cuda.current_stream())
 
     def get_device_properties(self, device):
         return {"max_shared_mem": SHARED_KIB[device] << 10}

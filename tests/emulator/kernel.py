@@ -103,6 +103,13 @@ def _narrowest_shared_access(code):
     return min(sizes)
 
 
+def _latency(instruction, unit):
+    """A `wgmma` of N columns keeps a multiprocessor's tensor cores busy for N / 2 cycles."""
+    if instruction.opcode.startswith("wgmma.mma_async"):
+        return max(LATENCY[unit], len(instruction.destinations))
+    return LATENCY[unit]
+
+
 def scalar_bits(kind, value):
     if kind in ("fp32", "fp64"):
         with np.errstate(over="ignore"):
@@ -144,7 +151,7 @@ class Kernel:
             guard = numbers[each.guard] if each.guard else -1
             target = module.labels[each.label] if each.label else -1
             shape = len(operands), len(own), len(each.destinations), wide
-            rows.append((*shape, guard, each.negated, target, LATENCY[unit]))
+            rows.append((*shape, guard, each.negated, target, _latency(each, unit)))
             operands += own
         opcodes = (ctypes.c_char_p * len(rows))(*(each.opcode.encode() for each in module.code))
         rows, operands = np.array(rows, np.int64), np.array(operands, np.int32)

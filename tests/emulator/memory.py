@@ -22,6 +22,22 @@ class Address(int):
         address.dtype = tensor.dtype
         return address
 
+    def __add__(self, offset):
+        """An address further into the same memory, which may be read to its end."""
+        address = Address(int(self) + offset)
+        address.storage, address.dtype = self.storage, self.dtype
+        size = self.dtype.itemsize
+        first, storage = self.layout[0] + offset // size, self.storage()
+        address.layout = first, torch.Size([storage.nbytes() // size - first]), (1,)
+        return address
+
+    def __eq__(self, other):
+        """Memory that has been freed and handed out again is not the same."""
+        is_same = not isinstance(other, Address) or self.storage() is other.storage()
+        return is_same and int(self) == other.__int__() if isinstance(other, int) else False
+
+    __hash__ = int.__hash__
+
     def tensor(self, reader):
         storage = self.storage()
         if storage is None and self.layout[1].numel():

@@ -110,6 +110,10 @@ def _numpy(tensor, *, force=False):
     return _plain.numpy(tensor.detach().cpu() if tensor.is_cuda else tensor, force=force)
 
 
+def data_ptr(tensor):
+    return (Address.of if tensor.is_cuda else _plain.data_ptr)(tensor)
+
+
 def _pinned(tensor):
     copy = tensor.clone()
     copy.untyped_storage().claims_to_be_pinned = True
@@ -174,7 +178,7 @@ def install(stack):
             resolve("cuda" if device is None else device)
         ),
         "numpy": _numpy,
-        "data_ptr": lambda tensor: (Address.of if tensor.is_cuda else _plain.data_ptr)(tensor),
+        "data_ptr": data_ptr,
         "pin_memory": _pinned,
         "is_pinned": lambda tensor: hasattr(tensor.untyped_storage(), "claims_to_be_pinned"),
         "tolist": lambda tensor: _plain.tolist(tensor.cpu() if tensor.is_cuda else tensor),

@@ -23,12 +23,13 @@ from triton.backends.nvidia import driver as nvidia
 from triton.backends.nvidia.compiler import CUDABackend
 
 import fjlt_torch as ft
+from fjlt_torch._index import costs
 from tests.emulator import Fault, driver, emulate
 from tests.emulator.gpu import flattened
 from tests.emulator.kernel import scalar_bits
 from tests.emulator.native import CACHE
 from tests.kernels.compiling import usage
-from tests.support import all_distances, assert_within, built_once, clustered
+from tests.support import all_distances, assert_within, built_once, clustered, recall_of
 
 STREAM = 0x7000_0000_0010  # It needs more than 32 bits.
 SEPARATOR = b"\0PTX follows\0"
@@ -128,7 +129,7 @@ def real_launcher(stub, assemble, spills):
 
 
 def main():
-    rows, x = clustered(9000, 64), clustered(130, 600, seed=1)
+    rows, x = clustered(9000, 64), clustered(70, 600, seed=1)
     layer, index = ft.FJLT(600, 64, seed=0), built_once(rows)
     queries, back, spills = layer(x), layer.adjoint(rows[:9]), {}
     with tempfile.TemporaryDirectory() as folder:
@@ -136,11 +137,17 @@ def main():
         pointer_queries = ctypes.c_long.in_dll(stub, "pointer_queries")
         with emulate(90), real_launcher(stub, assemble, spills), ft.use_backend("triton"):
             layer, index = layer.cuda(), index.cuda()
-            for _ in ("cold", "warm"):
+            costs.GPU_DIRECT_NUMBERS, costs.GPU_LISTS_SECONDS = 0, -1
+            for _ in ("cold", "warm", "recorded", "replayed"):
                 pointer_queries.value = 0
                 torch.testing.assert_close(layer(x.cuda()).cpu(), queries, rtol=0, atol=1e-3)
                 torch.testing.assert_close(layer.adjoint(rows[:9].cuda()).cpu(), back)
-                index.search(queries.cuda(), 10)
+                assert (
+                    recall_of(index.search(queries.cuda(), 10), all_distances(queries, rows)) > 0.98
+                )
+                assert_within(
+                    ft.knn(queries.cuda(), rows[:999].cuda(), 3), all_distances(queries, rows[:999])
+                )
                 assert_within(index.search(queries.cuda(), 10, eps=0), all_distances(queries, rows))
     print(json.dumps({"spills": spills, "pointer_queries": pointer_queries.value}))
 

@@ -42,7 +42,8 @@ def test_every_backend_does_about_the_work_of_the_reference(fast_place, name):
     )
 
 
-def test_work_grows_with_the_promise(place):
+def test_work_grows_with_the_promise(place, monkeypatch):
+    monkeypatch.setattr(costs, "GPU_LISTS_SECONDS", -1)
     queries, index = problem("l2", place.size(200, 24))
     index, queries = index.to(place.device), place.put(queries)
     low, high, exact = (means(index.explain(queries, 10, recall=r)) for r in (0.8, 0.999, 1))
@@ -77,7 +78,11 @@ def test_new_rows_are_counted(fast_place, monkeypatch):
     assert (after.rescored - before.rescored == 5).all()
     index.add(fast_place.put(clustered(995, 32, seed=2)))
     after = index.explain(queries, 10)
-    assert after.route.endswith(", then encode 1,000 rows as a flat table, and scan it")
+    last_step = {
+        "cpu": "encode 1,000 rows as a flat table, and scan it",
+        "triton": "compare with 1,000 rows on tensor cores",
+    }
+    assert after.route.endswith(f", then {last_step[fast_place.backend]}")
     assert (after.scanned - before.scanned >= 1000).all() and torch.equal(after.lists, before.lists)
 
 

@@ -26,6 +26,12 @@ EXACT = 24, 1, math.inf
 PARTS_BYTES = 12 * 2**17
 
 
+@pytest.fixture(autouse=True)
+def _as_for_many_rows(monkeypatch):
+    """Brute force would serve so few rows, and these limits are for the lists."""
+    monkeypatch.setattr(costs, "GPU_LISTS_SECONDS", -math.inf)
+
+
 def index_of(metric="l2", count=ROWS, **options):
     rows = clustered(count, DIM)
     return built_once(rows > 0 if metric == "hamming" else rows, metric, **options).to("cuda")
@@ -87,6 +93,21 @@ def test_a_search(emulated, name):
     assert 0 < trace.launches <= launches, [each.line for each in trace.operators]
     assert len(trace.synchronisations) <= waits, trace.synchronisations
     assert trace.bytes_allocated <= bytes_each * QUERIES + PARTS_BYTES
+
+
+@pytest.mark.parametrize("promise", [{"recall": 0.99}, {"eps": 0}], ids=["recall", "exact"])
+def test_brute_force_on_an_h100(emulate, monkeypatch, promise):
+    monkeypatch.undo()
+    with emulate(90, checks_races=False, measures=True) as gpu:
+        index, queries = index_of(), clustered(256, DIM, seed=1).cuda()
+        trace = gpu.traced(partial(index.search, queries, 10, **promise))
+    assert trace.launches == 5 and not trace.synchronisations
+    assert trace.bytes_allocated <= 256 * ROWS / 2 + PARTS_BYTES, (
+        "a quarter of the scores in float16"
+    )
+    product = next(run for run in trace.runs if run.kernel.name == "product_kernel")
+    assert any("wgmma" in each.opcode for each in product.kernel.module.code)
+    assert 32 * product.instructions.sum() / (256 * ROWS) <= LONGER * 28, "for each pair"
 
 
 FLOAT64 = "float64", "float64 conversion", "float64 division"

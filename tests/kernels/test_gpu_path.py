@@ -78,8 +78,9 @@ def test_a_layer_is_one_launch_each_way_on_the_meta_device(width):
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "ip", "hamming"])
 @pytest.mark.parametrize("count", [30, 9000])
-def test_a_warm_search_runs_on_the_meta_device(metric, count):
+def test_a_warm_search_runs_on_the_meta_device(metric, count, monkeypatch):
     """Meta tensors have no values, so the host reads none, and none can decide a launch."""
+    monkeypatch.setattr(costs, "MOST_PRODUCT_RANK", 0)
     rows = clustered(count, 128) > 0 if metric == "hamming" else clustered(count, 128)
     index = ft.Index(128, metric, seed=0)
     for part in rows.split(count - count // 30):
@@ -152,6 +153,7 @@ def test_no_product_is_made_while_tf32_is_allowed(request):
 
 def test_a_reader_on_another_stream_waits_for_the_writer(emulated, monkeypatch):
     monkeypatch.setattr(costs, "GPU_DIRECT_NUMBERS", 0)
+    monkeypatch.setattr(costs, "MOST_PRODUCT_RANK", 0)
     rows, index = clustered(600, 8).cuda(), ft.Index(8, device="cuda")
     index.add(rows)
     index.search(rows[:9], 1)  # It writes a flat table.
@@ -205,6 +207,7 @@ def test_a_layer_on_another_stream_waits_for_its_plan(emulated):
 @pytest.mark.parametrize(("capability", "opcode"), [(75, None), (90, "wgmma")])
 def test_a_search_on_the_other_cards(capability, opcode, emulate, monkeypatch):
     monkeypatch.setattr(costs, "GPU_DIRECT_NUMBERS", 0)
+    monkeypatch.setattr(costs, "MOST_PRODUCT_RANK", 0)
     queries, rows = clustered(330, 40).tensor_split([30])
     with emulate(capability) as gpu:
         index = ft.Index(40, seed=0, device="cuda")

@@ -2,15 +2,19 @@
 
 import gc
 import json
+import math
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 import torch
 
+import fjlt_kernels as kernels
 import fjlt_torch as ft
 from fjlt_kernels import full_precision, reference
 from fjlt_torch import _clustering
 from fjlt_torch._index import costs
+from fjlt_torch._index.search import batch as batch_module
 from support import built_once, clustered, python, uncalibrated, view_of
 
 triton = pytest.importorskip("triton")
@@ -39,6 +43,7 @@ def assert_equal(found, expected):
 def scans(monkeypatch):
     """Makes a small index scan tables, as a large one does."""
     monkeypatch.setattr(costs, "GPU_DIRECT_NUMBERS", 0)
+    monkeypatch.setattr(costs, "GPU_LISTS_SECONDS", -math.inf)
 
 
 def test_a_graph_outlives_the_tables_that_a_build_replaces(gpu, scans, monkeypatch):
@@ -212,15 +217,65 @@ def test_weighted_k_means_on_a_file_is_deterministic(gpu, deterministic, monkeyp
 @pytest.mark.usefixtures("emulate")
 def test_tritons_own_launcher_on_sm_90():
     report = json.loads(python("-m", "tests.emulator.real_launcher").stdout)
-    assert {"project_kernel", "adjoint_kernel", "scan_kernel"} <= report["spills"].keys()
+    assert {"project_kernel", "adjoint_kernel", "scan_kernel", "product_kernel"} <= report[
+        "spills"
+    ].keys()
     assert max(report["spills"].values()) <= (128 if triton.__version__.startswith("3.4.") else 0)
     assert report["pointer_queries"] == 0
 
 
 @pytest.mark.parametrize(("capability", "is_dense"), [(80, False), (90, True)])
 def test_an_h100_takes_the_dense_route_for_more_outputs(emulate, capability, is_dense):
-    from fjlt_kernels.triton.project import dense_is_cheaper
+    from fjlt_kernels.triton.project import route
 
     with emulate(capability):
         x = torch.empty(8192, 1, dtype=torch.float16, device="cuda")
-        assert dense_is_cheaper(x, 4096, ft.FJLT(4096, 1024, seed=0)._columns, False) == is_dense
+        assert (route(x, 4096, ft.FJLT(4096, 1024, seed=0)._columns, False) == "dense") == is_dense
+
+
+@pytest.mark.parametrize("route", ["measure", "tensor cores", "lists"])
+def test_a_warm_search_repeats_its_launches_and_keeps_no_buffer(gpu, monkeypatch, route):
+    monkeypatch.setattr(costs, "GPU_DIRECT_NUMBERS", math.inf if route == "measure" else 0)
+    monkeypatch.setattr(costs, "GPU_LISTS_SECONDS", -1 if route == "lists" else 1)
+    rows = clustered(4300, 16)
+    index, batches = built_once(rows[:4200]).cuda(), rows.cuda()[4200:4218].split(3)
+    assert route in index.explain(batches[0], 3).route
+    expected = [index.search(batch[None], 3, exclude=[]) for batch in batches]
+    found = [index.search(batch[None], 3) for batch in batches[:3]]
+    with monkeypatch.context() as patch:
+        patch.setattr(batch_module, "plan", None)
+        found += [index.search(batch[None], 3) for batch in batches[3:]]
+    assert_equal(found, expected)
+
+    index.remove(nearest := int(found[0].ids[0, 0, 0]))
+    assert nearest not in index.search(batches[0], 3).ids
+
+
+def test_a_warm_search_under_other_streams_and_captures(gpu, scans):
+    rows, index = clustered(600, 16).cuda(), ft.Index(16, seed=0, device="cuda")
+    index.add(rows)
+    queries, unaligned = rows[:4].clone(), rows.flatten()[1:65].view(4, 16)
+    expected = index.search(unaligned, 3)
+    for _ in range(4):
+        index.search(queries, 3)
+    assert_equal(index.search(unaligned, 3), expected)
+    replay = captured(lambda: index.search(queries, 3))
+    queries.copy_(unaligned)
+    torch.cuda.synchronize()
+    with torch.cuda.stream(stream := torch.cuda.Stream()):
+        found = index.search(queries, 3)
+    stream.synchronize()
+    assert_equal(found, expected)
+    index.add(rows + 1)
+    assert_equal(replay(), expected)
+
+
+def test_a_search_that_uses_torchs_operators_is_not_replayed(gpu):
+    rows = kernels.Rows(clustered(50, 8).cuda(), torch.arange(50).cuda(), "l2")
+
+    def search(queries, change):
+        return kernels.rescore(change(queries), rows, None, 2, pending=range(50))
+
+    changes = (lambda x: x.view(-1, 8), torch.neg, torch.Tensor.neg_, lambda x: x[[1, 0]])
+    replays = [kernels.recorded(partial(search, change=c), rows.vectors[:2])[1] for c in changes]
+    assert [replay is not None for replay in replays] == [True, False, False, False]

@@ -105,3 +105,32 @@ def test_project_wraps_columns_that_are_out_of_range(version, adjoint):
         x = torch.randn(rows, len(matrix))
         result = kernels.project(*map(version.put, (x, signs, wild, values)), 50, adjoint)
         assert_rounded(result, x.double() @ matrix, torch.float32)
+
+
+@pytest.mark.parametrize("adjoint", [False, True])
+@pytest.mark.parametrize(
+    ("width", "outputs", "entries", "dtype"),
+    [(16_384, 40, 32, torch.float16), (9001, 1100, 37, torch.bfloat16)],
+)
+def test_the_route_on_tensor_cores(gpu, width, outputs, entries, dtype, adjoint):
+    """The rows are ordinary, tiny, huge, infinite and zero, and one is all in a single frequency."""
+    from fjlt_kernels.triton import project_half
+
+    signs, columns, values = random_map(width, 1, 1)[0][0], *random_map(16, outputs, entries)[0][1:]
+    drawn = signs, columns * 1021 % 16_384, values / 2**16
+    x = torch.randn(7, outputs if adjoint else width)
+    x[5] = (
+        9
+        if adjoint
+        else 1.0 - 2 * torch.from_numpy(np.unpackbits(signs, bitorder="little"))[:width]
+    )
+    x *= torch.tensor([1, 2**-6, 2**13, 1, 0, 2**12, 1])[:, None]
+    x[3, 2] = torch.inf
+    x = x.to(dtype)
+    exact = kernels.project(x.double(), *drawn, width, adjoint)
+    found = project_half.project(x.cuda(), *(each.cuda() for each in drawn), width, adjoint).cpu()
+    finite, unit = [0, 1, 2, 4, 5, 6], torch.finfo(dtype).eps / 2
+    # torch's own product rounds the matrix and the result, and so errs by about 0.6 units.
+    errors = (found.double() - exact).norm(dim=1)
+    assert (errors <= 1.2 * unit * exact.norm(dim=1) + 2.0**-25 * width**0.5)[finite].all()
+    assert not found[3].isfinite().any()

@@ -48,6 +48,9 @@ def transforms(sample):
             for family in (ft.FJLT,) if sample else (ft.FJLT, ft.SRHT):
                 layer = family(width, outputs, seed=0, device="meta")
                 layer.adjoint(layer(empty(2000, width, dtype=dtype)))
+    for dtype, width, outputs in ((torch.float16, 16_384, 1024), (torch.bfloat16, 12_000, 4096)):
+        layer = ft.FJLT(width, outputs, seed=0, device="meta")
+        layer.adjoint(layer(empty(2000, width, dtype=dtype)))
     longs = [empty(size, dtype=torch.int64) for size in (5, 99, 9)]
     kernels.scatter(empty(99), *longs, 64)
     for entries in () if sample else (2, 3, 8, 13, 100):
@@ -124,6 +127,20 @@ def searches(sample):
         kernels.search(empty(5000, 784), rows, table, by_rule, 10)
         kernels.decode(packed, codebook)
 
+    for metric, dtype, count, size, width in (
+        ("l2", torch.float32, 999, 10**5, 384),
+        ("cosine", torch.float32, 999, 10**5, 384),
+        ("ip", torch.float16, 9, 9000, 100),
+        ("l2", BYTE, 999, 9000, 128),
+        ("cosine", torch.bfloat16, 9, 999, 37),
+        ("l2", torch.float32, 999, 999, 100),
+        ("l2", torch.float32, 999, 10**5, 100),
+        ("ip", torch.float16, 999, 10**5, 128),
+        ("cosine", torch.float32, 999, 999, 100),
+    ):
+        rows = kernels.Rows(empty(size, width, dtype=dtype), empty(size, dtype=torch.int64), metric)
+        kernels.brute_force(empty(count, width), rows, range(size), 10)
+
     longs = [empty(*shape, dtype=torch.int64) for shape in ((9, 5), (9, 999), (7,), (7,), (9,))]
     kernels.look_up(empty(7, 32, dtype=BYTE), kernels.BandTable(*longs[:2], 23), *longs[2:], 72)
 
@@ -153,11 +170,14 @@ def configurations(card, sample):
         for value in vars(module).values()
         if isinstance(value, JITFunction) and value.fn.__name__.endswith("_kernel")
     }
+    defined = {each for each in defined if card == 90 or not each.fn.__name__.startswith("half_")}
     launched = {launch.kernel for launch in launches}
     assert launched == defined, (
         f"no workload launches, or a name lacks _kernel: {launched ^ defined}"
     )
     found = list({source_of(launch).hash(): launch for launch in launches}.values())
+    if card == 75:  # It has no use for brute force, since Triton leaves its tensor cores idle.
+        found = [each for each in found if each.kernel.fn.__name__ != "product_kernel"]
     if not sample:
         return found
     # One configuration of each kernel, and another for each card.

@@ -38,6 +38,7 @@ class Codec(abc.ABC):
     sketch_share = 1.0  # the part of a squared distance that the codes see, on average
     tail_noise = 0.0  # on principal axes: the usual error of a key, over the query's squared tail
     tail_share = 0.0  # and an ordinary query's squared tail, over its k-th key
+    offset_ratio = 0.0  # a centre's squared distance from the origin, over its list's spread
 
     @property
     def is_narrow(self) -> bool:

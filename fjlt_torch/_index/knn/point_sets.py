@@ -18,7 +18,9 @@ from fjlt_torch._index.metrics import Metric
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.search import results
 from fjlt_torch._index.search.batch import serve
+from fjlt_torch._index.search.plan import plan
 from fjlt_torch._index.search.selection import Selection
+from fjlt_torch._index.search.steps import BruteForce
 from fjlt_torch._index.search.view import EXACT, Request, View
 
 _SPARE = 4  # candidates past the k-th, among which float64 decides
@@ -57,13 +59,10 @@ def _in_sets(problem: PointSets, k: int, metric: Metric) -> Neighbours:
     """For rows as the kernels take them. All sets share one flat table."""
     sets, count, dim = problem.points.shape
     vectors, queries = problem.points.reshape(-1, dim), problem.queries.reshape(-1, dim)
-    extent = Extent.at_most(vectors)
-    if not math.isfinite(extent.peak):
-        _checks.finite_rows("points", vectors)
     ids = torch.arange(len(vectors), device=vectors.device)
     ids = ids % count if sets > 1 else ids
     never = ids.new_empty(0, dtype=torch.int32)  # No row is ever removed, or looked up by its id.
-    store = Store(vectors, ids, never, 0, len(ids), len(ids), count, extent, (), 0, metric)
+    store = Store(vectors, ids, never, 0, len(ids), len(ids), count, Extent(), (), 0, metric)
     if problem.present is not None:  # To count the absent points would make a GPU wait.
         store = store._replace(expiry=problem.present.flatten().int(), live=len(ids) - 1)
     barred = None
@@ -72,7 +71,21 @@ def _in_sets(problem: PointSets, k: int, metric: Metric) -> Neighbours:
     elif problem.exclude is not None:
         barred = Filter(excluded=ascending(problem.exclude.flatten(0, 1)).contiguous())
     request = Request(len(queries), k, EXACT, Selection(per_query=barred), groups=sets)
-    return serve(View(store), request, queries)
+    match plan(View(store), request, kernels.traits(vectors.device)):
+        case (
+            BruteForce(slots),
+        ):  # It reads every row anyway, so it also says whether all are finite.
+            is_finite = never.new_empty(1)
+            found = kernels.brute_force(
+                queries, store.as_rows(), slots, k, groups=sets, filter=barred, is_finite=is_finite
+            )
+            if not is_finite.is_meta and not is_finite.item():
+                _checks.finite_rows("points", vectors)
+            return found
+    extent = Extent.at_most(vectors)
+    if not math.isfinite(extent.peak):
+        _checks.finite_rows("points", vectors)
+    return serve(View(store._replace(extent=extent)), request, queries)
 
 
 def _in_float64(problem: PointSets, k: int, metric: Metric) -> Neighbours:

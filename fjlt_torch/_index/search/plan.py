@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 import torch
+from torch import Tensor
 
-from fjlt_kernels import NO_LIMIT, Budget, Estimated, Radius, Traits
+from fjlt_kernels import NO_LIMIT, Budget, Estimated, Filter, Radius, Traits
 from fjlt_torch._index import costs
+from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.rows.subset import Subset
 from fjlt_torch._index.search import budgets
-from fjlt_torch._index.search.steps import Measure, Refine, Restrict, Scan, ScanFlat, Step
+from fjlt_torch._index.search.steps import (
+    BruteForce,
+    Measure,
+    Refine,
+    Restrict,
+    Scan,
+    ScanFlat,
+    Step,
+)
 from fjlt_torch._index.search.view import Promise, Request, View
 
 
@@ -38,6 +48,8 @@ def plan(view: View, request: Request, traits: Traits) -> tuple[Step, ...]:
         return (_for_subset(subset, view, request, traits),)
     if measures_all and not isinstance(request.goal, Radius):
         return *restrict, Measure(view.slots)
+    if main is not None and prefers_brute_force(view, request, traits):
+        return *restrict, _without_table(view.slots, view, request, traits)
 
     recent, newest = _for_recent(view, request, traits)
     if main is None:
@@ -77,6 +89,43 @@ def _is_lone(view: View, request: Request, traits: Traits) -> bool:
     return is_few and costs.is_quicker_than_launches(traits, costs.FEW_QUERIES, rows, dim)
 
 
+def can_use_brute_force(store: Store, request: Request, traits: Traits) -> bool:
+    """A filter of each query's own would be applied too late, unless it only excludes a few rows."""
+    mask, _, excluded, matching, lists = request.selection.per_query or Filter()
+    rank = request.k + (0 if excluded is None else excluded.shape[1])
+    return (
+        traits.product_rate > 0
+        and store.metric.geometry in ("euclidean", "inner product")
+        and store.packing is None
+        and not isinstance(request.goal, Radius)
+        and all(part is None for part in (mask, matching, lists))
+        and rank <= costs.MOST_PRODUCT_RANK
+    )
+
+
+def prefers_brute_force(view: View, request: Request, traits: Traits) -> bool:
+    """Whether it would beat the lists: those that there are, or else those that a build would make."""
+    store, main, goal = view.store, view.main, request.goal
+    if not isinstance(goal, Promise) or not can_use_brute_force(store, request, traits):
+        return False
+    if main is not None and main.codec.offset_ratio > costs.MOST_PRODUCT_OFFSET:
+        return False
+    scanned = None if goal.is_proved else costs.usually_scanned(store.live)
+    if main is not None and view.calibration is not None and not goal.is_proved:
+        probed = view.calibration.usual_n_probe(request.k, goal.recall)
+        scanned = probed * main.table.slots.shape[0] / main.lists.sizes.shape[0]
+    sizes = request.queries, len(view.slots), store.dim, store.vectors.itemsize
+    return costs.product_beats_lists(traits, *sizes, scanned)
+
+
+def _without_table(
+    slots: Tensor | range, view: View, request: Request, traits: Traits
+) -> Measure | BruteForce:
+    sizes = request.queries, len(slots) // request.groups, view.store.dim
+    is_direct = not request.queries or costs.measures_directly(traits, *sizes, request.k)
+    return Measure(slots) if is_direct else BruteForce(slots)
+
+
 def _skips_lists(budget: Budget) -> bool:
     return isinstance(budget, Estimated) and budget.probes is not None
 
@@ -110,6 +159,8 @@ def _uses(subset: Subset, view: View, request: Request, traits: Traits) -> int:
 
 def _for_subset(subset: Subset, view: View, request: Request, traits: Traits) -> Step:
     slots, cache = subset.slots, view.cache
+    if can_use_brute_force(view.store, request, traits):
+        return _without_table(slots, view, request, traits)
     budget = budgets.for_flat(view.store.metric, request)
     keeps = _keeps_table(subset, view, request, traits)
     kept = cache.filtered if keeps and cache else None
@@ -128,12 +179,15 @@ def _for_subset(subset: Subset, view: View, request: Request, traits: Traits) ->
 
 def _for_recent(
     view: View, request: Request, traits: Traits
-) -> tuple[Scan | ScanFlat | None, range]:
+) -> tuple[Scan | ScanFlat | BruteForce | None, range]:
     """The step for the rows that the main segment lacks, and those of them that are left to measure."""
     store, slots, main, cache = view.store, view.slots, view.main, view.cache
     slots = slots[main.end :] if main else slots
     if not slots or not store.metric.has_table(store.dim):
         return None, slots
+    if can_use_brute_force(store, request, traits):
+        step = _without_table(slots, view, request, traits)
+        return (step, range(0)) if isinstance(step, BruteForce) else (None, slots)
     budget = budgets.for_flat(store.metric, request)
     rows = len(slots) // request.groups
     if costs.is_quicker_than_launches(traits, request.queries, rows, store.dim) and not isinstance(

@@ -16,7 +16,15 @@ from fjlt_torch._index.ivf.segment import Codec, Segment
 from fjlt_torch._index.rows.subset import Subset
 from fjlt_torch._index.search import results
 from fjlt_torch._index.search.plan import refinement
-from fjlt_torch._index.search.steps import Measure, Refine, Restrict, Scan, ScanFlat, Step
+from fjlt_torch._index.search.steps import (
+    BruteForce,
+    Measure,
+    Refine,
+    Restrict,
+    Scan,
+    ScanFlat,
+    Step,
+)
 from fjlt_torch._index.search.view import Request, View
 
 
@@ -76,6 +84,17 @@ class _Run:
                     del table
             case Measure(slots) if not isinstance(self.request.goal, Radius):
                 self._measure(slots)
+            case BruteForce(slots):
+                self.found = kernels.brute_force(
+                    self.queries,
+                    self.rows,
+                    slots,
+                    self.request.k,
+                    groups=self.request.groups,
+                    filter=self.filter,
+                    known=self.found,
+                    work=self.work,
+                )
             case Restrict(subset):
                 self.subset, self.rows = subset, subset.among(self.rows)
             case Refine() if self.unfinished is not None:
@@ -86,18 +105,19 @@ class _Run:
         return every.view(self.request.groups, -1)
 
     def _measure(self, slots: Tensor | range) -> None:
-        if isinstance(slots, range) and self.request.groups > 1:
-            slots = self._by_group(slots).repeat_interleave(
-                len(self.queries) // self.request.groups, 0
-            )
+        listed: Tensor | None
+        if isinstance(slots, Tensor) and slots.dim() == 2:
+            listed, pending = slots, range(0)
+        else:
+            listed, pending = kernels.candidates_of(slots, self.queries, self.request.groups)
         self.found = kernels.rescore(
             self.queries,
             self.rows,
-            None if isinstance(slots, range) else slots if slots.dim() == 2 else slots[None],
+            listed,
             self.request.k,
             filter=self.filter,
             known=self.found,
-            pending=slots if isinstance(slots, range) else range(0),
+            pending=pending,
             work=self.work,
         )
 

@@ -31,6 +31,15 @@ class Measure(NamedTuple):
         return f"measure {len(self.slots):,} rows"
 
 
+class BruteForce(NamedTuple):
+    """Multiplies the queries by these rows on tensor cores, and rescores the rows that may be nearest."""
+
+    slots: Tensor | range
+
+    def __str__(self) -> str:
+        return f"compare with {len(self.slots):,} rows on tensor cores"
+
+
 class Scan(NamedTuple):
     """Scans a table and rescores its candidates. The same call measures the `newest` rows."""
 
@@ -72,4 +81,4 @@ class Refine(NamedTuple):
         return "finish at full width any query with too many candidates"
 
 
-Step = Restrict | Measure | Scan | ScanFlat | Refine
+Step = Restrict | Measure | BruteForce | Scan | ScanFlat | Refine

@@ -8,6 +8,7 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, float32, int32
@@ -30,6 +31,7 @@ from fjlt_kernels._layouts import (
 )
 from fjlt_kernels._stopping_rule import MARGINS, STOPPING_RULE
 from fjlt_kernels.reference.hadamard import paley_matrix, paley_order
+from fjlt_kernels.reference.rescore import candidates_of
 
 INSTRUCTION_SETS: list[str] = _native.instruction_sets().split()
 _CONSTANTS = {"stopping_rule": STOPPING_RULE, "margins": MARGINS}
@@ -278,6 +280,22 @@ def rescore(
         ids=found.ids,
     )
     return found
+
+
+def brute_force(
+    queries: Tensor,
+    rows: Rows,
+    slots: Tensor | range,
+    k: int,
+    *,
+    groups: int = 1,
+    is_finite: Tensor | None = None,
+    **options: Any,
+) -> Neighbours:
+    if is_finite is not None:
+        is_finite.zero_()
+    listed, pending = candidates_of(slots, queries, groups)
+    return rescore(queries, rows, listed, k, pending=pending, **options)
 
 
 def look_up(

@@ -8,13 +8,14 @@ from fjlt_kernels.reference.look_up import look_up
 from fjlt_kernels.reference.precondition import precondition
 from fjlt_kernels.reference.project import project
 from fjlt_kernels.reference.quantise import quantise
-from fjlt_kernels.reference.rescore import rescore
+from fjlt_kernels.reference.rescore import brute_force, rescore
 from fjlt_kernels.reference.rotate import rotate
 from fjlt_kernels.reference.scatter import scatter
 from fjlt_kernels.reference.search import probe_units, search
 
 __all__ = [
     "assign",
+    "brute_force",
     "decode",
     "hadamard",
     "look_up",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor, inf
 
@@ -203,3 +205,33 @@ def rescore(
         distances, ids = (torch.cat(pair, 1) for pair in zip(known, found, strict=True))
         known = nearest_by_id(distances, ids, k)
     return known
+
+
+def candidates_of(
+    slots: Tensor | range, queries: Tensor, groups: int
+) -> tuple[Tensor | None, range]:
+    """The `slots` and the `pending` with which `rescore` does the work of `brute_force`."""
+    if isinstance(slots, range):
+        if groups == 1:
+            return None, slots
+        slots = torch.arange(slots.start, slots.stop, dtype=torch.int32, device=queries.device)
+    by_group = slots.view(groups, len(slots) // groups)
+    if groups > 1:
+        by_group = by_group.repeat_interleave(len(queries) // groups, 0)
+    return by_group, range(0)
+
+
+def brute_force(
+    queries: Tensor,
+    rows: Rows,
+    slots: Tensor | range,
+    k: int,
+    *,
+    groups: int = 1,
+    is_finite: Tensor | None = None,
+    **options: Any,
+) -> Neighbours:
+    if is_finite is not None:
+        is_finite.zero_()
+    listed, pending = candidates_of(slots, queries, groups)
+    return rescore(queries, rows, listed, k, pending=pending, **options)

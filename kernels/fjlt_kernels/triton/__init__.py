@@ -1,13 +1,15 @@
 """The Triton backend. docs/contributing/gpu-kernels.md gives what each call costs."""
 
 from fjlt_kernels.triton.assign import assign
+from fjlt_kernels.triton.brute_force import brute_force
 from fjlt_kernels.triton.decode import decode
 from fjlt_kernels.triton.hadamard import hadamard
-from fjlt_kernels.triton.launch import INTERPRETED, load_driver
+from fjlt_kernels.triton.launch import INTERPRETED, capability_of, load_driver
 from fjlt_kernels.triton.look_up import look_up
 from fjlt_kernels.triton.precondition import precondition
 from fjlt_kernels.triton.project import project
 from fjlt_kernels.triton.quantise import quantise
+from fjlt_kernels.triton.replay import recorded
 from fjlt_kernels.triton.rescore import rescore
 from fjlt_kernels.triton.rotate import rotate
 from fjlt_kernels.triton.scatter import scatter
@@ -16,6 +18,8 @@ from fjlt_kernels.triton.search import probe_units, range_search, search
 __all__ = [
     "INTERPRETED",
     "assign",
+    "brute_force",
+    "capability_of",
     "decode",
     "hadamard",
     "load_driver",
@@ -25,6 +29,7 @@ __all__ = [
     "project",
     "quantise",
     "range_search",
+    "recorded",
     "rescore",
     "rotate",
     "scatter",

@@ -47,6 +47,8 @@ class _Recording(NamedTuple):
 
 
 _recording: ContextVar[_Recording | None] = ContextVar("recording", default=None)
+# Where each launch that runs is noted, as its variant, its programs and its arguments.
+log: ContextVar[list[tuple[Any, int, list[Any]]] | None] = ContextVar("log", default=None)
 _compiled: dict[Hashable, Any] = {}
 _kinds: dict[Hashable, int] = {}
 _numbers = itertools.count(1)
@@ -62,6 +64,10 @@ def record(capability: int = 80) -> Iterator[list[Launch]]:
         yield launches
     finally:
         _recording.reset(token)
+
+
+def is_recording() -> bool:
+    return _recording.get() is not None
 
 
 def load_driver() -> None:
@@ -254,16 +260,19 @@ def launch(
         device = driver.get_current_device()
         key = kernel.fn, device, num_warps, num_stages, *variant
         if (known := _compiled.get(key)) is not None:
-            _run(known, programs, driver.get_current_stream(device), raw)
-            return known
-        compiled = _compile(kernel, values, _options(num_warps, num_stages))
-        compiled[programs, 1, 1](*_ungrouped(values), stream=driver.get_current_stream(device))
-        return _compiled.setdefault(key, compiled)
+            run_variant(known, programs, driver.get_current_stream(device), raw)
+        else:
+            known = _compile(kernel, values, _options(num_warps, num_stages))
+            known[programs, 1, 1](*_ungrouped(values), stream=driver.get_current_stream(device))
+            known = _compiled.setdefault(key, known)
+        if (launches := log.get()) is not None:
+            launches.append((known, programs, _ungrouped(values)))
+        return known
     except Exception as error:  # The compiler, the assembler and the driver each have their own.
         _fail(kernel, error)
 
 
-def _run(variant: Any, programs: int, stream: int, values: Sequence[Any]) -> None:
+def run_variant(variant: Any, programs: int, stream: int, values: Sequence[Any]) -> None:
     """This is the call that torch.compile makes too. The Nones are for Triton's own profiler."""
     function, metadata = variant.function, variant.packed_metadata
     variant.run(programs, 1, 1, stream, function, metadata, None, None, None, *values)
@@ -294,11 +303,11 @@ class Prepared:
         device = first[0].device.index
         raw, kinds = zip(*map(_lowered, first), strict=True)
         known = self._variants.get((device, kinds))
-        is_direct = known and programs and _recording.get() is None
+        is_direct = known and programs and _recording.get() is None and log.get() is None
         if is_direct and device == torch.cuda.current_device():
             try:
                 stream = triton.runtime.driver.active.get_current_stream(device)
-                _run(known, programs, stream, raw + self._raw_last)
+                run_variant(known, programs, stream, raw + self._raw_last)
             except Exception as error:
                 _fail(self.kernel, error)
         else:

@@ -1,12 +1,14 @@
 """P·H·D and its transpose: by a fused kernel, or by a dense product where that is expected to be faster."""
 
 import functools
+import math
 
 import torch
 from torch import Tensor
 
+from fjlt_kernels._layouts import padded_width
 from fjlt_kernels._tensors import full_precision
-from fjlt_kernels.triton import plans, project_adjoint, project_forward
+from fjlt_kernels.triton import plans, project_adjoint, project_forward, project_half
 from fjlt_kernels.triton.blocks import blocks_of
 from fjlt_kernels.triton.launch import capability_of
 
@@ -34,12 +36,18 @@ def _fused_cycles(width: int, nonzeros: int, adjoint: bool) -> float:
     return blocks.each_row * (each_number * 2**blocks.bits + each_entry * nonzeros)
 
 
-def dense_is_cheaper(x: Tensor, width: int, columns: Tensor, adjoint: bool) -> bool:
-    rows, size = x.shape[0], width * columns.shape[0]
-    if rows < _FEWEST_DENSE_ROWS or x.itemsize != 2 or size > max(_SMALL_MATRIX, rows * width):
-        return False
-    rate = _tensor_rate(capability_of(x.device), x.dtype)
-    return size <= rate * _fused_cycles(width, columns.numel(), adjoint)
+def route(x: Tensor, width: int, columns: Tensor, adjoint: bool) -> str:
+    """The fastest of "fused", "half" and "dense". The last two round more, as torch's own product does."""
+    rows, (outputs, entries) = x.shape[0], columns.shape
+    if rows < _FEWEST_DENSE_ROWS or x.itemsize != 2:
+        return "fused"
+    capability, size = capability_of(x.device), width * outputs
+    cycles = {"dense": math.inf, "fused": _fused_cycles(width, outputs * entries, adjoint)}
+    if (rate := _tensor_rate(capability, x.dtype)) and size <= max(_SMALL_MATRIX, rows * width):
+        cycles["dense"] = size / rate
+    if capability == 90 and not torch.version.hip and padded_width(width) == project_half.WIDTH:
+        cycles["half"] = project_half.cycles(outputs, entries, adjoint)
+    return min(cycles, key=cycles.__getitem__)
 
 
 def _matrix(
@@ -62,7 +70,10 @@ def project(
     ):
         raise ValueError("the shapes of x, signs, columns and values do not agree")
     signs = signs.contiguous()
-    if dense_is_cheaper(x, in_features, columns, adjoint):
+    chosen = route(x, in_features, columns, adjoint)
+    if chosen == "half":
+        return project_half.project(x, signs, columns, values, in_features, adjoint)
+    if chosen == "dense":
         matrix = plans.kept(
             (columns, values, signs),
             ("dense", in_features, x.dtype),

@@ -43,7 +43,7 @@ class _Diagonals(NamedTuple):
     values: Tensor
 
 
-def _diagonals(columns: Tensor, values: Tensor, blocks: Blocks, depth: int) -> _Diagonals:
+def diagonals_of(columns: Tensor, values: Tensor, blocks: Blocks, depth: int) -> _Diagonals:
     block, count = 1 << blocks.bits, columns.numel()
     steps = torch.arange(max(block, count + depth) + 1, device=columns.device)
     lanes, order = (columns.flatten().long() & (block - 1)).sort(stable=True)
@@ -133,7 +133,7 @@ def _load_interleaved(
 
 
 @triton.jit
-def _end_to_end(low: tl.tensor, high: tl.tensor) -> tl.tensor:
+def end_to_end(low: tl.tensor, high: tl.tensor) -> tl.tensor:
     return tl.reshape(tl.trans(tl.join(low, high)), (2 * low.numel,))
 
 
@@ -189,7 +189,7 @@ def adjoint_kernel(
             ),
         )
     for i in tl.static_range(SLABS - 1):
-        slabs += (_end_to_end(slabs[2 * i], slabs[2 * i + 1]),)
+        slabs += (end_to_end(slabs[2 * i], slabs[2 * i + 1]),)
     spread = gathered(
         slabs[2 * SLABS - 2],
         tl.load(ranks + tl.max_contiguous(tl.arange(0, BLOCK), 4 // ROWS)),
@@ -214,7 +214,7 @@ def _plan(
     slabs = max(1, min(_MOST_SLABS // (2 if load >= _EVEN_LOAD else 1), block // 32))
     fits = held * sums.itemsize <= min(MOST_BYTES // 2, 4096 * blocks.warps)
     depth = min(16 // sums.itemsize, max(2, load))
-    diagonals = _diagonals(columns, values.to(sums), blocks, depth)
+    diagonals = diagonals_of(columns, values.to(sums), blocks, depth)
     sizes = width, outputs, blocks.each_row, TOP_BIT
     constants = blocks.rows, blocks.bits, held if fits else 0, slabs, depth, blocks.each_row > 1
     return blocks, Prepared(adjoint_kernel, (*diagonals, *sizes, *constants), blocks.warps)

@@ -16,7 +16,7 @@ from fjlt_kernels.triton import top_k
 from fjlt_kernels.triton.decode import Stored, decoded, stored_of
 from fjlt_kernels.triton.eligibility import Eligibility, eligibility_of, is_live, passes_filter
 from fjlt_kernels.triton.launch import Group, absent, cdiv, launch
-from fjlt_kernels.triton.numbers import count_bits, load_sums
+from fjlt_kernels.triton.numbers import count_bits, load_sums, when
 from fjlt_kernels.triton.top_k import BATCH, TILE, Candidates, Results
 
 _NUMBERS_PER_PART = 2**16  # that one warp measures in about 100,000 cycles, if all need float64
@@ -92,7 +92,7 @@ def _distances(
 
 
 @triton.jit
-def _kth_upper(uppers: tl.tensor, k: tl.tensor) -> tl.tensor:
+def kth_upper(uppers: tl.tensor, k: tl.tensor) -> tl.tensor:
     """A value that at least k of the uppers are within, and just k if ties allow."""
     finite = uppers < float("inf")
     high = tl.full((), float("inf"), tl.float32)
@@ -178,7 +178,7 @@ def rescore_kernel(
         part = helper % helpers
     if query < 0:
         return
-    slots, listed = top_k.listed_for(query, candidates)
+    slots, listed, first_slot = top_k.listed_for(query, candidates)
     total = listed + candidates.pending
     parts = top_k.parts_of(total, helpers, results)
     count = tl.load(candidates.counts + query, candidates.is_counted != 0, other=0)
@@ -202,7 +202,9 @@ def rescore_kernel(
     end = tl.where(peak < float("inf"), tl.minimum(total, (part + 1) * size), 0)
     for first in range(part * size, end, BATCH):
         place = first + tl.arange(0, BATCH)
-        slot = tl.load(slots + place, place < tl.minimum(listed, end), other=-1)
+        is_listed = place < tl.minimum(listed, end)
+        slot = tl.load(slots + place, when(first_slot < 0, is_listed), other=-1)
+        slot = tl.where(when(first_slot >= 0, is_listed), first_slot + place, slot)
         slot = tl.where(
             (place >= listed) & (place < end), candidates.pending_first + place - listed, slot
         )
@@ -224,7 +226,7 @@ def rescore_kernel(
             rough = tl.where(is_level, 1, rough)
         is_sound = (tl.abs(rough) + error < float("inf")) & (slot >= 0)
         lower = tl.where(is_sound, rough - error, -float("inf"))
-        likely = _kth_upper(tl.where(is_sound, rough + error, float("inf")), k)
+        likely = kth_upper(tl.where(is_sound, rough + error, float("inf")), k)
         kth = tl.load(distances + k - 1)
         left = slot >= 0
         if held == k:  # A row that can at best tie with the k-th needs a smaller id.
@@ -257,6 +259,10 @@ def rescore_kernel(
             due = left & (lower <= tl.load(distances + k - 1))
 
 
+def alignment(dim: int) -> int:
+    return next(size for size in (16, 4, 1) if dim % size == 0)
+
+
 def part_rows(dim: int, k: int) -> int:
     """The most candidates that one program should take."""
     return max(_NUMBERS_PER_PART // (dim + _ROW_OVERHEAD), 3 * k + 2)
@@ -271,11 +277,13 @@ def finish(
     most: int,
     k: int,
     known: Neighbours | None,
+    share: int | None = None,
 ) -> Neighbours:
-    """The k nearest among the `candidates`, of which no query has more than `most`, beside the pending."""
+    """The k nearest among the `candidates`, of which no query has more than `most`, beside the pending.
+    `share` is what one program should take of a heavy query's."""
     count, dim = queries.shape
     _, _, _, is_counted, *_, pending, most_light, _ = candidates.values
-    each, helpers, light_programs = part_rows(dim, k), 0, count
+    each, helpers, light_programs = share or part_rows(dim, k), 0, count
     ids = rows.ids.new_empty((count, k))
     distances = queries.new_empty((count, k), dtype=torch.float32)
     parts = distances, ids
@@ -305,7 +313,7 @@ def finish(
         int(known is not None),
         rows.metric,
         rows.codebook.bits if rows.codebook else 0,
-        16 if dim % 16 == 0 else 4 if dim % 4 == 0 else 1,
+        alignment(dim),
         dim <= _NARROW,
         num_warps=1,
         num_stages=1,
@@ -337,6 +345,7 @@ def rescore(
         is_counted=0,
         counts=none,
         all_slots=none,
+        first_slot=-1,
         group_slots=0,
         group_queries=1,
         pending_first=pending.start,

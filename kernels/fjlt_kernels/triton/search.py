@@ -38,7 +38,7 @@ from fjlt_kernels.triton.route import POINTS, new_points, route
 from fjlt_kernels.triton.scan import TILE_ROWS, Codes, scan_kernel
 from fjlt_kernels.triton.select import select_kernel
 from fjlt_kernels.triton.start import start_kernel
-from fjlt_kernels.triton.top_k import Candidates
+from fjlt_kernels.triton.top_k import Candidates, room_for
 from fjlt_kernels.triton.workspace import Lists, Work
 
 FIRST, PROBED, HIT = workspace.FIRST.value, workspace.PROBED.value, workspace.HIT.value
@@ -51,11 +51,6 @@ _MOST_QUERIES = 2**15 - 1  # with lists, whose members are int16
 _MOST_CANDIDATES = 2**26  # of a whole batch
 _EVERY_LIST = Probes(math.inf)
 _NOTHING_ESTIMATED = Estimated(0, 0, math.inf)
-
-
-def room_for(k: int) -> int:
-    """The candidates that a query may have. Ordinary data leaves a few queries with some hundreds."""
-    return max(1024, 10 * k)
 
 
 def _tiles_per_item(width: int, rank: int, flat_rows: int | None) -> int:
@@ -178,6 +173,7 @@ class _Search:
                 1,
                 self.counts,
                 table.slots,
+                -1,
                 self.group_slots,
                 self.count // table.groups,
                 pending.start,

@@ -29,6 +29,7 @@ class Candidates(NamedTuple):
     is_counted: int
     counts: Tensor  # (queries,) int32
     all_slots: Tensor  # (groups, group_slots) int32
+    first_slot: int  # If this is not -1, those slots are a range that starts here.
     group_slots: int
     group_queries: int
     pending_first: int  # Every query also takes a range of slots.
@@ -49,6 +50,11 @@ class Results(NamedTuple):
     part_rows: int  # what a helper takes, where there are enough helpers
 
 
+def room_for(k: int) -> int:
+    """The candidates that a query may have. Ordinary data leaves a few queries with some hundreds."""
+    return max(1024, 10 * k)
+
+
 @triton.jit
 def heavy_query(nth: tl.tensor, candidates: Candidates, results: Results) -> tl.tensor:
     """The nth heavy query, or -1."""
@@ -66,13 +72,18 @@ def helpers_of_each(candidates: Candidates, results: Results) -> tl.tensor:
 
 @triton.jit
 def listed_for(query: tl.tensor, candidates: Candidates) -> tl.tensor:
-    """A pointer to the query's slots, and their number."""
+    """A pointer to the query's slots, their number, and the first of them if they are a range, or -1."""
     listed = tl.load(candidates.counts + query, candidates.is_counted != 0, other=candidates.room)
     slots = candidates.slots + query * candidates.stride
+    first = -1
     if listed > candidates.room:
-        slots = candidates.all_slots + query // candidates.group_queries * candidates.group_slots
+        skipped = query // candidates.group_queries * candidates.group_slots
+        slots = candidates.all_slots + skipped
         listed = candidates.group_slots
-    return slots, listed
+        first = tl.where(candidates.first_slot < 0, -1, candidates.first_slot + skipped).to(
+            tl.int32
+        )
+    return slots, listed, first
 
 
 @triton.jit

@@ -11,7 +11,7 @@ from torch import Tensor, float32
 from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
-from fjlt_kernels import BLOCK, ZERO, Centres, Codes, Preconditioner, Table
+from fjlt_kernels import BLOCK, ZERO, Centres, Codes, InvertedLists, Preconditioner, Table
 from fjlt_torch._buffers import allocate
 from fjlt_torch._format.contents import Contents
 from fjlt_torch._index.ivf import build, lists, preconditioner, signs
@@ -32,12 +32,19 @@ def _lengths_and_keys(coded: Codes, store: Store) -> tuple[Tensor, Tensor]:
     return norms + errors if store.metric.is_inner_product else norms, norms.square()
 
 
+def _offset_ratio(inverted: InvertedLists) -> float:
+    """The ratio that nine lists in ten are within."""
+    ratios = (inverted.centres.points.square().sum(1) / inverted.spreads).nan_to_num(0)
+    return float(ratios.sort().values[len(ratios) * 9 // 10])
+
+
 @dataclass(frozen=True)
 class Int8Codec(Codec):
     coordinates: Coordinates
     rotation: Preconditioner  # at full width, for flat tables of the same index
     tail_noise: float = 0.0
     tail_share: float = 0.0
+    offset_ratio: float = 0.0
 
     @property
     def sketch_share(self) -> float:  # type: ignore[override]
@@ -64,7 +71,9 @@ class Int8Codec(Codec):
         if store.metric.is_inner_product:
             inverted = lists.with_outliers(inverted)
         table = codec._table(coded, found.slots)._replace(lists=inverted)
-        codec = replace(codec, tail_share=usual_tail_share(table))
+        codec = replace(
+            codec, tail_share=usual_tail_share(table), offset_ratio=_offset_ratio(inverted)
+        )
         table = table if quick else signs.for_its_device(table, store.metric)
         return Segment(codec, table, store.used, found.held_out)
 
@@ -250,4 +259,4 @@ class Int8Codec(Codec):
             )
         table = signs.for_its_device(table, metric)
         share = saved.real("tail_share") if "tail_share" in saved.facts else usual_tail_share(table)
-        return replace(codec, tail_share=share), table
+        return replace(codec, tail_share=share, offset_ratio=_offset_ratio(inverted)), table
