@@ -76,7 +76,7 @@ def is_quicker_than_launches(traits: Traits, queries: int, rows: int, dim: int) 
 
 # On a GPU, in seconds: the launches of a search of the lists, and each pair of a query and a row that it
 # scans; the same for an exact search, over all its pairs; and brute force, beside its products.
-GPU_LISTS_SECONDS, _GPU_SCANNED_SECONDS = 45e-6, 12e-12
+GPU_LISTS_SECONDS, _GPU_SCANNED_SECONDS = 45e-6, 9e-12
 _GPU_EXACT_SECONDS, _GPU_EXACT_PAIR_SECONDS = 55e-6, 2e-12
 _GPU_PRODUCT_SECONDS, _GPU_PRODUCT_PAIR_SECONDS = 18e-6, 0.1e-12
 _PRODUCT_EFFICIENCY = 0.6

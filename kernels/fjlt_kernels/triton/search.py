@@ -229,9 +229,10 @@ class _Search:
 
     def scan(self, stage: int, lists_candidates: bool = False) -> None:
         codebook = self.rows.codebook if self.table.codec == "packed" else None
-        # Four warps would spill registers when unpacking, with `wgmma` or tensor memory, and in
-        # Triton 3.4's code.
-        has_wide_products = 90 <= capability_of(self.queries.device) < 120
+        # Four warps would spill registers when unpacking, with tensor memory, in Triton 3.4's code, and
+        # with `wgmma` before Triton 3.9. Elsewhere eight execute half as much again.
+        capability = capability_of(self.queries.device)
+        spills = 100 <= capability < 120 or VERSION < ((3, 9) if capability == 90 else (3, 5))
         launch(
             scan_kernel,
             self.programs,
@@ -250,7 +251,7 @@ class _Search:
             codebook.bits if codebook else 0,
             self.int8,
             self.tile_queries,
-            num_warps=8 if codebook or has_wide_products or VERSION == (3, 4) else 4,
+            num_warps=8 if codebook or spills else 4,
         )
         if self.report is not None:
             self._count_scan(self.report, stage)
