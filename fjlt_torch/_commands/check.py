@@ -16,9 +16,11 @@ import fjlt_torch as ft
 from fjlt_kernels import BLOCK, KERNELS, ZERO, Bounded, Estimated, Radius, map_tensors
 from fjlt_torch._commands import searches
 from fjlt_torch._index.ivf.codecs.int8 import Int8Codec
+from fjlt_torch._index.ivf.codecs.packed import PackedCodec
 from fjlt_torch._index.ivf.preconditioner import in_panels
 from fjlt_torch._index.ivf.segment import Settings
 from fjlt_torch._index.metrics import L2
+from fjlt_torch._index.module import engine_of
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._timing import in_turns
 
@@ -46,6 +48,12 @@ def _cases(device: torch.device) -> dict[str, _Case]:
         built = Int8Codec.fit(store, Settings(seed=0, sketch_dim=128))
         rows, table = map_tensors((store.as_rows(), built.table), lambda t: t.to(device))
         turned = kernels.precondition(vectors, table.for_rows)
+        index = ft.Index(128, bits=4, seed=0, device="cpu")
+        index.add(vectors.cpu())
+        store = engine_of(index).view.store
+        coarse = store.as_rows(), PackedCodec.by_own_centres(store, store.live_slots(), None)
+        compact, by_centres = map_tensors(coarse, lambda t: t.to(device))
+    intervals, caps = kernels.Intervals(2.0, 0.0, 0.0), torch.full_like(queries[:, 0], torch.inf)
     centres = table.lists.centres
     projection = table.for_rows._replace(
         signs=None, basis=in_panels(normal(128, 64) / 16), width=64
@@ -149,6 +157,31 @@ def _cases(device: torch.device) -> dict[str, _Case]:
             "cdist + topk",
             brute_force,
             lambda found: found.distances,
+        ),
+        "shortlist": _Case(
+            f"{pairs} x 128 x 4 bits",
+            partial(kernels.shortlist, queries, compact, by_centres, exact, intervals, caps),
+            "cdist + topk",
+            brute_force,
+            lambda found: found.limits,
+            0.05,
+        ),
+        "rerank": _Case(
+            f"{len(vectors)} x 128 x 4 bits",
+            partial(
+                kernels.rerank,
+                vectors,
+                rows.ids,
+                compact,
+                rows.ids.int(),
+                table.for_rows.signs,
+                0.0,
+                queries,
+                rows.ids % len(queries),
+            ),
+            "copy",
+            turned.clone,
+            torch.stack,
         ),
         "look_up": _Case(
             f"{len(queries)} x 16 bands of {len(packed)}",

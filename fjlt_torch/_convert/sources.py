@@ -52,6 +52,27 @@ class Source:
     def __len__(self) -> int:
         return self.shape[0]
 
+    @property
+    def is_slow_at_random(self) -> bool:
+        """Whether it is a file that must be decoded in blocks."""
+        return bool(getattr(self._data, "slow_file", None))
+
+    @property
+    def in_place(self) -> Tensor | None:
+        """All the rows as one contiguous tensor, if that takes no copy."""
+        data = self._data.mapped() if hasattr(self._data, "unmap") else self._data
+        if isinstance(data, Tensor):
+            is_plain = data.layout is torch.strided and data.is_contiguous() and not data.is_neg()
+            return data.detach() if is_plain else None
+        is_plain = type(data) in (np.ndarray, np.memmap) and data.flags.c_contiguous
+        if (
+            is_plain
+            and data.flags.aligned
+            and data.dtype in (np.float32, np.float16, np.uint8, np.int8)
+        ):
+            return arrays.tensor(self.name, data)
+        return None
+
     def piece(self, rows: slice) -> Tensor:
         with numbered_from(rows.start):
             return arrays.tensor(self.name, self._data[rows]).detach()

@@ -73,17 +73,25 @@ class RawShard(Shard):
                 file.readinto(records.data)
                 out[done : done + size] = self._values(records, range(first + done, self.shape[0]))
 
-    def take(self, places: np.ndarray, out: np.ndarray) -> None:
+    def _bytes(self) -> np.ndarray:
         if self._map is None:
             size = self.end - self._offset
             self._map = np.asarray(np.memmap(self.path, np.uint8, "r", self._offset, size))
+        return self._map
+
+    def mapped(self) -> np.ndarray | None:
+        if self._prefix or self._is_transposed or not all(self.shape):
+            return None
+        return self._bytes().view(self.dtype).reshape(self.shape)
+
+    def take(self, places: np.ndarray, out: np.ndarray) -> None:
         if self._is_transposed:
-            out[:] = self._map.view(self.dtype).reshape(self.shape[::-1])[:, places].T
+            out[:] = self._bytes().view(self.dtype).reshape(self.shape[::-1])[:, places].T
         elif not self._prefix and out.dtype == self.dtype:
-            records = self._map.reshape(self.shape[0], -1)
+            records = self._bytes().reshape(self.shape[0], -1)
             records.take(places, 0, out.view(np.uint8), "clip")  # The default mode copies `out`.
         else:
-            out[:] = self._values(self._map.reshape(self.shape[0], -1)[places], places)
+            out[:] = self._values(self._bytes().reshape(self.shape[0], -1)[places], places)
 
     def close(self) -> None:
         self._map = None

@@ -106,6 +106,10 @@ class Shard(abc.ABC):
             fault = "has been cut short or replaced" if now[0] < self.stamp[0] else "has changed"
             raise BadFile(self.path, f"{fault} since it was opened; call read_vectors again")
 
+    def mapped(self) -> np.ndarray | None:
+        """All the rows as a memory map, if they lie in the file one after another."""
+        return None
+
     @abc.abstractmethod
     def read(self, first: int, out: np.ndarray) -> None:
         """Fills `out` with the rows from `first` on."""

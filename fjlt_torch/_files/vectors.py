@@ -189,6 +189,13 @@ class Vectors:
         self._open[number] = shard
         return shard
 
+    def mapped(self) -> np.ndarray | None:
+        """All the rows as one memory map, if they lie in one file one after another."""
+        if self._process != os.getpid():
+            self._start_afresh()
+        with self._lock:
+            return self._shard(0).mapped() if len(self._shards) == 1 else None
+
     def unmap(self) -> None:
         """Closes the memory maps, whose pages count as this process's memory."""
         with self._lock:

@@ -13,7 +13,7 @@ from fjlt_kernels import Download, batches, map_tensors, to_device
 from fjlt_torch._convert import arrays, columns, inputs, sources
 from fjlt_torch._convert.extent import Extent
 from fjlt_torch._convert.ids import HOST, Ids, integer_ids, new_ids, only_id
-from fjlt_torch._index.ivf.packing.encoder import encode
+from fjlt_torch._index.ivf.packing.encoder import encode, prepared_for
 from fjlt_torch._index.rows import precision
 from fjlt_torch._index.rows.attributes import Column, to_store
 from fjlt_torch._index.rows.errors import inherited_error
@@ -250,6 +250,8 @@ class Transaction:
         self._note(extent)
 
     def _append_pieces(self, source: sources.Source, labels: _Labels) -> None:
+        if self.store.packing is not None:
+            self.store = prepared_for(self.store, source, labels.ids)
         with progress_bar("adding rows", len(source)) as progress:
             for rows in source.slices():
                 piece = source.piece(rows).to(self.store.device)

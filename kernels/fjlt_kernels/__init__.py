@@ -28,6 +28,7 @@ from fjlt_kernels._graphs import device_constant, is_capturing, keep_for_graphs,
 from fjlt_kernels._layouts import (
     BLOCK,
     CODE_BLOCK,
+    CODES_PER_OCTAVE,
     ERROR_CODES,
     KEY_BYTES,
     KEY_SHIFT,
@@ -44,11 +45,13 @@ from fjlt_kernels._layouts import (
     Codebook,
     Codes,
     Filter,
+    Intervals,
     InvertedLists,
     Matching,
     Neighbours,
     Preconditioner,
     Rows,
+    Shortlist,
     Table,
     code_words,
     middle_code,
@@ -70,12 +73,14 @@ from fjlt_kernels._trees import bytes_held, map_tensors
 from fjlt_kernels.reference.balls import joined
 from fjlt_kernels.reference.decode import Trailers, pack_rows, trailers_of
 from fjlt_kernels.reference.hadamard import paley_entries, paley_order
+from fjlt_kernels.reference.intervals import coding_errors
 from fjlt_kernels.reference.look_up import band_keys
 from fjlt_kernels.reference.probe_rule import deviations, weighted_gaps
 from fjlt_kernels.reference.quantise import group_norm
-from fjlt_kernels.reference.rescore import candidates_of, distance
+from fjlt_kernels.reference.rescore import admitted, candidates_of, distance
 from fjlt_kernels.reference.scatter import keys_from, mixed, scatter_dense, targets
 from fjlt_kernels.reference.scatter import scatter as scatter_with_gradient
+from fjlt_kernels.reference.search import keys_of
 from fjlt_kernels.reference.signs import sign_codes
 
 KERNELS = (
@@ -89,6 +94,8 @@ KERNELS = (
     "search",
     "range_search",
     "probe_units",
+    "shortlist",
+    "rerank",
     "rescore",
     "brute_force",
     "look_up",
@@ -96,6 +103,7 @@ KERNELS = (
 )
 __all__ = [
     "BLOCK",
+    "CODES_PER_OCTAVE",
     "CODE_BLOCK",
     "ERROR_CODES",
     "KERNELS",
@@ -123,6 +131,7 @@ __all__ = [
     "Estimated",
     "Filter",
     "Handover",
+    "Intervals",
     "InvertedLists",
     "Matching",
     "Neighbours",
@@ -130,9 +139,11 @@ __all__ = [
     "Probes",
     "Radius",
     "Rows",
+    "Shortlist",
     "Table",
     "Trailers",
     "Traits",
+    "admitted",
     "assign",
     "backend",
     "band_keys",
@@ -141,6 +152,7 @@ __all__ = [
     "bytes_held",
     "candidates_of",
     "code_words",
+    "coding_errors",
     "copy_with_plans",
     "decode",
     "deviations",
@@ -155,6 +167,7 @@ __all__ = [
     "joined",
     "keep_for_graphs",
     "keys_from",
+    "keys_of",
     "look_up",
     "map_tensors",
     "middle_code",
@@ -172,6 +185,7 @@ __all__ = [
     "quantise",
     "range_search",
     "recorded",
+    "rerank",
     "rescore",
     "rotate",
     "rotation_shape",
@@ -180,6 +194,7 @@ __all__ = [
     "scatter_dense",
     "scatter_with_gradient",
     "search",
+    "shortlist",
     "sign_codes",
     "targets",
     "threads_for_kernels",
@@ -286,6 +301,46 @@ def probe_units(
     filter: Filter | None = None,
 ) -> Tensor:
     """The unit of the stopping rule for each query, as `search` would find it."""
+
+
+@dispatched
+def shortlist(
+    queries: Tensor,
+    /,
+    rows: Rows,
+    table: Table,
+    budget: Bounded | Estimated,
+    intervals: Intervals,
+    caps: Tensor,
+    *,
+    filter: Filter | None = None,
+    work: Tensor | None = None,
+) -> Shortlist:
+    """A search of packed rows whose keys and uppers are those of their originals, and which rescores nothing.
+
+    It lists the rows within each query's limit, and within its entry of `caps`, which are keys. The lists'
+    radii must cover the originals. A backend may leave a query unfinished at `max_rescored` candidates.
+    """
+
+
+@dispatched
+def rerank(
+    originals: Tensor,
+    /,
+    places: Tensor,
+    rows: Rows,
+    slots: Tensor,
+    signs: Tensor,
+    largest: float,
+    queries: Tensor,
+    owners: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """For pairs of a row of `originals` and a query: the true distance, and how much further that row is
+    from its packed row than the packed row says. With no `owners`, the distances are 0.
+
+    `places` and `owners` are int64, and `slots` int32. Equal places should come together. `signs` are those
+    of the rows' rotation, and `largest` is as in `Intervals`.
+    """
 
 
 @dispatched

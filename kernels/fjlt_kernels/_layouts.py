@@ -28,6 +28,7 @@ BALL_SLACK = 1.01  # covers rounding in the test of whether a list is within rea
 TRAILER = 3  # words of a packed row, after its codes
 MOST_CENTRES = 2**16  # of a codebook
 ERROR_CODES = 2**9  # that fit below a packed row's step
+CODES_PER_OCTAVE = 32  # of the ratio of a row's error to its step
 
 MISSING = -(2**63)  # the value of an attribute that a row lacks
 
@@ -75,7 +76,7 @@ class Codebook(NamedTuple):
     A packed row is int32 words. The first hold its codes, of `bits` each, laid out so that a shift and
     a mask of one word give four successive codes as bytes. A level is a code less `middle_code`.
     The next `TRAILER` words are: the step, with at most 15 significant bits, so that all backends
-    decode alike, above a code of the row's error that no kernel reads; the norm of the residual; and
+    decode alike, above a code of the row's distance from its original; the norm of the residual; and
     the number of its centre, below a bfloat16 bound on what a scan leaves out.
     A scan sees all of a code of 1, 2 or 4 bits, and the top 6 bits of 8.
     """
@@ -211,6 +212,22 @@ class Table(NamedTuple):
         """The share of the lists past which it is cheaper to probe them all, and so to need no copies."""
         copies = self.lists.homes.shape[0] if self.lists else 0
         return 1 - copies / max(1, self.slots.shape[0])
+
+
+class Intervals(NamedTuple):
+    """How far packed rows may be from their originals. `reference/intervals.py` gives the formulas."""
+
+    sigmas: float  # of each row's own error, or 0 for true bounds
+    largest: float  # the error of a row that does not record its own
+    spare: float  # is added to every error
+
+
+class Shortlist(NamedTuple):
+    """The rows whose originals may be among each query's nearest."""
+
+    counts: Tensor  # (queries,) int64, and -1 for a query that was left unfinished
+    slots: Tensor  # int32, query after query
+    limits: Tensor  # (queries,) float32: the key that a row had to be within, before its cap
 
 
 class BandTable(NamedTuple):

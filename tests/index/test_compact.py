@@ -5,6 +5,7 @@ import io
 import math
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -265,3 +266,14 @@ def test_bad_rows_add_nothing():
             index.add(torch.full((300, 16), bad))
     assert index.stats() == before
     assert (index.search(torch.full((16,), math.inf), 2).ids == -1).all()
+
+
+def test_a_file_is_coded_as_precisely_as_an_array(tmp_path, monkeypatch):
+    monkeypatch.setattr("fjlt_torch._convert.sources.PIECE", 2**15)
+    rows = clustered(20_000, 32, clusters=200)
+    np.save(tmp_path / "rows.npy", rows.numpy())
+    errors = []
+    for given in (rows, ft.read_vectors(tmp_path / "rows.npy")):
+        index = ft.Index(32, bits=2, seed=0)
+        errors.append((index.get(index.add(given)) - rows).norm())
+    assert errors[1] < 1.03 * errors[0]

@@ -261,3 +261,41 @@ def test_duplicates_in_tight_groups_take_linear_work(monkeypatch):
     index.add(rows)
     assert index.duplicates(0.5).tolist() == [0, 1, 2, 3] * 5000
     assert sum(pairs) < 100 * len(rows)
+
+
+@pytest.mark.parametrize(
+    ("metric", "early", "late", "rank"),
+    [("l2", 5, 300, 64), ("cosine", 20, 300, 64), ("l2", 20, 600, 4)],
+)
+def test_rows_that_came_before_their_neighbours(metric, early, late, rank):
+    """The early rows are coded around distant centres, and the late ones around centres of their own."""
+    points, axes = torch.randn(20, 1, 64), torch.randn(rank, 64) / rank**0.5
+
+    def near(count, within):
+        return (points + within * torch.randn(20, count, rank) @ axes).flatten(0, 1)
+
+    parts = torch.cat([torch.randn(5000, 64), near(early, 0.02 * rank / 64)]), near(late, 0.03)
+    rows, queries, index = (
+        torch.cat(parts),
+        near(20, 0.01 * rank / 64),
+        ft.Index(64, metric, bits=2, seed=0),
+    )
+    for part in parts:
+        index.add(part)
+    truth = all_distances(queries, rows, metric)
+    assert (truth.argmin(1) < len(parts[0])).float().mean() > 0.5
+    assert recall_of(index.search(queries, 10, originals=rows), truth) >= 0.9875
+    assert recall_of(index.build().search(queries, 10, originals=rows), truth) >= 0.9875
+    radius = float(truth.flatten().kthvalue(2000).values)
+    assert (
+        len(index.search_radius(queries, radius, recall=0.99, originals=rows).ids) >= 0.9875 * 2000
+    )
+
+    firsts = slice(5000, len(parts[0]))
+    truth = all_distances(rows[firsts], rows, metric)
+    truth[:, firsts].fill_diagonal_(torch.inf)
+    graph = index.knn_graph(3, originals=rows)
+    assert recall_of([part[firsts] for part in graph], truth) >= 0.9875
+    radius = float(truth.amin(1).median())
+    exact, groups = (index.duplicates(radius, recall=r, originals=rows)[firsts] for r in (1, 0.99))
+    assert (groups == exact).float().mean() >= 0.975

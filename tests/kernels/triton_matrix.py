@@ -7,6 +7,7 @@ It needs no GPU.
 """
 
 import argparse
+import contextlib
 import re
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -126,6 +127,10 @@ def searches(sample):
         table = table._replace(codec="packed", stats=None, centre_dots=None, lists=lists)
         kernels.search(empty(5000, 784), rows, table, by_rule, 10)
         kernels.decode(packed, codebook)
+        # On the meta device it stops where it would read the results.
+        with contextlib.suppress(NotImplementedError, RuntimeError):
+            intervals = kernels.Intervals(2.0, 1.0, 0.1)
+            kernels.shortlist(empty(5000, 784), rows, table, by_rule, intervals, empty(5000))
 
     for metric, dtype, count, size, width in (
         ("l2", torch.float32, 999, 10**5, 384),

@@ -23,24 +23,19 @@ from fjlt_torch._convert.sources import Source
 from fjlt_torch._index.calibration.model import rounding_sigmas
 from fjlt_torch._index.ivf.lists import lists_of_slots
 from fjlt_torch._index.query import originals
-from fjlt_torch._index.query.candidates import Judge, for_codes
 from fjlt_torch._index.query.nearest import nearest
 from fjlt_torch._index.query.radius import judged, within
-from fjlt_torch._index.query.widening import Verdict, widen
+from fjlt_torch._index.query.widening import widen
 from fjlt_torch._index.rows.attributes import Attributes, Column
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.search import budgets
 from fjlt_torch._index.search.batch import QueryBatch
 from fjlt_torch._index.search.filter import Filter
-from fjlt_torch._index.search.view import EXACT, Cache, Goal, Promise, View
+from fjlt_torch._index.search.view import EXACT, Cache, Promise, View
 from fjlt_torch._progress import progress_bar
 from fjlt_torch._random import Draws
 
-_FIRST, _GROWTH, _MOST = (
-    4,
-    4,
-    64,
-)  # of the nearest rows that a row looks at in turn, itself included
+_FIRST, _GROWTH, _MOST = (4, 4, 64)  # of the nearest rows that a row looks at in turn
 _USUAL = 16  # such rows, for a sample and for the first look outside a group
 _MANY_COPIES = 8  # Fewer are found as quickly by searching.
 _TIGHT_GROUP, _LEADERS = (
@@ -155,9 +150,7 @@ class _Job:
         while len(slots) > _TIGHT_GROUP:
             sample = slots[to_device(draws.sample(len(slots), _LEADERS), slots.device)]
             batch = QueryBatch(self.view, self.vectors(sample))
-            is_crowded = ~self._judged(
-                batch.queries, None, batch.search(_TIGHT_GROUP, self.promise)
-            )[1]
+            is_crowded = ~judged(self.nearest(batch, _TIGHT_GROUP, None), self.radius)[1]
             for leader in sample[is_crowded].split(1) if is_crowded.any() else ():
                 if is_left[leader]:
                     is_left[self._join_ball(leader)] = False
@@ -166,13 +159,20 @@ class _Job:
                 break
         return slots
 
-    def _judged(self, queries: Tensor, numbers: Tensor | None, found: Neighbours) -> Verdict:
-        """Marks the candidates that may be within the radius, and the rows that need no more of them."""
+    def nearest(
+        self, batch: QueryBatch, k: int, probes: Probes | None, is_capped: bool = True
+    ) -> Neighbours:
+        """In the lists that `probes` chooses, or else as the promise needs. If it `is_capped`, only the
+        rows within the radius count."""
+        budget = None
+        if probes is not None:
+            assert self.view.main is not None
+            sigmas = rounding_sigmas(1 - self.promise.recall)
+            budget = budgets.estimated(self.view.main, k, sigmas, sigmas)._replace(probes=probes)
         if not self.re_ranks:
-            return judged(found, self.radius)
-        if numbers is None:
-            numbers = torch.arange(len(queries), device=queries.device)
-        return Judge(self.store, queries, self.promise, 1, self.radius)(numbers, found)
+            return batch.search(k, budget or self.promise)
+        radius = self.radius if is_capped else None
+        return originals.re_ranked(batch, self.source, k, self.promise, radius, budget)
 
     def _outside_groups(self, labels: Tensor) -> View:
         """The view with a column that holds each row's group."""
@@ -184,35 +184,25 @@ class _Job:
         )
 
     def _look_from(
-        self, slots: Tensor, batch: QueryBatch, goal: Callable[[int], Goal], first: int, most: int
+        self, slots: Tensor, batch: QueryBatch, probes: Probes | None, first: int, most: int
     ) -> Tensor:
-        store, candidates, unfinished = self.store, [], []
-        judge = partial(self._judged, batch.queries)
+        store, unfinished = self.store, []
         for queries, found, (wanted, is_done) in widen(
             batch,
-            lambda part, k: part.search(k, goal(k)),
-            judge,
+            partial(self.nearest, probes=probes),
+            lambda _, found: judged(found, self.radius),
             first,
             min(most, store.live),
             _GROWTH,
         ):
-            wanted &= found.ids != store.ids[slots[queries], None]
-            candidates.append(originals.Candidates.of(queries, found.ids, wanted))
+            self.groups.join(slots[queries[wanted.nonzero()[:, 0]]], store.find(found.ids[wanted]))
             unfinished.append(slots[queries[~is_done & (most < store.live)]])
-        if self.re_ranks:
-            measured = originals.measured(store, self.source, batch.queries, candidates, None)
-            candidates = [
-                originals.Candidates.of(queries, found.ids, judged(found, self.radius)[0])
-                for queries, found in measured
-            ]
-        for queries, ids in candidates:
-            self.groups.join(slots[queries[(ids >= 0).nonzero()[:, 0]]], store.find(ids[ids >= 0]))
         return torch.cat(unfinished)
 
     def look(
         self,
         slots: Tensor,
-        goal: Callable[[int], Goal],
+        probes: Probes | None,
         first: int,
         most: int,
         labels: Tensor | None = None,
@@ -235,7 +225,9 @@ class _Job:
                     batch = batch._replace(
                         filter=Filter(different={"group": Values("integer", labels[part].long())})
                     )
-                unfinished.append(self._look_from(part, batch, goal, first, most))
+                elif self.source is not None:  # Or each row's original would be read a second time.
+                    batch = batch._replace(filter=Filter(exclude=self.store.ids[part, None]))
+                unfinished.append(self._look_from(part, batch, probes, first, most))
                 progress.update(len(part))
         slots = torch.cat(unfinished)
         return slots[self.store.ids[slots].argsort()]
@@ -254,33 +246,25 @@ class _Job:
             to_device(Draws(self.view.seed, 5).sample(len(slots), _SAMPLE), slots.device)
         ]
         batch = QueryBatch(self.view, self.vectors(sample))
-        truth = batch.search(_USUAL, self.budget(None, _USUAL))
+        search = partial(self.nearest, k=_USUAL, is_capped=False)
+        truth = search(batch, probes=Probes(math.inf))
         others = truth.distances.masked_fill(truth.ids == self.store.ids[sample, None], math.inf)
         next_closest = (
             others.flatten().topk(math.ceil(_FEWEST_MISSES / allowed), largest=False).values[-1]
         )
-        pairs = (
-            self._judged(batch.queries, None, truth)[0] | (others <= next_closest)
-        ) & others.isfinite()
+        pairs = (judged(truth, self.radius)[0] | (others <= next_closest)) & others.isfinite()
         paired = pairs.any(1).nonzero()[:, 0]
         limits = truth.distances.where(pairs, -math.inf)[paired].amax(1, keepdim=True)
         true_counts = (truth.distances[paired] <= limits).sum(1)
         probed = 1
         while probed < len(main.lists.sizes) / 8:
             probes = Probes(probed)
-            found = batch.on_part(
-                paired, partial(QueryBatch.search, k=_USUAL, goal=self.budget(probes, _USUAL))
-            ).distances
+            found = batch.on_part(paired, partial(search, probes=probes)).distances
             missed = (true_counts - (found <= limits).sum(1)).clamp(min=0).float()
             if missed.sum() + missed.norm() + 1 <= allowed * pairs.sum():
                 return probes
             probed += 1 + probed // 3
         return None
-
-    def budget(self, probes: Probes | None, count: int) -> Goal:
-        assert self.view.main is not None
-        sigmas = rounding_sigmas(1 - self.promise.recall)
-        return budgets.estimated(self.view.main, count, sigmas, sigmas)._replace(probes=probes)
 
 
 def duplicates(
@@ -291,19 +275,12 @@ def duplicates(
     store, everyone = job.store, job.store.slots_by_id()
     pending = job.without_tight_groups(job.without_copies(everyone)) if store.live else everyone
     job.use_tables_of(view_for(len(pending)))  # Only the rows that are left pay for a build.
-
-    def usual_goal(_: int) -> Goal:
-        return for_codes(promise) if job.re_ranks else promise
-
-    probes = job.cheapest_probes(pending)
-    pending = job.look(
-        pending, usual_goal if probes is None else partial(job.budget, probes), _FIRST, _MOST
-    )
+    pending = job.look(pending, job.cheapest_probes(pending), _FIRST, _MOST)
     count = _USUAL
     while len(pending):
         labels = job.groups.labels().clone()
         is_resting = labels[pending] == labels[pending].bincount().argmax()
-        looking = job.look(pending[~is_resting], usual_goal, count, count, labels)
+        looking = job.look(pending[~is_resting], None, count, count, labels)
         # Rows that are done have been joined to all their pairs, so the largest group is done with the rest.
         pending = torch.cat([looking, pending[is_resting]]) if len(looking) else looking
         count *= 2

@@ -1,7 +1,6 @@
 """Re-ranking by the full vectors: the user's `originals`, or a store's own rows in float64.
 
-A query asks for more candidates until the `Judge` finds that the rest cannot matter. Only those that may be
-neighbours are read, once for the whole batch and in the order of their ids.
+Only the rows that may be neighbours are read, once for the whole batch and in the order of their ids.
 """
 
 from __future__ import annotations
@@ -9,35 +8,25 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, inf
+from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
-from fjlt_kernels import Neighbours, Rows
+from fjlt_kernels import Ball, Estimated, Neighbours
 from fjlt_torch._convert import arrays, sources
 from fjlt_torch._convert.sources import Source
-from fjlt_torch._index.query.candidates import Judge, for_codes
-from fjlt_torch._index.query.widening import MOST_PAIRS, widen
-from fjlt_torch._index.rows.errors import errors_of
+from fjlt_torch._index.host import ascending, places_of
+from fjlt_torch._index.metrics import DTYPES
+from fjlt_torch._index.query import rounded
+from fjlt_torch._index.query.shortlists import MOST_PAIRS, Pairs, shortlists
+from fjlt_torch._index.rows.errors import intervals_of, largest_error
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.search.batch import QueryBatch
 from fjlt_torch._index.search.view import Promise
-
-
-class Candidates(NamedTuple):
-    """Some of the queries by number, and the ids that each must measure, padded with -1."""
-
-    queries: Tensor
-    ids: Tensor
-
-    @classmethod
-    def of(cls, queries: Tensor, ids: Tensor, wanted: Tensor) -> Candidates:
-        columns = wanted.any(0).nonzero()
-        width = int(columns[-1]) + 1 if len(columns) else 1
-        return cls(queries, ids[:, :width].where(wanted[:, :width], -1))
+from fjlt_torch._random import seeded_rotation
 
 
 def source_of(originals: Any, store: Store) -> Source | None:
@@ -64,38 +53,63 @@ def source_of(originals: Any, store: Store) -> Source | None:
     return source
 
 
-def _check_against_store(store: Store, ids: Tensor, rows: Tensor) -> None:
-    slots = store.find(ids)
-    stored = store.take(slots).float()
-    if store.metric.normalises:
-        lengths = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
-        if not (lengths.isfinite() & (lengths > 1e-15)).all():
-            lengths = torch.linalg.vector_norm(
-                rows, dim=1, keepdim=True, dtype=kernels.widest(rows.device)
-            )
-        lengths = lengths.where(lengths > 0, 1)
-        rows = (rows / lengths).float()
-        if store.packing is None:
-            stored = (stored / lengths).float()
-    scale = 2.0 ** -math.frexp(1.0 if store.metric.normalises else store.extent.peak)[1]
-    gaps = torch.linalg.vector_norm(stored.sub_(store.transformed(rows)).mul_(scale), dim=1)
-    is_wrong = ~(gaps <= errors_of(store, slots)[0] * scale)
-    if is_wrong.any():
+def _refuse_wrong_rows(ids: Tensor, is_right: Tensor) -> None:
+    if not is_right.all():
         raise ValueError(
-            f"row {int(ids[is_wrong][0]):,} of originals is not the vector that was added under that id; "
+            f"row {int(ids[~is_right][0]):,} of originals is not the vector that was added under that id; "
             "give the array whose row i is the vector of id i"
         )
+
+
+def _refuse_missing_rows(source: Source, ids: Tensor) -> None:
+    if int(ids[-1]) >= len(source):
+        raise ValueError(
+            f"originals has {len(source):,} rows, but the index holds id {int(ids[-1]):,}; row i must be "
+            "the vector of id i"
+        )
+
+
+def _slots_of(store: Store, ids: Tensor) -> Tensor:
+    """Mostly a row's id is its slot."""
+    is_plain = store.live == store.used > int(ids[-1]) and torch.equal(store.ids[ids], ids)
+    return ids.int() if is_plain else store.find(ids)
+
+
+def _against_codes(
+    store: Store, rows: Tensor, places: Tensor, ids: Tensor, queries: Tensor, owners: Tensor | None
+) -> Tensor:
+    """The distances of `kernels.rerank`, for rows that must be those of these ascending ids."""
+    assert store.packing is not None
+    signs, (_, largest, spare) = (
+        seeded_rotation(store.packing.seed, store.dim, store.device),
+        intervals_of(store),
+    )
+    distances, excesses = kernels.rerank(
+        rows, places, store.as_rows(), _slots_of(store, ids), signs, largest, queries, owners
+    )
+    _refuse_wrong_rows(ids, excesses <= spare)
+    return distances
+
+
+def _check_against_store(store: Store, ids: Tensor, rows: Tensor) -> None:
+    if store.packing is not None:
+        _against_codes(store, rows, torch.arange(len(ids), device=ids.device), ids, rows[:0], None)
+        return
+    stored = store.take(_slots_of(store, ids)).float()
+    if store.metric.normalises:
+        wide = kernels.widest(rows.device)
+        lengths = torch.linalg.vector_norm(rows, dim=1, keepdim=True, dtype=wide)
+        rows, stored = ((part / lengths.where(lengths > 0, 1)).float() for part in (rows, stored))
+    scale = 2.0 ** -math.frexp(1.0 if store.metric.normalises else store.extent.peak)[1]
+    gaps = torch.linalg.vector_norm(stored.sub_(store.transformed(rows)).mul_(scale), dim=1)
+    _refuse_wrong_rows(ids, gaps <= largest_error(store) * scale)
 
 
 def read(store: Store, source: Source | None, ids: Tensor) -> Tensor:
     """The full vectors of distinct, ascending ids, as queries. With no `source` they are the store's own."""
     if source is None or not len(ids):
         return store.metric.as_queries(store.reconstruct(store.find(ids)))
-    if int(ids[-1]) >= len(source):
-        raise ValueError(
-            f"originals has {len(source):,} rows, but the index holds id {int(ids[-1]):,}; row i must be "
-            "the vector of id i"
-        )
+    _refuse_missing_rows(source, ids)
     rows = source.take(ids).to(store.device)
     rows = (arrays.as_float64("originals", rows) if store.is_wide else rows.float()).contiguous()
     _check_against_store(store, ids, rows)
@@ -111,68 +125,109 @@ def vectors_in(store: Store, source: Source | None, slots: Tensor) -> Tensor:
     return torch.cat(parts)[places]
 
 
-def _rescored(
-    queries: Tensor, rows: Rows, slots: Tensor, k: int, known: Neighbours | None
-) -> Neighbours:
-    """`kernels.rescore`, which takes only float32. In float64 the distances stay float64."""
-    if torch.float64 not in (queries.dtype, rows.vectors.dtype):
-        return kernels.rescore(queries, rows, slots, k, known=known)
-    distances = queries.new_full(slots.shape, math.inf, dtype=torch.float64)
-    ids = torch.full_like(slots, -1, dtype=torch.int64)
-    owners, columns = (slots >= 0).nonzero().unbind(1)
-    for batch in kernels.batches(len(owners), 32 * queries.shape[1]):
-        pairs = owners[batch], columns[batch]
-        distances[pairs] = kernels.distance(
-            queries[owners[batch]], rows.vectors[slots[pairs]], rows.metric
-        )
-        ids[pairs] = rows.ids[slots[pairs]]
-    if known is not None:
-        distances, ids = torch.cat([known.distances, distances], 1), torch.cat([known.ids, ids], 1)
-    return kernels.nearest_by_id(distances, ids, k)
+def _by_id(ids: Tensor, owners: Tensor, queries: int) -> tuple[Tensor, Tensor]:
+    """The distinct pairs of an id and a query, in the order of their ids."""
+    bits, names = queries.bit_length(), None
+    if int(ids.max()) >> 63 - bits:
+        names, ids = ids.unique(return_inverse=True)
+    keys = ascending(ids << bits | owners)
+    if (repeats := keys[1:] == keys[:-1]).any():
+        keys = keys[pad(~repeats, (1, 0), value=True)]
+    return keys >> bits if names is None else names[keys >> bits], keys & (1 << bits) - 1
 
 
-def measured(
-    store: Store, source: Source | None, queries: Tensor, groups: list[Candidates], k: int | None
-) -> Iterator[tuple[Tensor, Neighbours]]:
-    """For each group, its queries and their k nearest candidates by true distance, or all of them."""
-    ids = torch.cat([group.ids.flatten() for group in groups]).unique()
-    ids = ids[ids >= 0]
-    positions = [
-        torch.searchsorted(ids, group.ids).int().masked_fill_(group.ids < 0, -1) for group in groups
-    ]
-    group_queries = [queries[group.queries] for group in groups]
-    found: list[Any] = [None] * len(groups)
-    size = max(1, sources.PIECE // store.dim)
-    for start in range(0, max(1, len(ids)), size):
-        chunk_ids = ids[start : start + size]
-        rows = Rows(read(store, source, chunk_ids), chunk_ids, store.metric.name)
-        for number, group_positions in enumerate(positions):
-            in_chunk = (group_positions >= start) & (group_positions < start + size)
-            slots = torch.where(in_chunk, group_positions - start, -1)
-            found[number] = _rescored(
-                group_queries[number], rows, slots, k or slots.shape[1], found[number]
+def _distances(
+    store: Store, source: Source | None, queries: Tensor, ids: Tensor, owners: Tensor
+) -> Tensor:
+    """For pairs in the order of their ids. They are float64 where the vectors or the queries are."""
+    if source is not None:
+        _refuse_missing_rows(source, ids)
+        rows = source.in_place if store.packing is not None else None
+        if rows is not None and rows.dtype in DTYPES and rows.device == store.device:
+            return _against_codes(store, rows, ids, ids, queries, owners)
+    distinct, places = ids.unique_consecutive(return_inverse=True)
+    size, parts = max(1, sources.PIECE // store.dim), []
+    ends = places_of(pad(places.diff() > 0, (1, 0)) & (places % size == 0)).cpu()
+    chunks = (column.tensor_split(ends) for column in (places % size, ids, owners))
+    for wanted, at, names, asking in zip(distinct.split(size), *chunks, strict=True):
+        if source is not None and store.packing is not None:
+            rows = source.take(wanted).to(store.device)
+            rows = (rows if rows.dtype in DTYPES else rows.float()).contiguous()
+            parts.append(_against_codes(store, rows, at, names, queries, asking))
+            continue
+        rows = read(store, source, wanted)
+        for batch in kernels.batches(len(at), 32 * store.dim):
+            parts.append(
+                kernels.distance(queries[asking[batch]], rows[at[batch]], store.metric.name)
             )
-    for group, (distances, nearest) in zip(groups, found, strict=True):
-        yield group.queries, Neighbours(distances.float(), nearest)
+    is_wide = store.is_wide or queries.dtype is torch.float64
+    return torch.cat(parts) if is_wide else torch.cat(parts).float()
+
+
+def _order(keys: Tensor) -> Tensor:
+    """A stable `argsort` of fewer than 2³¹ integers of 32 bits."""
+    return ascending(keys.long() << 31 | torch.arange(len(keys), device=keys.device)) & 2**31 - 1
+
+
+def _measured(batch: QueryBatch, source: Source | None, held: list[Pairs]) -> tuple[Tensor, Ball]:
+    store, (queries, owners, slots) = batch.view.store, map(torch.cat, zip(*held, strict=True))
+    queries, ids, distances = ascending(queries), store.ids[slots], owners.float()
+    if len(ids):
+        ids, owners = _by_id(ids, owners, len(batch.queries))
+        distances = _distances(store, source, batch.queries, ids, owners)
+        if distances.dtype is torch.float64:
+            order = distances.argsort(stable=True)
+        else:
+            bits = (distances + 0.0).view(torch.int32)
+            order = _order(bits ^ (bits >> 31 & 2**31 - 1))
+        order = order[_order(owners[order])]
+        distances, ids = distances[order].float(), ids[order]
+    counts = owners.bincount(minlength=len(batch.queries))
+    if batch.report:
+        batch.report.work[:, -1] += counts
+    return queries, Ball(pad(counts[queries].cumsum(0), (1, 0)), distances, ids)
 
 
 def answers(
     batch: QueryBatch,
     source: Source | None,
+    k: int | None,
     promise: Promise,
-    first: int,
-    k: int = 1,
     radius: float | None = None,
-) -> Iterator[tuple[Tensor, Neighbours]]:
-    """Some of the queries, and their k true neighbours, until each has been answered. With a `radius`, they
-    get all their candidates, which include the rows within it."""
-    store, search = batch.view.store, partial(QueryBatch.search, goal=for_codes(promise))
-    judge, kept = Judge(store, batch.queries, promise, k, radius), k if radius is None else None
-    groups: list[Candidates] = []
-    for queries, found, (wanted, _) in widen(batch, search, judge, first, store.live):
-        groups.append(Candidates.of(queries, found.ids, wanted))
-        if sum(group.ids.numel() for group in groups) > 2 * MOST_PAIRS:
-            yield from measured(store, source, batch.queries, groups, kept)
-            groups = []
-    if groups:
-        yield from measured(store, source, batch.queries, groups, kept)
+    budget: Estimated | None = None,
+) -> Iterator[tuple[Tensor, Ball]]:
+    """Some of the queries by number, and their candidates in order of true distance, until each has been
+    answered. The candidates include the k nearest, or those within the `radius`, or with both the rows that
+    are both."""
+    find = rounded.candidates if batch.view.store.packing is None else shortlists
+    held: list[Pairs] = []
+    for pairs in find(batch, k, promise, radius, budget):
+        held.append(pairs)
+        if sum(len(each.slots) for each in held) > MOST_PAIRS // 2:
+            yield _measured(batch, source, held)
+            held = []
+    if held:
+        yield _measured(batch, source, held)
+
+
+def re_ranked(
+    batch: QueryBatch,
+    source: Source | None,
+    k: int,
+    promise: Promise,
+    radius: float | None = None,
+    budget: Estimated | None = None,
+) -> Neighbours:
+    """The k nearest by the full vectors. With a `radius`, those beyond it may be wrong or missing."""
+    store = batch.view.store
+    ids = store.ids.new_full((len(batch.queries), k), -1)
+    distances = torch.full_like(ids, inf, dtype=torch.float32)
+    for queries, ball in answers(batch, source, k, promise, radius, budget) if store.live else ():
+        places = ball.offsets[:-1, None] + torch.arange(k, device=ids.device)
+        places.masked_fill_(places >= ball.offsets[1:, None], -1)
+        distances[queries] = pad(ball.distances, (0, 1), value=inf)[places]
+        ids[queries] = pad(ball.ids, (0, 1), value=-1)[places]
+    if batch.report and store.live:
+        read = "the float64 vectors" if source is None else "the originals"
+        batch.report.routes[f"read {read} of the likeliest rows"] = None
+    return Neighbours(distances, ids)

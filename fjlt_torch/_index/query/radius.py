@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
@@ -17,7 +17,7 @@ from fjlt_torch._index.query.nearest import is_blurred
 from fjlt_torch._index.query.widening import Verdict, widen
 from fjlt_torch._index.search import results
 from fjlt_torch._index.search.batch import QueryBatch
-from fjlt_torch._index.search.view import Promise
+from fjlt_torch._index.search.view import EXACT, Promise
 
 # A search at a recall takes each ball from this many nearest rows. A larger ball is found exactly.
 _FIRST, _MOST = 16, 432
@@ -36,22 +36,31 @@ def _as_ball(found: Neighbours, radius: float) -> Ball:
     )
 
 
+def _exactly(batch: QueryBatch, radius: float, source: Source | None, re_ranks: bool) -> Ball:
+    if not re_ranks:
+        return batch.search(1, Radius(radius))
+
+    def trimmed(ball: Ball) -> Ball:
+        kept = ball.distances <= radius
+        return Ball(pad(kept.cumsum(0), (1, 0))[ball.offsets], ball.distances[kept], ball.ids[kept])
+
+    answers = originals.answers(batch, source, None, EXACT, radius)
+    return _in_order((queries, trimmed(ball)) for queries, ball in answers)
+
+
 def _at_a_recall(
-    batch: QueryBatch, radius: float, promise: Promise
+    batch: QueryBatch, radius: float, promise: Promise, source: Source | None, re_ranks: bool
 ) -> Iterator[tuple[Tensor, Ball]]:
     most, crowded = min(batch.view.store.live, _MOST), []
-    rounds = widen(
-        batch,
-        partial(QueryBatch.search, goal=promise),
-        lambda _, found: judged(found, radius),
-        _FIRST,
-        most,
-    )
+    search: Callable[..., Neighbours] = partial(QueryBatch.search, goal=promise)
+    if re_ranks:
+        search = partial(originals.re_ranked, source=source, promise=promise, radius=radius)
+    rounds = widen(batch, search, lambda _, found: judged(found, radius), _FIRST, most)
     for queries, (distances, ids), (_, is_whole) in rounds:
         yield queries[is_whole], _as_ball(Neighbours(distances[is_whole], ids[is_whole]), radius)
         crowded.append(queries[~is_whole])
     if len(rest := torch.cat(crowded).sort().values):
-        yield rest, batch.on_part(rest, lambda part: part.search(1, Radius(radius)))
+        yield rest, batch.on_part(rest, lambda part: _exactly(part, radius, source, re_ranks))
 
 
 def _in_order(parts: Iterator[tuple[Tensor, Ball]]) -> Ball:
@@ -70,19 +79,20 @@ def _has_blurred_queries(batch: QueryBatch, ball: Ball, radius: float) -> bool:
 def within(
     batch: QueryBatch, radius: float, promise: Promise, source: Source | None = None
 ) -> Ball:
-    """At a recall, or by the full vectors, the ball is the start of a long enough list of nearest rows."""
+    """At a recall, the ball is the start of a long enough list of nearest rows."""
     store = batch.view.store
     if not len(batch.queries) or not store.live:
         return batch.search(1, Radius(radius))
     if not promise.is_proved:
         # The queries with the most pairs count most here, which they do not in the calibration.
         promise = Promise((1 + promise.recall) / 2)
-    if source is None and not store.is_wide:
+
+    def search(re_ranks: bool) -> Ball:
         if promise.is_proved:
-            ball = batch.search(1, Radius(radius))
-        else:
-            ball = _in_order(_at_a_recall(batch, radius, promise))
-        if not _has_blurred_queries(batch, ball, radius):
-            return ball
-    answers = originals.answers(batch, source, promise, _FIRST, radius=radius)
-    return _in_order((queries, _as_ball(found, radius)) for queries, found in answers)
+            return _exactly(batch, radius, source, re_ranks)
+        return _in_order(_at_a_recall(batch, radius, promise, source, re_ranks))
+
+    if source is not None or store.is_wide:
+        return search(True)
+    ball = search(False)
+    return search(True) if _has_blurred_queries(batch, ball, radius) else ball

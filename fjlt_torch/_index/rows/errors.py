@@ -11,16 +11,15 @@ import math
 import torch
 from torch import Tensor
 
-from fjlt_kernels import ERROR_CODES, Trailers, code_words, trailers_of
+from fjlt_kernels import CODES_PER_OCTAVE, ERROR_CODES, Intervals, code_words, coding_errors
 from fjlt_torch._index.rows.store import Store
 
-_PER_OCTAVE = 32  # codes
 _FLOAT32 = 2.0**-16  # of a row's length: above what rotating it and decoding it round
 
 
 def with_errors(steps: Tensor, errors: Tensor) -> Tensor:
     """float32 steps, with the codes of these errors in their last bits."""
-    codes = ((errors / steps).log2() * _PER_OCTAVE + 0.01).ceil() + ERROR_CODES // 2
+    codes = ((errors / steps).log2() * CODES_PER_OCTAVE + 0.01).ceil() + ERROR_CODES // 2
     codes = codes.clamp(min=1).where(codes < ERROR_CODES, 0)
     return (steps.view(torch.int32) | codes.int()).view(torch.float32)
 
@@ -57,16 +56,46 @@ def inherited_error(store: Store) -> float:
     return largest_error(store) * (2 if store.metric.normalises else 1)
 
 
-def errors_of(store: Store, slots: Tensor) -> tuple[Tensor, Trailers | None]:
-    """A bound for each slot; and for packed rows their trailers, in the shape of the slots."""
+def intervals_of(store: Store, sigmas: float = 0.0) -> Intervals:
+    """For packed rows. The errors of rows that were coded twice follow no model, and so get true bounds. So
+    do narrow rows, for which those are the tighter."""
+    assert store.packing is not None
+    is_estimated = not store.merged_error and sigmas**2 < store.dim - 1
+    spare = _FLOAT32 * _usual_length(store) + store.merged_error
+    return Intervals(sigmas if is_estimated else 0.0, store.packing.errors.largest, spare)
+
+
+def errors_of(store: Store, slots: Tensor) -> Tensor:
+    """A bound for each slot."""
     if store.packing is None:
-        return torch.full_like(slots, largest_error(store), dtype=torch.float32), None
-    codebook = store.packing.codebook
-    first = code_words(store.dim, codebook.bits)
-    words = store.vectors[:, first:].index_select(0, slots.flatten())
-    trailers = trailers_of(words, codebook._replace(centres=codebook.centres[:, :0]))
-    codes = words[:, 0] & ERROR_CODES - 1
-    errors = trailers.steps * torch.exp2((codes - ERROR_CODES // 2) / _PER_OCTAVE)
-    errors = errors.where((codes > 0) | (trailers.steps == 0), store.packing.errors.largest)
-    errors += _FLOAT32 * _usual_length(store) + store.merged_error
-    return errors.view(slots.shape), Trailers(*(field.reshape(slots.shape) for field in trailers))
+        return torch.full_like(slots, largest_error(store), dtype=torch.float32)
+    codebook, (_, largest, spare) = store.packing.codebook, intervals_of(store)
+    trailers = store.vectors[:, code_words(store.dim, codebook.bits) :].index_select(
+        0, slots.flatten()
+    )
+    no_codes = codebook._replace(centres=codebook.centres[:, :0])
+    return coding_errors(trailers, no_codes, largest)[0].view(slots.shape) + spare
+
+
+def reach_of(store: Store, queries: Tensor, errors: Tensor) -> Tensor:
+    """How much these errors of the rows can change `Metric.as_lengths` of each query's distances."""
+    if store.metric.is_inner_product:
+        return errors * queries.to(errors.dtype).norm(dim=1, keepdim=True)
+    if (
+        store.metric.normalises
+    ):  # A row within e of a unit vector is at an angle of at most asin(e).
+        return (2 * (errors.clamp(max=1).asin() / 2).sin()).where(errors < 1, 2)
+    return errors
+
+
+def query_errors(store: Store, queries: Tensor) -> Tensor:
+    """The same for the rounding of each float64 query to float32."""
+    exact = (
+        queries if store.wide is None or store.wide.origin is None else queries - store.wide.origin
+    )
+    errors = (exact - exact.float()).norm(dim=1, keepdim=True)
+    if store.metric.is_inner_product:
+        return errors * store.extent.peak * math.sqrt(store.dim)
+    if store.metric.normalises:
+        return 2 * errors / exact.norm(dim=1, keepdim=True).clamp(min=1e-300)
+    return errors

@@ -74,15 +74,19 @@ def _on_device(columns: tuple[int, ...], device: torch.device) -> Tensor:
     return to_device(torch.tensor(columns, dtype=torch.int32, device="cpu"), device)
 
 
-def _divided(
-    view: View, request: Request, filter: Filter
+def divided(
+    view: View, request: Request, filter: Filter, most_listed: int | None = None
 ) -> Iterator[tuple[slice | Tensor, View, Selection]]:
-    """The parts of a batch. They are slices in order, or else all are tensors."""
+    """The parts of a batch. They are slices in order, or else all are tensors.
+
+    A caller that gives `most_listed` makes its own tables, and so gets none for the groups of `same`.
+    """
     store, count, device = view.store, request.queries, view.store.device
     assert view.cache is not None
-    most_listed = (
-        -1 if isinstance(request.goal, Radius) else costs.most_listed(store.live, request.k)
-    )
+    has_tables = most_listed is None
+    if most_listed is None:
+        is_radius = isinstance(request.goal, Radius)
+        most_listed = -1 if is_radius else costs.most_listed(store.live, request.k)
     where = filter.tests(store)
     shared = store, most_listed, view.cache.last_filter, where
     matching = filter.matching(store)
@@ -93,7 +97,7 @@ def _divided(
     has_shared = bool(where) or is_shared(filter.allow) or is_shared(filter.exclude)
     columns = _on_device(tuple(matching.columns.tolist()), device)
     values = to_device(matching.values, device)
-    for group in groups.parts(view, request, matching, has_shared):
+    for group in groups.parts(view, request, matching, has_shared, has_tables):
         allow, exclude, members, group_values = filter.allow, filter.exclude, None, values
         if group.queries is not None:
             allow, exclude = of_queries(allow, group.queries), of_queries(exclude, group.queries)
@@ -142,7 +146,7 @@ class QueryBatch(NamedTuple):
         if self.filter is None:
             return serve(self.view, request, queries, self.report)
         scattered, parts = [], []
-        for members, view, selection in _divided(self.view, request, self.filter):
+        for members, view, selection in divided(self.view, request, self.filter):
             part, report = queries[members], self.report and self.report.part(members)
             parts.append(serve(view, Request(part.shape[0], k, goal, selection), part, report))
             if isinstance(members, Tensor):

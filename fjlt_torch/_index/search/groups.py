@@ -145,7 +145,9 @@ def _among_its_group(view: View, groups: Groups, column: int, code: int) -> View
     return view._replace(main=main._replace(table=table))
 
 
-def parts(view: View, request: Request, matching: Matching, has_shared: bool) -> Iterator[Part]:
+def parts(
+    view: View, request: Request, matching: Matching, has_shared: bool, has_tables: bool
+) -> Iterator[Part]:
     """`matching` may have its values anywhere, and has its columns on the CPU. To read the values is a
     GPU's one wait."""
     store, columns, goal = view.store, matching.columns.tolist(), request.goal
@@ -157,7 +159,9 @@ def parts(view: View, request: Request, matching: Matching, has_shared: bool) ->
         missing = groups.sizes[0] * (groups.codes[0] == kernels.MISSING)
         barred += float(groups.sizes.max() + missing + store.used - groups.end)
     traits = kernels.traits(store.device)
-    is_direct = costs.is_quicker_than_launches(traits, request.queries, store.used, store.dim)
+    is_direct = not has_tables or costs.is_quicker_than_launches(
+        traits, request.queries, store.used, store.dim
+    )
     if not matching.same or not request.queries or store.used < costs.FEWEST_GROUPED or is_direct:
         yield Part(None, view, math.inf if matching.same else barred)
         return

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
-from fjlt_kernels import Estimated, Handover, Radius, map_tensors
+from fjlt_kernels import Estimated, Handover, Radius, Table, map_tensors
 from fjlt_torch._index.ivf.segment import Segment, Settings
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.rows.subset import LastSubset
@@ -53,6 +53,8 @@ class Cache:
     recent: Segment | None = None  # of the rows since the main segment
     # The slots that passed a filter, and their table.
     filtered: tuple[Tensor, Segment] | None = None
+    # For `originals`: the slots that it covers, and the table of the recent rows and of the rough ones.
+    beside_lists: tuple[int, Table | None] | None = None
     other_tables: Any = None  # those of an index that has no lists, as the papers' have none
     last_filter: LastSubset = field(default_factory=LastSubset)
 

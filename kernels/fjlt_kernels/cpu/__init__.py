@@ -24,9 +24,11 @@ from fjlt_kernels._layouts import (
     Codebook,
     Codes,
     Filter,
+    Intervals,
     Neighbours,
     Preconditioner,
     Rows,
+    Shortlist,
     Table,
 )
 from fjlt_kernels._stopping_rule import MARGINS, STOPPING_RULE
@@ -237,6 +239,65 @@ def range_search(
         offsets=offsets,
     )
     return Ball(offsets=offsets, distances=found[0].distances, ids=found[0].ids)
+
+
+def shortlist(
+    queries: Tensor,
+    rows: Rows,
+    table: Table,
+    budget: Bounded | Estimated,
+    intervals: Intervals,
+    caps: Tensor,
+    *,
+    filter: Filter | None = None,
+    work: Tensor | None = None,
+) -> Shortlist:
+    counts, limits, slots = rows.ids.new_empty(len(queries)), torch.empty_like(caps), []
+
+    def allocate(count: int) -> Shortlist:
+        slots.append(counts.new_empty(count, dtype=int32))
+        return Shortlist(counts, slots[0], limits)
+
+    _native.shortlist(
+        queries=queries,
+        rows=rows,
+        table=table,
+        budget=budget,
+        **_CONSTANTS,
+        intervals=intervals,
+        caps=caps,
+        filter=filter,
+        work=work,
+        limits=limits,
+        allocate=allocate,
+    )
+    return Shortlist(counts, slots[0], limits)
+
+
+def rerank(
+    originals: Tensor,
+    places: Tensor,
+    rows: Rows,
+    slots: Tensor,
+    signs: Tensor,
+    largest: float,
+    queries: Tensor,
+    owners: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    distances, excesses = (places.new_empty(len(places), dtype=float32) for _ in range(2))
+    _native.rerank(
+        originals=originals,
+        places=places,
+        rows=rows,
+        slots=slots,
+        signs=signs,
+        largest=largest,
+        queries=queries,
+        owners=owners,
+        distances=distances,
+        excesses=excesses,
+    )
+    return distances, excesses
 
 
 def probe_units(

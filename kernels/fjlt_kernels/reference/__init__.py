@@ -8,10 +8,11 @@ from fjlt_kernels.reference.look_up import look_up
 from fjlt_kernels.reference.precondition import precondition
 from fjlt_kernels.reference.project import project
 from fjlt_kernels.reference.quantise import quantise
+from fjlt_kernels.reference.rerank import rerank
 from fjlt_kernels.reference.rescore import brute_force, rescore
 from fjlt_kernels.reference.rotate import rotate
 from fjlt_kernels.reference.scatter import scatter
-from fjlt_kernels.reference.search import probe_units, search
+from fjlt_kernels.reference.search import probe_units, search, shortlist
 
 __all__ = [
     "assign",
@@ -24,8 +25,10 @@ __all__ = [
     "project",
     "quantise",
     "range_search",
+    "rerank",
     "rescore",
     "rotate",
     "scatter",
     "search",
+    "shortlist",
 ]

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fjlt_kernels._layouts import BLOCK, ZERO, Rows, Table, rounding
+from fjlt_kernels._layouts import BLOCK, ZERO, Intervals, Rows, Table, rounding
 from fjlt_kernels._tensors import batches, full_precision, unpack_signs
-from fjlt_kernels.reference.decode import vectors_at
+from fjlt_kernels.reference.decode import trailers_of, vectors_at
+from fjlt_kernels.reference.intervals import intervals_of
 from fjlt_kernels.reference.precondition import precondition
 from fjlt_kernels.reference.quantise import quantise
 
@@ -27,6 +28,8 @@ class Keys(NamedTuple):
         Tensor  # (tiles, queries of a tile, rows of a block); not finite where there is no row
     )
     bounds: Tensor  # on the error of each estimate
+    # With intervals: the offset and the spread of each row, as (tiles, 1, rows of a block).
+    widening: tuple[Tensor, ...] = ()
 
 
 def bits_as_points(packed: Tensor) -> Tensor:
@@ -34,8 +37,12 @@ def bits_as_points(packed: Tensor) -> Tensor:
     return (1 - unpack_signs(packed, torch.float32)) / 2
 
 
-def _rows_of(rows: Rows, table: Table, blocks: Tensor, centres: Tensor) -> tuple[Tensor, ...]:
-    """The residuals of these blocks' rows from their `centres`, the norms, and the rounding errors."""
+def _rows_of(
+    rows: Rows, table: Table, blocks: Tensor, centres: Tensor, intervals: Intervals | None
+) -> tuple[Tensor, ...]:
+    """The residuals of these blocks' rows from their `centres`, the norms, and the rounding errors. With
+    `intervals` the rows are stretched, and their offsets and spreads follow."""
+    widening: list[Tensor] = []
     slots = table.slots.view(len(table.codes), -1)[blocks]
     if table.codec == "binary":
         residuals = bits_as_points(table.codes[blocks].mT) - centres[:, None]
@@ -44,8 +51,19 @@ def _rows_of(rows: Rows, table: Table, blocks: Tensor, centres: Tensor) -> tuple
     if table.codec == "packed":  # These are rounded again, around the centre of their list.
         assert table.for_rows is not None
         decoded = vectors_at(rows, slots.flatten().clamp(min=0))
+        points = precondition(decoded, table.for_rows)
+        if intervals is not None:
+            assert rows.codebook is not None and table.lists is not None
+            packed, scale = rows.vectors[slots.flatten().clamp(min=0)], table.for_rows.scale
+            stretches, *widening = intervals_of(
+                packed, rows.codebook, rows.metric, intervals, scale
+            )
+            trailers, all_centres = trailers_of(packed, rows.codebook), table.lists.centres.points
+            around = all_centres[trailers.centres.clamp(max=len(all_centres) - 1)]
+            points += (stretches[:, None] - 1) * (points - around)
+            widening[0] += (stretches.square() - 1) * (scale * trailers.norms).square()
         codes, stats, _ = quantise(
-            precondition(decoded, table.for_rows),
+            points,
             slots.flatten(),
             centres=centres,
             owners=torch.arange(slots.numel(), device=blocks.device) // BLOCK,
@@ -58,7 +76,7 @@ def _rows_of(rows: Rows, table: Table, blocks: Tensor, centres: Tensor) -> tuple
         codes, stats = table.codes[blocks], table.stats[blocks]
     norms, steps, errors = stats.unbind(1)
     residuals = (codes.transpose(1, 2).flatten(2).float() - ZERO) * steps[..., None]
-    return residuals, norms.square(), errors
+    return residuals, norms.square(), errors, *(part.view(-1, 1, BLOCK) for part in widening)
 
 
 def _ranges(starts: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,7 +87,13 @@ def _ranges(starts: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def scan(
-    points: Tensor, rows: Rows, table: Table, centres: Tensor, offsets: Tensor, wanted: Tensor
+    points: Tensor,
+    rows: Rows,
+    table: Table,
+    centres: Tensor,
+    offsets: Tensor,
+    wanted: Tensor,
+    intervals: Intervals | None = None,
 ) -> Iterator[Keys]:
     """Scores each query against the runs of blocks that `wanted`, (queries, runs), marks for it.
 
@@ -95,8 +119,8 @@ def scan(
         own_blocks, block = blocks[some].unique(return_inverse=True)
         around = centres[runs[own_groups] % len(centres)]
         block_centres = around[torch.zeros_like(own_blocks).scatter_(0, block, group)]
-        residuals, squares, errors = (
-            part[block] for part in _rows_of(rows, table, own_blocks, block_centres)
+        residuals, squares, errors, *widening = (
+            part[block] for part in _rows_of(rows, table, own_blocks, block_centres, intervals)
         )
         asked = points[queries[own_groups]]
         if rows.metric == "ip":
@@ -112,4 +136,4 @@ def scan(
         with full_precision(points.device):
             estimates.baddbmm_(asked[group], residuals.mT, alpha=-2)
         positions = blocks[some, None] * side + torch.arange(side, device=block.device)
-        yield Keys(queries[groups[some]], positions, estimates, bounds)
+        yield Keys(queries[groups[some]], positions, estimates, bounds, tuple(widening))

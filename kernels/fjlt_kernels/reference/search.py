@@ -16,11 +16,22 @@ from torch import Tensor, inf
 from torch.nn.functional import pad
 
 from fjlt_kernels._budgets import Bounded, Estimated
-from fjlt_kernels._layouts import LISTS, SCANNED, Filter, InvertedLists, Neighbours, Rows, Table
+from fjlt_kernels._layouts import (
+    LISTS,
+    SCANNED,
+    Filter,
+    Intervals,
+    InvertedLists,
+    Neighbours,
+    Rows,
+    Shortlist,
+    Table,
+)
 from fjlt_kernels._stopping_rule import STOPPING_RULE as RULE
 from fjlt_kernels._tensors import full_precision, widest
 from fjlt_kernels.reference import probe_rule
 from fjlt_kernels.reference.assign import squared_distances
+from fjlt_kernels.reference.intervals import widened
 from fjlt_kernels.reference.limits import Limits
 from fjlt_kernels.reference.precondition import precondition
 from fjlt_kernels.reference.rescore import admitted, rescore
@@ -46,7 +57,9 @@ class _Search:
         filter: Filter | None,
         known: Neighbours | None = None,
         work: Tensor | None = None,
+        intervals: Intervals | None = None,
     ) -> None:
+        self.intervals = intervals
         self.queries, self.rows, self.table = queries, rows, table
         self.budget, self.filter, self.work = budget, filter, work
         map = table.preconditioner(budget)
@@ -97,9 +110,14 @@ class _Search:
         if self.work is not None:
             side = len(table.slots) // max(1, len(table.codes))
             self.work[:, SCANNED] += side * (wanted * self.offsets.diff()[: wanted.shape[1]]).sum(1)
-        for keys in scan(self.points, self.rows, table, self.centres, self.offsets, wanted):
+        runs = self.centres, self.offsets, wanted
+        for keys in scan(self.points, self.rows, table, *runs, self.intervals):
             margins = self.limits.margin * keys.bounds
-            lower = keys.estimates - margins
+            lower, upper = keys.estimates - margins, keys.estimates + margins
+            if keys.widening:
+                is_ip = self.rows.metric == "ip"
+                lengths = self.limits.lengths[keys.queries, None] if is_ip else None
+                lower, upper = widened(lower, upper, keys.widening[0], keys.widening[1], lengths)
             limits = pad(self.limit, (0, 1), value=-inf)[keys.queries, None]
             tile, nth, row = ((lower <= limits) & (lower < inf)).nonzero().unbind(1)
             query, position = keys.queries[tile, nth], keys.positions[tile, row]
@@ -111,7 +129,7 @@ class _Search:
             pairs = tile[kept], nth[kept], row[kept]
             query, slots, lower = query[kept], slots[kept], lower[pairs]
             if rank := self.budget.rank:
-                uppers = lower + 2 * margins[pairs]
+                uppers = upper[pairs]
                 least = pad(uppers, (0, 1), value=inf)[_least(query, uppers, count, rank)]
                 self.uppers = torch.cat([self.uppers, least], 1).topk(rank, largest=False).values
                 self.limit = self.limit.fmin(self.limits.of_uppers(self.uppers[:, -1]))
@@ -204,6 +222,35 @@ def search(
     else:
         job.scan_lists(table.lists)
     return job.rescore(Neighbours(found.distances.clone(), found.ids.clone())), None
+
+
+def shortlist(
+    queries: Tensor,
+    rows: Rows,
+    table: Table,
+    budget: Bounded | Estimated,
+    intervals: Intervals,
+    caps: Tensor,
+    *,
+    filter: Filter | None = None,
+    work: Tensor | None = None,
+) -> Shortlist:
+    assert table.lists is not None
+    job = _Search(queries, rows, table, budget, filter, work=work, intervals=intervals)
+    if not (isinstance(budget, Estimated) and budget.probes):
+        job.limit = job.limit.minimum(caps)
+    job.scan_lists(table.lists)
+    query, slots, keys = map(torch.cat, zip(*job.candidates, strict=True))
+    kept = keys <= job.limit.minimum(caps)[query]
+    counts = torch.bincount(query[kept], minlength=len(queries))
+    return Shortlist(counts, slots[kept][query[kept].argsort(stable=True)], job.limit)
+
+
+def keys_of(queries: Tensor, table: Table, metric: str, distances: Tensor) -> Tensor:
+    """The largest key of a row that is within each query's true distance."""
+    assert table.for_queries is not None
+    points = precondition(queries, table.for_queries)
+    return Limits(queries, points, table, metric, Bounded(0, 1)).of_distances(distances)
 
 
 def probe_units(

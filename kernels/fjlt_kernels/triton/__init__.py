@@ -1,5 +1,8 @@
 """The Triton backend. docs/contributing/gpu-kernels.md gives what each call costs."""
 
+import functools
+
+from fjlt_kernels import reference
 from fjlt_kernels.triton.assign import assign
 from fjlt_kernels.triton.brute_force import brute_force
 from fjlt_kernels.triton.decode import decode
@@ -13,7 +16,10 @@ from fjlt_kernels.triton.replay import recorded
 from fjlt_kernels.triton.rescore import rescore
 from fjlt_kernels.triton.rotate import rotate
 from fjlt_kernels.triton.scatter import scatter
-from fjlt_kernels.triton.search import probe_units, range_search, search
+from fjlt_kernels.triton.search import probe_units, range_search, search, shortlist
+
+# Its time goes to bringing the rows from the host.
+rerank = functools.partial(reference.rerank, rotate=rotate, decode=decode)
 
 __all__ = [
     "INTERPRETED",
@@ -30,8 +36,10 @@ __all__ = [
     "quantise",
     "range_search",
     "recorded",
+    "rerank",
     "rescore",
     "rotate",
     "scatter",
     "search",
+    "shortlist",
 ]

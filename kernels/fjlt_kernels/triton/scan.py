@@ -18,6 +18,7 @@ from torch import Tensor
 from fjlt_kernels import _layouts
 from fjlt_kernels.triton.decode import scan_step, scanned_bytes, trailers
 from fjlt_kernels.triton.eligibility import Eligibility, is_filtered, is_live, passes_filter
+from fjlt_kernels.triton.intervals import Widening, intervals_of, widened
 from fjlt_kernels.triton.numbers import byte_dot, sortable, word_dots
 from fjlt_kernels.triton.route import (
     COARSE_ERROR,
@@ -204,6 +205,7 @@ def scan_kernel(
     work: Work,
     candidates: Candidates,
     eligible: Eligibility,
+    widening: Widening,
     dim: tl.tensor,
     row_words: tl.tensor,
     stage: tl.tensor,
@@ -212,15 +214,19 @@ def scan_kernel(
     BITS: tl.constexpr,
     INT8: tl.constexpr,
     QUERIES: tl.constexpr,
+    WIDENS: tl.constexpr,
 ) -> None:
     """The programs share out the items of work, each of which is QUERIES queries by a few tiles of rows.
 
     `codes` is (blocks, width / 4, 16, 4), or (blocks, width, 64) for bits. With BITS it is the packed rows,
     (slots, row_words), of `dim` coordinates. A scan either lists the rows whose keys are within the limit,
     or keeps only minima: of the uppers in `work.buckets`, and of each list's keys in `work.hits`.
+    If it WIDENS, the keys are those of the packed rows' originals.
     """
     SIDE: tl.constexpr = _CODE_BLOCK if METRIC == "hamming" else _BLOCK
     SUMS: tl.constexpr = tl.int32 if INT8 else tl.float32
+    # The minima leave out the terms that all their rows share, which spares the registers that those need.
+    DEFERS: tl.constexpr = not (LISTS_CANDIDATES or BITS > 0 or METRIC == "hamming")
     width = width_of(points, METRIC)
     if points.lists > 0:
         items = tl.load(counters_of(stage, work, points.lists) + points.lists)
@@ -240,6 +246,11 @@ def scan_kernel(
                 base, base_error, by_error, by_norm = _around(
                     centre, query, points, lists, work.margin, METRIC
                 )
+            if DEFERS:
+                limit += (tl.abs(limit) + tl.abs(base)) * 2.0**-21 - (base - base_error)
+                limit = tl.where(member >= 0, tl.minimum(limit, _LARGEST), -float("inf"))
+                base = 0.0
+                base_error = 0.0
             weight = 2 * tl.load(points.notes + query * NOTES + STEP)
             zero = (tl.load(points.notes + query * NOTES + CODE_SUM) * _ZERO).to(SUMS)
             planes = points.planes + query * 2 * width
@@ -267,6 +278,10 @@ def scan_kernel(
                     step = scan_step(step * table.row_scale, BITS)
                     norm *= table.row_scale
                     error *= table.row_scale
+                    if WIDENS:
+                        word = tl.load(rows + tl.cdiv(dim * BITS, 32), slot >= 0, other=0)
+                        stretch, offset, spread = intervals_of(word, norm, dim, widening)
+                        step *= stretch
                     theirs = tl.minimum(theirs, points.lists - 1)
                     base, base_error, by_error, by_norm = _around(
                         theirs, query, points, lists, work.margin, METRIC
@@ -283,13 +298,19 @@ def scan_kernel(
                     step = tl.load(own + SIDE, inside, other=0)
                     error = tl.load(own + 2 * SIDE, inside, other=0)
                 bound = base_error + by_norm * norm + by_error * error
+                if WIDENS:
+                    bound *= stretch
                 if METRIC != "ip":
-                    estimate += norm * norm + 2 * tl.load(
-                        table.centre_dots + first + row, inside, other=0
-                    )
+                    centre_dot = tl.load(table.centre_dots + first + row, inside, other=0)
+                    estimate += norm * norm + 2 * (centre_dot * stretch if WIDENS else centre_dot)
                     bound += work.margin * points.rounding * norm * norm
                 estimate += base - weight * step * (sums - zero).to(tl.float32)
             key = estimate - bound
+            upper = estimate + bound
+            if WIDENS:
+                length = tl.sqrt(tl.load(points.notes + query * NOTES + SQUARES))
+                key = widened(key, offset, spread, length, False, METRIC)
+                upper = widened(upper, offset, spread, length, True, METRIC)
 
             if LISTS_CANDIDATES:
                 passes = key <= limit
@@ -305,7 +326,6 @@ def scan_kernel(
                         passes &= to_home > tl.load(state + THRESHOLD)
                     _list(passes, query, slot, candidates)
             else:
-                upper = estimate + bound
                 if is_filtered(eligible):  # noqa: SIM102
                     if tl.max((key <= limit).to(tl.int32)) > 0:
                         passes = passes_filter(key <= limit, query, slot, eligible)
@@ -314,6 +334,15 @@ def scan_kernel(
                 least_keys = tl.minimum(least_keys, key)
                 least_uppers = tl.minimum(least_uppers, upper)
 
+        if DEFERS:
+            tl.debug_barrier()  # Or the compiler would keep what is loaded again here.
+            member = _item(nth, stage, table, points, lists, work, QUERIES)[1]
+            query = tl.maximum(member, 0).to(tl.int64)
+            state = work.state + query * STATE
+            shared, shared_error, _, _ = _around(centre, query, points, lists, work.margin, METRIC)
+            least_keys += shared - shared_error
+            least_uppers += shared + shared_error
+            limit = tl.minimum(tl.load(state + LIMIT, member >= 0, other=-float("inf")), _LARGEST)
         if not LISTS_CANDIDATES:
             if (stage == PROBED) & (points.lists > 0):
                 least = tl.min(least_keys, 0)[None, :]

@@ -15,12 +15,22 @@ from torch import Tensor, float32, int32
 
 from fjlt_kernels import _layouts
 from fjlt_kernels._budgets import Bounded, Estimated, Probes, Radius, margin_of
-from fjlt_kernels._layouts import Ball, Filter, Neighbours, Rows, Table, padded_width
+from fjlt_kernels._layouts import (
+    Ball,
+    Filter,
+    Intervals,
+    Neighbours,
+    Rows,
+    Shortlist,
+    Table,
+    padded_width,
+)
 from fjlt_kernels.reference.balls import joined, within
 from fjlt_kernels.reference.rescore import count_rescored, with_pending
 from fjlt_kernels.triton import workspace
 from fjlt_kernels.triton.decode import centre_dots, stored_of
 from fjlt_kernels.triton.eligibility import eligibility_of
+from fjlt_kernels.triton.intervals import Widening
 from fjlt_kernels.triton.launch import (
     VERSION,
     Group,
@@ -74,6 +84,7 @@ class _Search:
         filter: Filter | None,
         work: Tensor | None = None,
         units: Tensor | None = None,
+        intervals: Intervals | None = None,
     ) -> None:
         self.queries, self.rows, self.table, self.filter = queries, rows, table, filter
         self.budget, self.report = budget, work
@@ -156,6 +167,12 @@ class _Search:
                 table.for_rows.scale if table.for_rows else 1.0,
             )
         )
+        scale, self.widens = self.codes.values.row_scale, intervals is not None
+        sigmas, largest, spare = intervals or (0.0, 0.0, 0.0)
+        is_cosine = int(rows.metric == "cosine")
+        self.widening = Group(
+            Widening(sigmas + 0.0, largest * scale, spare * scale, scale, is_cosine)
+        )
         self.stored = stored_of(rows.vectors, rows.codebook)
         self.eligible = eligibility_of(rows, filter)
 
@@ -229,10 +246,8 @@ class _Search:
 
     def scan(self, stage: int, lists_candidates: bool = False) -> None:
         codebook = self.rows.codebook if self.table.codec == "packed" else None
-        # Four warps would spill registers when unpacking, with tensor memory, in Triton 3.4's code, and
-        # with `wgmma` before Triton 3.9. Elsewhere eight execute half as much again.
-        capability = capability_of(self.queries.device)
-        spills = 100 <= capability < 120 or VERSION < ((3, 9) if capability == 90 else (3, 5))
+        # Four warps would spill registers when unpacking, with tensor memory, and in Triton 3.4's code.
+        spills = 100 <= capability_of(self.queries.device) < 120 or VERSION == (3, 4)
         launch(
             scan_kernel,
             self.programs,
@@ -243,6 +258,7 @@ class _Search:
             self.work,
             self.candidates,
             self.eligible,
+            self.widening,
             self.queries.shape[1] if codebook else 0,
             self.rows.vectors.shape[1] if codebook else 0,
             stage,
@@ -251,6 +267,7 @@ class _Search:
             codebook.bits if codebook else 0,
             self.int8,
             self.tile_queries,
+            self.widens,
             num_warps=8 if codebook or spills else 4,
         )
         if self.report is not None:
@@ -269,6 +286,10 @@ class _Search:
         report[:, : _layouts.RESCORED].index_add_(0, work.members[lists, places].long(), done)
 
     def list_candidates(self) -> None:
+        self.find_limits()
+        self.scan(self.last_stage, lists_candidates=True)
+
+    def find_limits(self) -> None:
         """With no rank the limit is final from the start, so the first scan is also the last."""
         self.last_stage = HIT if self.budget.rank else PROBED
         for stage in range(FIRST if self.list_count else PROBED, HIT) if self.budget.rank else ():
@@ -277,7 +298,6 @@ class _Search:
             self.scan(stage)
         if self.list_count or self.budget.rank:
             self.select(self.last_stage)
-        self.scan(self.last_stage, lists_candidates=True)
 
     def most_candidates(self) -> int:
         return 0 if self.queries.is_meta else int(self.counts.max())
@@ -353,6 +373,36 @@ def range_search(
     if most > job.room:
         job.list_again(most, most)
     return within(job.rescore(most, most), budget.radius)
+
+
+def shortlist(
+    queries: Tensor,
+    rows: Rows,
+    table: Table,
+    budget: Bounded | Estimated,
+    intervals: Intervals,
+    caps: Tensor,
+    *,
+    filter: Filter | None = None,
+    work: Tensor | None = None,
+) -> Shortlist:
+    job = _Search(queries, rows, table, budget, filter, work, intervals=intervals)
+    job.make_room(min(room_for(budget.rank), budget.max_rescored), 1)
+    job.start()
+    hard_limits, limits = (
+        job.state[:, column.value] for column in (workspace.HARD_LIMIT, workspace.LIMIT)
+    )
+    if not (isinstance(budget, Estimated) and budget.probes):
+        limits.copy_(hard_limits.clamp_(max=caps))
+    job.find_limits()
+    uncapped = limits.clone()
+    limits.clamp_(max=caps)
+    job.scan(job.last_stage, lists_candidates=True)
+    if (wanted := min(job.most_candidates(), budget.max_rescored)) > job.room:
+        job.list_again(wanted, 1)
+    counts = job.counts.long().masked_fill_(job.counts > job.room, -1)
+    is_listed = torch.arange(job.room, device=counts.device) < counts[:, None]
+    return Shortlist(counts, job.candidates.values.slots[is_listed], uncapped)
 
 
 def probe_units(

@@ -14,20 +14,23 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
-from fjlt_kernels import BLOCK, Centres, InvertedLists, Preconditioner, Table, to_device
+from fjlt_kernels import BLOCK, Centres, InvertedLists, Preconditioner, Table, Trailers, to_device
 from fjlt_torch._format.contents import Contents
 from fjlt_torch._index.ivf.build import MOST_HELD_OUT
 from fjlt_torch._index.ivf.codecs.int8 import Int8Codec
 from fjlt_torch._index.ivf.kmeans import list_sums
-from fjlt_torch._index.ivf.lists import restored, steadied
+from fjlt_torch._index.ivf.lists import inverted_lists, lay_out, look_up, restored, steadied
 from fjlt_torch._index.ivf.packing.centres import is_held_out, router_for, router_with
 from fjlt_torch._index.ivf.preconditioner import Coordinates, restored_rotation, unrotated
 from fjlt_torch._index.ivf.segment import Codec, Entries, Segment, Settings
 from fjlt_torch._index.metrics import L2
+from fjlt_torch._index.rows.errors import errors_of
 from fjlt_torch._index.rows.packing import Router
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._progress import progress_bar
 from fjlt_torch._random import Draws
+
+_ROUGH = 1.25  # With one bit, an ordinary row is 1.3 to 1.6 times its error from a centre.
 
 
 def _homes_of(
@@ -45,6 +48,32 @@ def _homes_of(
     if store.metric.normalises:  # A zero row is as far as an orthogonal one.
         lengths.hypot_(~rows.any(1).bool() * router.map.scale)
     return lists, lengths
+
+
+def _trailers(store: Store, slots: Tensor) -> Trailers:
+    assert store.packing is not None
+    codebook = store.packing.codebook
+    words = store.vectors[:, kernels.code_words(store.dim, codebook.bits) :].index_select(0, slots)
+    return kernels.trailers_of(words, codebook._replace(centres=codebook.centres[:, :0]))
+
+
+def rough_slots(store: Store, table: Table) -> Tensor:
+    """The rows whose errors are as large as their distances from later centres.
+
+    Such a row came before its neighbours, and was coded around a distant centre. It decodes far from them,
+    and need not be in any list that their queries probe.
+    """
+    assert table.lists is not None and table.for_rows is not None
+    router, blocks = Router(table.for_rows, table.lists.centres), table.slots.view(-1, BLOCK)
+    owners = torch.repeat_interleave(table.lists.offsets.diff(), output_size=len(blocks))
+    found = []
+    for batch in kernels.batches(len(blocks), 8 * BLOCK * router.map.width):
+        slots, lists = blocks[batch].flatten(), owners[batch].repeat_interleave(BLOCK)
+        has_moved = (slots >= 0) & (_trailers(store, slots.clamp(min=0)).centres != lists)
+        slots = slots[has_moved]
+        lengths = _homes_of(store, router, slots, lists[has_moved])[1]
+        found.append(slots[lengths < _ROUGH * router.map.scale * errors_of(store, slots)])
+    return torch.cat(found)
 
 
 def _no_codes(slots: Tensor) -> Tensor:
@@ -120,6 +149,23 @@ class PackedCodec(Int8Codec):
         router = router_for(store.packing, store.extent.peak, store.metric)
         codec, table = cls._around(router.map, store, *_listed(store, router))
         return Segment(codec, table, store.used, _held_out(store, Draws(settings.seed, store.live)))
+
+    @classmethod
+    def by_own_centres(cls, store: Store, slots: Tensor, like: Codec | None) -> Table:
+        """A table that lists each of these slots under the centre that it is coded around, which is quick to
+        make. Its keys are those of the codec that it is `like`."""
+        assert store.packing is not None
+        codebook = store.packing.codebook
+        if isinstance(like, PackedCodec):
+            router = router_with(codebook.centres, like.rotation._replace(normalise=False))
+        else:
+            router = router_for(store.packing, store.extent.peak, store.metric)
+        trailers = _trailers(store, slots)
+        layout = lay_out(trailers.centres, 2 * len(codebook.centres), BLOCK)
+        norms = (trailers.norms + trailers.errors) * router.map.scale
+        lengths = norms[layout.members.clamp(min=0)].view(-1, BLOCK)
+        lists = inverted_lists(router.centres, layout, slots[:0], lengths, lengths.square())
+        return cls._around(router.map, store, look_up(slots, layout.members), lists)[1]
 
     def given_centres(self, store: Store, table: Table) -> Tensor:
         assert store.packing is not None and table.lists is not None

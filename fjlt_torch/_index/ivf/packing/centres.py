@@ -27,6 +27,7 @@ from fjlt_torch._random import Draws
 _ROUNDS = 8  # of k-means
 _ROWS_PER_LIST = 96  # in the sample, and at least in the index
 _SAMPLE_NUMBERS = 2**23  # in the sample, unless the batch has more
+_MOST_AHEAD_NUMBERS = 2**25  # in the sample of a file
 _GROWTH = 0.2
 _STRAY = 3.0  # times the usual distance to a centre
 _NUDGE = 0.1  # of the way from a centre to one of its rows, where a new centre starts
@@ -151,14 +152,45 @@ def _routed(
     return packing._replace(router=router), numbers, distances.sqrt_().div_(router.map.scale)
 
 
+def with_origin(store: Store) -> Packing:
+    assert store.packing is not None
+    centres = store.packing.codebook.centres
+    return (
+        store.packing if len(centres) else store.packing.extended(centres.new_zeros((1, store.dim)))
+    )
+
+
+def sample_size(store: Store, coming: int) -> int:
+    """The rows to give to `fitted_ahead`, or 0 if so many more rows would get few centres."""
+    assert store.packing is not None
+    total, numbers = store.live + coming, max(2**22, coming * store.packing.words)
+    size = min(_ROWS_PER_LIST * _wanted(total), min(numbers, _MOST_AHEAD_NUMBERS) // store.dim)
+    return size if coming >= _GROWTH * total else 0
+
+
+def fitted_ahead(store: Store, sample: Tensor, coming: int, peak: float, draws: Draws) -> Packing:
+    """With the centres for so many more rows, of which `sample` has some, rotated and shuffled. Otherwise the
+    first pieces of a file would be coded around the few centres that they alone need."""
+    packing, total = with_origin(store), store.live + coming
+    due = min(_wanted(total) - _wanted(store.live), _room(packing, total, 2), len(sample) // 8)
+    if due <= 0:
+        return packing
+    old, tried = packing.codebook.centres if coming < 0.9 * total else None, sample[:4096].clone()
+    packing = packing.extended(_fitted(sample, old, due, peak, store.metric, draws))
+    everyone = torch.arange(len(tried), device=tried.device)
+    packing, _, distances = _routed(packing, tried.__getitem__, everyone, peak, store.metric)
+    return packing._replace(
+        trained=packing.errors.rows + coming,
+        usual=float(distances.quantile(0.5)),
+        spare=16 + _wanted(total) // 16,
+    )
+
+
 def assigned(
     store: Store, rotated: Rotated, ids: Tensor, peak: float, draws: Draws, progress: Progress
 ) -> tuple[Packing, Tensor]:
     """The store's packing with the centres that these rows need, and the number of each row's."""
-    packing, metric = store.packing, store.metric
-    assert packing is not None
-    if not len(packing.codebook.centres):
-        packing = packing.extended(packing.codebook.centres.new_zeros((1, store.dim)))
+    packing, metric = with_origin(store), store.metric
     total = store.live + len(ids)
     untrained = min(total, packing.errors.rows - packing.trained + len(ids))
     due = _wanted(total) - _wanted(total - untrained)

@@ -11,6 +11,7 @@ import fjlt_kernels as kernels
 from fjlt_kernels import BLOCK, Trailers, to_device
 from fjlt_torch._buffers import allocate
 from fjlt_torch._convert.extent import Extent
+from fjlt_torch._convert.sources import Source
 from fjlt_torch._index.ivf.packing import centres
 from fjlt_torch._index.ivf.packing.rounding import Shaper, levels_for
 from fjlt_torch._index.metrics import Metric
@@ -90,6 +91,33 @@ def _packed(
     return kernels.pack_rows(codes, trailers, bits), errors
 
 
+def _rotated(rows: Tensor, packing: Packing, metric: Metric) -> Tensor:
+    floats = rows.float().contiguous()
+    return packing.rotated(_unit(floats, _lengths(floats)) if metric.normalises else floats)
+
+
+def prepared_for(store: Store, source: Source, ids: Tensor) -> Store:
+    """With the centres for all the rows of a source that will be added in pieces."""
+    assert store.packing is not None
+    size, draws = centres.sample_size(store, len(source)), Draws(store.packing.seed, len(source), 7)
+    if not size or source.shape[1] != store.dim or source.is_slow_at_random:
+        return store
+    places = draws.sample(len(source), size * 4 // 3)
+    places = places[~centres.is_held_out(ids.cpu()[places])].sort().values
+    sample = allocate((len(places), store.dim), torch.float32, store.device)
+    order, peak = to_device(draws.sample(len(places), len(places)), store.device), store.extent.peak
+    with torch.no_grad(), kernels.full_precision(store.device):
+        for batch in kernels.batches(len(places), 4 * store.dim) if len(places) else ():
+            rows = source.take_and_release(places[batch]).to(store.device).float()
+            peak = max(Extent.of(rows).peak, peak)
+            if (
+                not peak * store.dim < 2.0**125
+            ):  # Its own piece will refuse such a row, and name it.
+                return store
+            sample[order[batch]] = _rotated(rows, store.packing, store.metric)
+        return store._replace(packing=centres.fitted_ahead(store, sample, len(source), peak, draws))
+
+
 def encode(store: Store, rows: Tensor, ids: Tensor, extent: Extent) -> tuple[Tensor, Packing]:
     """Finite rows, packed, and the store's packing with any centres that they need."""
     before, metric = store.packing, store.metric
@@ -103,8 +131,7 @@ def encode(store: Store, rows: Tensor, ids: Tensor, extent: Extent) -> tuple[Ten
         )
 
     def rotated(chosen: Tensor | slice) -> Tensor:
-        floats = rows[chosen].float().contiguous()
-        return before.rotated(_unit(floats, _lengths(floats)) if metric.normalises else floats)
+        return _rotated(rows[chosen], before, metric)
 
     draws = Draws(before.seed, before.errors.rows, 2)
     packed = allocate((count, before.words), torch.int32, rows.device)

@@ -9,6 +9,7 @@
 #include "precondition.h"
 #include "project.h"
 #include "quantise.h"
+#include "rerank.h"
 #include "rescore.h"
 #include "rotate.h"
 #include "scatter.h"
@@ -22,5 +23,5 @@ constexpr auto kProject = project_picking;
 constexpr auto kProject = project;
 #endif
 
-const Kernels kKernels{kName,  hadamard, kProject, rotate,  precondition, quantise, decode,
-                       assign, search,   rescore,  look_up, scatter,      peak};
+const Kernels kKernels{kName,  hadamard, kProject, rotate, precondition, quantise, decode,
+                       assign, search,   rescore,  rerank, look_up,      scatter,  peak};

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "simd/vectors.h"
+#include "intervals.h"
 #include "precondition.h"
 #include "quantise.h"
 #include "simd/convert.h"
@@ -69,6 +70,8 @@ class UnpackedBlocks {
   explicit UnpackedBlocks(const Search& job)
       : codes(blocks_for(job.table.width) * kBlock * job.table.width),
         stats(blocks_for(job.table.width) * 3 * kBlock),
+        offsets(room_for_intervals(job)),
+        spreads(room_for_intervals(job)),
         job_(job),
         row_(job.table.width),
         work_(job.table.width),
@@ -81,6 +84,7 @@ class UnpackedBlocks {
 
   const Scratch<uint8_t> codes;
   const Scratch<float> stats;
+  const Scratch<float> offsets, spreads;  // of each row, if the search has intervals
 
   FJLT_NOINLINE void unpack(int64_t list, int64_t first, int64_t end) {
     const int32_t* slots = job_.table.slots + first * kBlock;
@@ -97,13 +101,32 @@ class UnpackedBlocks {
       for (int64_t i = 0; i < count; i += kFloats) {
         fetch(i + ahead, i + ahead + kFloats);
         unpack_rows<bits()>(slots + i, i / kBlock, i % kBlock);
+        const Floats stretches = job_.intervals ? widen(slots + i, i) : splat(1.0f);
         for (int64_t j = i; j < i + kFloats; ++j)
-          if (slots[j] >= 0 && trailer_at(slots[j])[2] % kMostCentres != list) recentre(slots[j], list, j);
+          if (slots[j] >= 0 && trailer_at(slots[j])[2] % kMostCentres != list)
+            recentre(slots[j], list, j, stretches[j - i]);
       }
     });
   }
 
  private:
+  static int64_t room_for_intervals(const Search& job) {
+    return job.intervals ? blocks_for(job.table.width) * kBlock : 0;
+  }
+
+  // Stretches one vector of rows, and notes their offsets and spreads.
+  FJLT_NOINLINE Floats widen(const int32_t* slots, int64_t position) {
+    float* own = stats + position / kBlock * 3 * kBlock + position % kBlock;
+    alignas(64) float errors[kFloats];
+    for (int j = 0; j < kFloats; ++j) errors[j] = slots[j] < 0 ? 0 : coding_error(*trailer_at(slots[j]));
+    const RowIntervals found = intervals_of(job_, load<float>(errors), load(own));
+    store(own + kBlock, load(own + kBlock) * found.stretches);
+    store(own + 2 * kBlock, load(own + 2 * kBlock) * found.stretches);
+    store(offsets + position, found.offsets);
+    store(spreads + position, found.spreads);
+    return found.stretches;
+  }
+
   FJLT_INLINE const uint32_t* row_at(int32_t slot) const { return packed_row(job_.rows.vectors, std::max(slot, 0)); }
 
   FJLT_INLINE const uint32_t* trailer_at(int32_t slot) const {
@@ -111,13 +134,20 @@ class UnpackedBlocks {
   }
 
   // A row that was coded around another centre is rounded again, around this list's, for this scan alone.
-  FJLT_NOINLINE void recentre(int32_t slot, int64_t list, int64_t position) {
+  FJLT_NOINLINE void recentre(int32_t slot, int64_t list, int64_t position, float stretch) {
     const int64_t width = job_.table.width;
     decode_row(job_.rows.vectors, slot, job_.rows.dim, row_);
     centre_row(conditioning_, 0, row_);
+    const uint32_t* trailer = trailer_at(slot);
+    if (stretch != 1) {
+      const Centres& centres = job_.lists.centres;
+      const float* own = centres.points + std::min<int64_t>(trailer[2] % kMostCentres, centres.count - 1) * width;
+      for (int64_t i = 0; i < width; ++i) row_[i] += (stretch - 1) * (row_[i] - own[i]);
+      const float norm = load_as<float>(trailer + 1) * job_.row_scale;
+      if (job_.rows.metric != Metric::ip) offsets[position] += (stretch * stretch - 1) * norm * norm;
+    }
     const float inflation = job_.rows.metric == Metric::ip ? (width + 32) * 0x1p-22f : 0;
     quantise_row(row_, job_.lists.centres.points + list * width, width, inflation, work_, position, codes, stats);
-    const uint32_t* trailer = trailer_at(slot);
     if (job_.rows.metric != Metric::cosine || step_of(trailer) || trailer[2] % kMostCentres) return;
     float& norm = stats[position / kBlock * 3 * kBlock + position % kBlock];
     norm = std::hypot(norm, float(job_.row_scale));  // A zero row is as far as an orthogonal one.

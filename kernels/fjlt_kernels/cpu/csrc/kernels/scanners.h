@@ -228,7 +228,7 @@ class ResidualScanner {
       if (tile_.size == kQueries || (tile_.size && i + 1 == visit.count)) {
         if (job_.work) count_work(unseen, is_first_part && visit.list >= 0, own, visit.copies);
         if (table.codec == Codec::packed) unpack(visit.list, visit.own);
-        if (unseen && job_.budget.rank <= kMostPreviewed && shortlists_.is_blank(tile_.owners[0])) {
+        if (unseen && !job_.intervals && job_.budget.rank <= kMostPreviewed && shortlists_.is_blank(tile_.owners[0])) {
           const Blocks first{own.first, std::min(own.end, own.first + kPreview)};
           with_constant<kQueries>(unseen, [&](auto n) { preview<n()>(first); });
           own.first = first.end;
@@ -252,7 +252,7 @@ class ResidualScanner {
     const uint8_t* const codes = codes_;
     const float* const all_stats = stats_;
     const int64_t first_block = first_block_;
-    for (int j = 0; j < N; ++j) tile_.limits[j] = limit_for(j);
+    for (int j = 0; j < N; ++j) take_limit(j);
     by_tiles(blocks.first - first_block, blocks.end - first_block, [&](auto count, int64_t b) FJLT_LAMBDA {
       constexpr int kAll = count() * kParts;
       const float* stats = all_stats + b * 3 * kBlock;
@@ -260,6 +260,7 @@ class ResidualScanner {
       tile_.score<N, count(), ReadsOn>(codes + b * kBlock * width_, stats, [&](int j, int p, Floats part) FJLT_LAMBDA {
         store(keys[j] + p * kFloats, part);
       });
+      if (ReadsOn && job_.intervals) return offer_widened(N, first_block + b, kAll, keys[0]);
       uint32_t owners = 0;
       FJLT_UNROLL for (int j = 0; j < N; ++j) {
         Floats least = splat(kInfinity);  // An absent row's key is NaN, which `lesser` passes over.
@@ -336,7 +337,6 @@ class ResidualScanner {
     const float base = tile_.base(j);
     return limit - base + (__builtin_fabsf(limit) + __builtin_fabsf(base)) * 0x1p-21f;
   }
-  float limit_for(int j) const { return less_base(j, shortlists_[tile_.owners[j]].current()); }
 
   // Of these copies, the ones whose homes the query does not probe.
   FJLT_INLINE uint32_t from_other_homes(uint32_t q, int64_t block, uint32_t rows) const {
@@ -364,6 +364,40 @@ class ResidualScanner {
     offer_rows(j, block, keys, listed, list_bits(rows, 0, listed));
   }
 
+  // A row's original is within the limit L² if its key, less its offset and 2·L times its spread, is.
+  FJLT_NOINLINE void offer_widened(int queries, int64_t block, int parts, const float* keys) {
+    const float* const stats = stats_ + (block - first_block_) * 3 * kBlock;
+    const float* const offsets = unpacked_->offsets + (block - first_block_) * kBlock;
+    const float* const spreads = unpacked_->spreads + (block - first_block_) * kBlock;
+    for (int j = 0; j < queries; ++j, keys += kTileBlocks * kBlock) {
+      uint32_t rows = 0;
+      for (int i = 0; i < parts * kFloats; i += kFloats)
+        rows |= lanes_set(load(keys + i) - load(offsets + i) - by_spread_[j] * load(spreads + i) <= tile_.limits[j])
+                << i;
+      if (!rows) continue;
+      const float base = tile_.base(j), length = inner_product_ ? shortlists_[tile_.owners[j]].length : -1;
+      uint16_t listed[2 * kBlock + 2];
+      shortlists_.offer(
+          tile_.owners[j], block * kBlock, listed, list_bits(rows, 0, listed),
+          [=](uint32_t row)
+              FJLT_LAMBDA { return widened<false>(keys[row] + base, offsets[row], spreads[row], length); },
+          [&](uint32_t row) FJLT_LAMBDA {
+            const float upper =
+                keys[row] + base + 2 * tile_.lowered_by(j, stats + row / kBlock * 3 * kBlock + row % kBlock);
+            return widened<true>(upper, offsets[row], spreads[row], length);
+          });
+      take_limit(j);
+    }
+  }
+
+  void take_limit(int j) {
+    const Shortlist& list = shortlists_[tile_.owners[j]];
+    const float limit = list.current();
+    tile_.limits[j] = less_base(j, limit);
+    if (job_.intervals)
+      by_spread_[j] = 2 * (inner_product_ ? list.length : __builtin_sqrtf(std::clamp(limit, 0.0f, 1e30f)));
+  }
+
   FJLT_INLINE void offer_rows(int j, int64_t block, const float* keys, uint16_t* rows, int count) {
     const float* stats = stats_ + (block - first_block_) * 3 * kBlock;
     const float base = tile_.base(j);
@@ -372,7 +406,7 @@ class ResidualScanner {
         [&](uint32_t row) FJLT_LAMBDA {
           return keys[row] + base + 2 * tile_.lowered_by(j, stats + row / kBlock * 3 * kBlock + row % kBlock);
         });
-    tile_.limits[j] = limit_for(j);
+    take_limit(j);
   }
 
   const Search& job_;
@@ -390,6 +424,7 @@ class ResidualScanner {
   const float* stats_ = job_.table.stats;
   int64_t first_block_ = 0;
   bool wants_copies_ = false;
+  float by_spread_[kQueries];
   const std::vector<float> origin_;
 };
 

@@ -375,7 +375,7 @@ class Searcher {
       for (int64_t t; tasks.next(t);) {
         for (int64_t q = t * 32; q < std::min(job_.count, (t + 1) * 32); ++q) {
           lengths[q] = shortlists_.finish(q);
-          if (!job_.within) continue;
+          if (!job_.within || job_.intervals) continue;
           std::vector<Neighbour>& found = (*job_.within)[q];
           room.resize(found.size());
           sort_neighbours(found.data(), room.data(), found.size());

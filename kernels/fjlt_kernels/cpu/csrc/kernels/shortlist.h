@@ -70,7 +70,9 @@ class Shortlists {
     std::fill_n(uppers_ + q * ranks_, ranks_, kInfinity);
     list.limit.store(kInfinity, std::memory_order_relaxed);
     if (prepared && !describe(q, prepared)) list.lower(-kInfinity);
-    if (job_.within) list.lower(limit_for(list, job_.budget.radius));
+    if (job_.within && !job_.intervals) list.lower(limit_for(list, job_.budget.radius));
+    // The stopping rule needs the uppers past a cap too.
+    if (job_.intervals && !job_.budget.probes) list.lower(job_.caps[q]);
     if (job_.known.ids) list.lower(limit_for(list, job_.known.distances[(q + 1) * job_.k - 1]));
   }
 
@@ -127,9 +129,14 @@ class Shortlists {
 
   // Leaves the query's candidates at slots() + q * 2 * room, and returns how many there are.
   int32_t finish(int64_t q) {
+    Shortlist& list = lists_[q];
+    if (job_.intervals) {
+      hand_over(q);
+      job_.limits[q] = list.current();
+      return 0;
+    }
     prune(q);
     tighten(q);
-    Shortlist& list = lists_[q];
     if (job_.within && list.count) rescore_now(q);
     if (job_.unfinished) job_.unfinished[q] = list.rescored > job_.budget.max_rescored;
     for (int64_t i = 0; i < list.count; ++i) slots()[q * 2 * room + i] = slot_at(uint32_t(entries_[q * room + i]));
@@ -141,7 +148,7 @@ class Shortlists {
   // True bounds on long rows can leave many candidates. Those that are kept to the end are rescored
   // for the whole batch at once, which reads each row once.
   static int64_t room_for(const Search& job) {
-    if (job.within) return 128;
+    if (job.within) return job.intervals ? 256 : 128;
     const int64_t least = std::min(3 * job.k, job.table.blocks * kCodeBlock) + 96;
     if (!job.has_true_keys() || job.rows.dim < 256 || job.count < 64 || job.rows.metric == Metric::hamming)
       return least;
@@ -261,8 +268,30 @@ class Shortlists {
     list.count = kept;
   }
 
+  // Moves the candidates to `within`, which is pruned whenever it has doubled. With too many, the query gives up.
+  void hand_over(int64_t q, bool is_last = true) {
+    Shortlist& list = lists_[q];
+    std::vector<Neighbour>& found = (*job_.within)[q];
+    const float limit = lesser(list.current(), job_.caps[q]);
+    const size_t before = found.size();
+    found.resize(before + list.count);
+    for (int64_t i = 0; i < list.count; ++i) {
+      const uint64_t entry = entries_[q * room + i];
+      found[before + i] = {from_sortable(entry >> 32), slot_at(uint32_t(entry))};
+    }
+    list.count = 0;
+    if (!is_last && before && window_of(found.size()) == window_of(before)) return;
+    auto is_beyond = [=](const Neighbour& each) { return !(each.distance <= limit) || each.id < 0; };
+    found.erase(std::remove_if(found.begin(), found.end(), is_beyond), found.end());
+    if (int64_t(found.size()) <= job_.budget.max_rescored) return;
+    job_.unfinished[q] = true;
+    found = {};
+    list.lower(-kInfinity);
+  }
+
   FJLT_NOINLINE void make_room(int64_t q) {
     prune(q);
+    if (job_.intervals) return 4 * lists_[q].count > 3 * room ? hand_over(q, false) : void();
     if (4 * lists_[q].count > 3 * room) tighten(q);
     if (4 * lists_[q].count > 3 * room) rescore_now(q);
   }

@@ -32,7 +32,7 @@ constexpr int kSpan = 512;
 constexpr int kZero = 64;
 constexpr float kRowNorm = 234, kRowPeak = 63, kQueryNorm = 127, kLeastStep = 1e-20f, kFarthest = 0x1p50f;
 constexpr float kRotationError = 0x1p-17f, kBallSlack = 1.01f;
-constexpr int kTrailer = 3, kMostCentres = 1 << 16, kErrorCodes = 1 << 9;
+constexpr int kTrailer = 3, kMostCentres = 1 << 16, kErrorCodes = 1 << 9, kCodesPerOctave = 32;
 constexpr int64_t kMissing = std::numeric_limits<int64_t>::min();
 constexpr int kKeyBytes = 5, kKeyShift = 63 - 8 * kKeyBytes, kMostBands = 64;
 constexpr int kCodeBlock = 64;
@@ -306,6 +306,10 @@ struct Margins {
   float long_tail_from, long_tail_slope, sign_lists, sign_slope;
 };
 
+struct Intervals {
+  float sigmas, largest, spare;
+};
+
 struct Search : Question {
   Preconditioner map;
   const float* offset;
@@ -319,9 +323,26 @@ struct Search : Question {
   float* units;
   std::vector<std::vector<Neighbour>>* within;
   char* unfinished;
+  // With intervals, `within` gets each candidate's key and slot, and nothing is rescored.
+  std::optional<Intervals> intervals;
+  const float* caps;
+  float* limits;
 
   // Hamming keys are true distances, whatever the budget.
   bool has_true_keys() const { return budget.tag != Budget::Tag::estimated || table.codec == Codec::binary; }
+};
+
+struct Rerank {
+  Numbers originals;
+  const int64_t *places, *owners;
+  const int32_t* slots;
+  Rows rows;
+  Rotation rotation;
+  const float* queries;
+  int64_t original_count, query_count, pairs;
+  float largest;
+  float *distances, *excesses;
+  int threads;
 };
 
 struct LookUp {
@@ -352,6 +373,7 @@ struct Kernels {
   void (*assign)(const Assign&);
   void (*search)(const Search&);
   void (*rescore)(const Rescore&);
+  void (*rerank)(const Rerank&);
   void (*look_up)(const LookUp&);
   void (*scatter)(const Scatter&);
   double (*peak)(int64_t steps);

@@ -242,6 +242,57 @@ void range_search(const Arguments& args) {
     for (const Neighbour& each : found) *distances++ = each.distance, *ids++ = each.id;
 }
 
+// `allocate(count)` gives the Shortlist to fill, once the number of slots is known.
+void shortlist(const Arguments& args) {
+  Search job = read_search(args);
+  require(job.table.codec == Codec::packed && job.budget.tag != Budget::Tag::radius,
+          "a shortlist needs packed rows, and a budget with a rank");
+  const Arguments given = args.record("intervals");
+  job.intervals = {float(given.real("sigmas")), float(given.real("largest")), float(given.real("spare"))};
+  job.caps = args.tensor("caps", {f32}, {job.count});
+  job.limits = args.output("limits", f32, {job.count});
+  job.work = args.optional("work", i64, {job.count, sizeof(Work) / sizeof(int64_t)});
+  std::vector<std::vector<Neighbour>> within(job.count);
+  std::vector<char> unfinished(job.count);
+  job.within = &within;
+  job.unfinished = unfinished.data();
+  run(&Kernels::search, job);
+  int64_t total = 0;
+  for (const auto& found : within) total += found.size();
+  const Owned made(PyObject_CallFunction(args.get("allocate"), "L", static_cast<long long>(total)));
+  require(PyTuple_Check(made), "allocate must return a named tuple");
+  const Arguments out(*torch, made);
+  int64_t* counts = out.output("counts", i64, {job.count});
+  int32_t* slots = out.output("slots", i32, {total});
+  for (int64_t q = 0; q < job.count; ++q) {
+    counts[q] = unfinished[q] ? -1 : int64_t(within[q].size());
+    for (const Neighbour& each : within[q]) *slots++ = each.id;
+  }
+}
+
+void rerank(const Arguments& args) {
+  Rerank job{};
+  job.rows = read_rows(args.record("rows"));
+  require(job.rows.vectors.is_packed() && job.rows.metric <= Metric::ip, "the rows must be packed");
+  const Tensor originals = args.tensor("originals", {f32, f16, bf16, u8, i8}, {kAny, job.rows.dim}),
+               queries = args.tensor("queries", {f32}, {kAny, job.rows.dim}),
+               places = args.tensor("places", {i64}, {kAny});
+  job.originals = originals;
+  job.original_count = originals.shape[0];
+  job.queries = queries;
+  job.query_count = queries.shape[0];
+  job.places = places;
+  job.pairs = places.shape[0];
+  job.slots = args.tensor("slots", {i32}, {job.pairs});
+  job.owners = args.optional("owners", i64, {job.pairs});
+  job.rotation = read_rotation(args, job.rows.dim);
+  job.largest = args.real("largest");
+  job.distances = args.output("distances", f32, {job.pairs});
+  job.excesses = args.output("excesses", f32, {job.pairs});
+  job.threads = args.threads();
+  run(&Kernels::rerank, job);
+}
+
 void rescore(const Arguments& args) {
   Rescore job{};
   read_question(args, {f32, u8}, job);
@@ -350,13 +401,14 @@ PyObject* guarded(PyObject*, PyObject*, PyObject* keywords) {
 #define FJLT_METHOD(name)                                                                                           \
   {#name, reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(guarded<name>)), METH_VARARGS | METH_KEYWORDS, \
    nullptr}
-PyMethodDef methods[] = {FJLT_METHOD(hadamard),     FJLT_METHOD(project),          FJLT_METHOD(rotate),
-                         FJLT_METHOD(precondition), FJLT_METHOD(quantise),         FJLT_METHOD(decode),
-                         FJLT_METHOD(assign),       FJLT_METHOD(search),           FJLT_METHOD(probe_units),
-                         FJLT_METHOD(range_search), FJLT_METHOD(rescore),          FJLT_METHOD(look_up),
-                         FJLT_METHOD(scatter),      FJLT_METHOD(reserve),          FJLT_METHOD(prefer_huge),
-                         FJLT_METHOD(peak),         FJLT_METHOD(instruction_sets), FJLT_METHOD(instruction_set),
-                         FJLT_METHOD(prepare),      FJLT_METHOD(search_prepared),  {nullptr, nullptr, 0, nullptr}};
+PyMethodDef methods[] = {FJLT_METHOD(hadamard),         FJLT_METHOD(project),          FJLT_METHOD(rotate),
+                         FJLT_METHOD(precondition),     FJLT_METHOD(quantise),         FJLT_METHOD(decode),
+                         FJLT_METHOD(assign),           FJLT_METHOD(search),           FJLT_METHOD(probe_units),
+                         FJLT_METHOD(range_search),     FJLT_METHOD(shortlist),        FJLT_METHOD(rerank),
+                         FJLT_METHOD(rescore),          FJLT_METHOD(look_up),          FJLT_METHOD(scatter),
+                         FJLT_METHOD(reserve),          FJLT_METHOD(prefer_huge),      FJLT_METHOD(peak),
+                         FJLT_METHOD(instruction_sets), FJLT_METHOD(instruction_set),  FJLT_METHOD(prepare),
+                         FJLT_METHOD(search_prepared),  {nullptr, nullptr, 0, nullptr}};
 PyModuleDef definition = {
     PyModuleDef_HEAD_INIT, "_native", "The CPU kernels.", -1, methods, nullptr, nullptr, nullptr, nullptr};
 
