@@ -53,6 +53,8 @@ SUITES = {
     "bank": "writes",
     "growing": "writes",
     "knn": "everyday",
+    "clouds": "clouds",
+    "transformer": "clouds",
     "graph": "everyday",
     "radius": "everyday",
     "compact": "compact",

@@ -1,4 +1,4 @@
-"""Closest pair, furthest neighbour and clustering (Ailon and Chazelle, §5), in l2."""
+"""Closest pair, furthest neighbour and clustering (Ailon and Chazelle, §5), and sampling, all in l2."""
 
 from __future__ import annotations
 
@@ -8,17 +8,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 import fjlt_kernels as kernels
 from fjlt_kernels import batches, widest
 from fjlt_torch import _checks, _clustering
 from fjlt_torch._convert import arrays, inputs, sources
 from fjlt_torch._index.index import exact_index
+from fjlt_torch._index.knn.clouds import check_ascending, checked_batch
 from fjlt_torch._random import resolve_seed
 from fjlt_torch._tracing import untraceable
 from fjlt_torch.linalg import svd_lowrank
 
-__all__ = ["closest_pair", "furthest", "kmeans"]
+__all__ = ["closest_pair", "farthest_points", "furthest", "kmeans"]
 
 _SHADOW = 32  # dimensions in which most pairs are ruled out
 _SHELL = 1024  # rows that `furthest` compares with the queries in one product
@@ -205,6 +207,79 @@ def furthest(points: Any, queries: Any, *, eps: float = 0.0) -> tuple[Tensor, Te
     )
     dtype = torch.promote_types(points.dtype, torch.float32)
     return best.to(dtype).view(shaped_queries.shape[:-1]), ids.view(shaped_queries.shape[:-1])
+
+
+def _for_each_cloud(name: str, given: Any, numbers: Tensor) -> Tensor:
+    """The values of the clouds with these ascending numbers."""
+    values = arrays.tensor(name, given).to(numbers.device)
+    if (values.is_floating_point() and values.numel()) or values.dtype == torch.bool:
+        raise TypeError(f"{name} must be an integer, or one for each cloud, not {values.dtype}")
+    if not values.dim():
+        return values.long().expand_as(numbers)
+    if values.dim() > 1 or (len(numbers) and not 0 <= numbers[0] <= numbers[-1] < len(values)):
+        clouds = f"clouds {int(numbers[0])} to {int(numbers[-1])}" if len(numbers) else "no clouds"
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}, but there are {clouds}; give one number, or one for "
+            "each cloud from 0 on"
+        )
+    return values.long()[numbers]
+
+
+@untraceable
+def farthest_points(points: Any, count: Any, *, batch: Any = None, start: Any = 0) -> Tensor:
+    """Picks `count` points, each the farthest from all the earlier picks, and returns their positions.
+
+    Examples:
+        >>> farthest_points([[0, 0], [1, 0], [9, 0], [4, 0]], 3)
+        tensor([0, 2, 3])
+
+    The positions are int64, distinct, and in the order chosen, so any first few are a sample too. Ties go to
+    the lowest position. It is exact at any width: the picks are the greedy coreset of the rows.
+
+    Args:
+        points: Of shape `(n, d)`.
+        count: How many to pick. With `batch`, it is one number or one for each cloud from 0 on.
+        batch: Each point's cloud, as ascending integers. The clouds' picks are concatenated, and an empty
+            cloud has none.
+        start: The position within each cloud of its first pick, as one number or one for each cloud.
+    """
+    rows = arrays.as_floats("points", arrays.tensor("points", points).detach())
+    if rows.dim() != 2 or not rows.shape[1]:
+        raise ValueError(f"points must have shape (n, d), not {tuple(rows.shape)}")
+    rows = rows.to(torch.promote_types(rows.dtype, torch.float32)).contiguous()
+    _checks.finite_rows("points", rows)
+    if batch is None:
+        numbers, sizes = torch.tensor([[0], [len(rows)]], device=rows.device)
+    else:
+        check_ascending(
+            "batch", batch := checked_batch("batch", batch, "points", len(rows), rows.device)
+        )
+        numbers, sizes = batch.unique_consecutive(return_counts=True)
+    counts, starts = (
+        _for_each_cloud("count", count, numbers),
+        _for_each_cloud("start", start, numbers),
+    )
+    starts = starts.where(counts > 0, 0)
+    for name, values, ends in ("count", counts, sizes), ("start", starts, sizes.clamp(min=1) - 1):
+        if (is_wrong := (values < 0) | (values > ends)).any():
+            nth = int(is_wrong.byte().argmax())
+            whose = "there are" if batch is None else f"cloud {int(numbers[nth])} has"
+            raise ValueError(
+                f"{name} is {int(values[nth])}, but {whose} {int(sizes[nth])} points, so it must be from 0 "
+                f"to {int(ends[nth])}"
+            )
+    if not (picks := int(counts.sum())):
+        return counts.new_empty(0)
+    offsets, pick_offsets = (pad(each.cumsum(0), (1, 0)) for each in (sizes, counts))
+    sampling = (
+        offsets,
+        offsets[:-1] + starts,
+        pick_offsets,
+        int(sizes.max()),
+        int(counts.max()),
+        picks,
+    )
+    return kernels.farthest_points(rows, kernels.Sampling(*sampling))
 
 
 def _shares(weights: Any, count: int, clusters: int) -> Tensor:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from fjlt_kernels import batches, distance, nearest_by_id
+from fjlt_kernels import MOST_TREE_WIDTH, batches, distance, nearest_by_id
 from fjlt_torch import _checks
 from fjlt_torch._convert import arrays, sources
 from fjlt_torch._index.index import Index, exact_index
@@ -32,6 +32,7 @@ except ImportError as error:
 __all__ = ["FJLTProjection", "KNeighborsTransformer"]
 
 _ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+_MOST_SCANNED = 2**15  # So few rows are searched exactly in less time than a build takes.
 _METRICS = {
     "euclidean": "l2",
     "l2": "l2",
@@ -174,7 +175,7 @@ class FJLTProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
 
 class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
-    """scikit-learn's class of this name, at a stated recall. It is the faster on wide, dense rows.
+    """scikit-learn's class of this name, at a stated recall, and faster on dense rows.
 
     Examples:
         >>> KNeighborsTransformer(1).fit_transform([[0], [1], [5]]).toarray()
@@ -195,6 +196,7 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
     """
 
     _sparse: Any = None  # scikit-learn's search, for sparse rows
+    _is_direct = False  # whether many queries are searched exactly, with no index
 
     def __init__(
         self,
@@ -227,23 +229,28 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         rows = arrays.tensor("X", X)
         # An index gives float32 distances, so float64 rows are kept for their true ones.
         wide = rows.dtype == torch.float64
-        self._rows = rows.numpy().copy() if wide else None
+        is_narrow = self._metric == "l2" and rows.shape[1] <= MOST_TREE_WIDTH
+        is_small = len(rows) <= _MOST_SCANNED
+        self._is_direct = is_narrow or is_small or (wide and exact)
+        self._rows = rows.numpy().copy() if wide or self._is_direct else None
         self._centre = rows.mean(0).numpy() if wide and self._metric == "l2" else 0.0
-        if not (wide and exact):
-            make = exact_index if exact else Index
-            seed = _seed_from(self.random_state)
+        seed = _seed_from(self.random_state)
+        if not is_small and not (wide and exact):
+            make = exact_index if exact or is_narrow else Index
             self._index = make(rows.shape[1], self._metric, seed=seed, device="cpu")
             self._index.add(self._centred(rows))
-            self._index.build()
+            if not is_narrow:
+                self._index.build()
         return self
 
     def _centred(self, rows: torch.Tensor) -> torch.Tensor:
         return rows if self._rows is None else rows - torch.tensor(self._centre)
 
     def _neighbours(self, queries: torch.Tensor, k: int) -> Any:
-        if self._index is None:
-            return knn(queries.double(), self._rows, k, self._metric)
-        found = self._index.search(self._centred(queries), k, recall=self.recall)
+        if self._index is None or (self._is_direct and 64 * len(queries) >= self.n_samples_fit_):
+            return knn(queries, arrays.tensor("X", self._rows), k, self._metric)
+        recall = 1 if self._is_direct else self.recall
+        found = self._index.search(self._centred(queries), k, recall=recall)
         if self._rows is None:
             return found
         rows = arrays.tensor("X", self._rows)

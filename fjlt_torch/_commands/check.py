@@ -80,6 +80,11 @@ def _cases(device: torch.device) -> dict[str, _Case]:
         return torch.cdist(queries, vectors).topk(10, largest=False)
 
     radius = float(brute_force().values.median())
+    points, near = vectors[:, :3].contiguous(), queries[:, :3].contiguous()
+    order, cloud = kernels.spatial_order(points, None), kernels.Rows(points, rows.ids, "l2")
+    tree = kernels.tree_of(points[order], order, rows.ids[order])
+    ends = torch.tensor([[0, len(points)], [0, 64]], device=points.device)
+    sampling = kernels.Sampling(ends[0], ends[0, :1], ends[1], len(points), 64, 64)
     return {
         "hadamard": _Case(
             f"{len(wide)} x 4096", partial(kernels.hadamard, wide), "copy", wide.clone
@@ -182,6 +187,35 @@ def _cases(device: torch.device) -> dict[str, _Case]:
             "copy",
             turned.clone,
             torch.stack,
+        ),
+        "spatial_order": _Case(
+            f"{len(points)} x 3",
+            partial(kernels.spatial_order, points, None),
+            "argsort",
+            lambda: points[:, 0].argsort(),
+            lambda found: found.sort().values,
+            0.0,
+        ),
+        "search_tree": _Case(
+            f"{pairs} x 3",
+            partial(kernels.search_tree, near, cloud, tree, 10),
+            "cdist + topk",
+            lambda: torch.cdist(near, points).topk(10, largest=False),
+            lambda found: found.distances,
+        ),
+        "range_search_tree": _Case(
+            f"{pairs} x 3",
+            partial(kernels.range_search_tree, near, cloud, tree, 0.2),
+            "cdist + nonzero",
+            lambda: (torch.cdist(near, points) <= 0.2).nonzero(),
+            lambda found: found.distances,
+        ),
+        "farthest_points": _Case(
+            f"64 of {len(points)} x 3",
+            partial(kernels.farthest_points, points, sampling),
+            "cdist",
+            lambda: torch.cdist(points[:64], points),
+            tolerance=0.0,
         ),
         "look_up": _Case(
             f"{len(queries)} x 16 bands of {len(packed)}",

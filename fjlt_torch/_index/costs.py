@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 
-from fjlt_kernels import Traits
+from fjlt_kernels import MOST_TREE_WIDTH, Traits
 
 # What a search costs, in 8-bit multiply-adds of a scan.
 _RESCORING = 40  # one coordinate of a row that is fetched at random
@@ -101,6 +101,40 @@ def product_beats_lists(
     else:
         scanning = queries * scanned * _GPU_SCANNED_SECONDS
     return product < GPU_LISTS_SECONDS + scanning
+
+
+_NARROW = 6  # coordinates, up to which a tree is quick however the points lie
+_TREE_ROW = 25_000  # putting a row into a tree
+_GPU_TREE_PAIRS = 2**31  # that a GPU scans while it launches the sorts of a tree
+
+
+def suits_a_tree(traits: Traits, dim: int) -> bool:
+    return dim <= _NARROW and not traits.measures_by_product
+
+
+def of_tree(traits: Traits, rows: int) -> float:
+    return rows * _TREE_ROW + _GPU_TREE_PAIRS * _EACH_ROW * traits.is_asynchronous
+
+
+def is_too_thin_for_a_tree(admitted: int, rows: int, k: int) -> bool:
+    """A walk meets about `rows / admitted` rows for each that it keeps, at a greater cost than a scan."""
+    return admitted**2 < 64 * k * rows
+
+
+def tree_beats_scan(traits: Traits, sets: int, queries: int, rows: int, dim: int) -> bool | None:
+    """For sets of so many queries and rows, with the build counted. None if it depends on how they lie."""
+    if traits.is_asynchronous:
+        return dim <= _NARROW and sets * queries * rows >= _GPU_TREE_PAIRS
+    if dim > MOST_TREE_WIDTH or traits.measures_by_product or queries <= 2 * FEW_QUERIES:
+        return False
+    if dim <= _NARROW or rows <= 256:
+        return True
+    return None if sets == 1 and min(queries, rows) >= 1000 else False
+
+
+MOST_WALKED_SHARE = (
+    1 / 7
+)  # of the rows, which a walk measures in the time that a scan takes for all
 
 
 def measures_directly(traits: Traits, queries: int, rows: int, dim: int, k: int) -> bool:

@@ -30,7 +30,7 @@ from fjlt_torch._index.ivf.lists import look_up, sizes_among
 from fjlt_torch._index.ivf.segment import Segment
 from fjlt_torch._index.rows import peak
 from fjlt_torch._index.rows.store import Store
-from fjlt_torch._index.search.plan import plan
+from fjlt_torch._index.search.plan import is_spatial, plan
 from fjlt_torch._index.search.run import kept_table
 from fjlt_torch._index.search.steps import ScanFlat
 from fjlt_torch._index.search.view import Cache, Goal, Promise, Request, View, Wear
@@ -61,7 +61,9 @@ def _emptied_cache(view: View) -> Cache:
 
 
 def without_lists(view: View) -> View:
-    return view._replace(main=None, calibration=None, wear=Wear(), cache=_emptied_cache(view))
+    return view._replace(
+        main=None, calibration=None, tree=None, tree_end=0, wear=Wear(), cache=_emptied_cache(view)
+    )
 
 
 def uses_lists(view: View, goal: Goal | None = None) -> bool:
@@ -72,11 +74,32 @@ def uses_lists(view: View, goal: Goal | None = None) -> bool:
     return is_estimated or not kernels.traits(view.store.device).measures_by_product
 
 
+def _is_spatial(view: View) -> bool:
+    return is_spatial(view.store, kernels.traits(view.store.device))
+
+
+def _with_tree(view: View) -> View:
+    store = view.store
+    with _working(store):
+        slots = to_device(places_of(store.on_host.alive()).int(), store.device)
+        points = store.take(slots).float()
+        order = kernels.spatial_order(points, None)
+        slots = slots.index_select(0, order)
+        tree = kernels.tree_of(
+            points.index_select(0, order), slots, store.ids.index_select(0, slots)
+        )
+    return view._replace(
+        tree=tree, tree_end=store.used, wear=Wear(store.live, store.used - store.live)
+    )
+
+
 def built(view: View) -> View:
     store, settings = view.store, view.settings
     view = without_lists(view)._replace(cache=Cache())
     if store.live < costs.FEWEST_ROWS:
         return view
+    if _is_spatial(view):
+        return _with_tree(view)
     with _working(store):
         main = codec_for(store).fit(store, settings)
         model = calibrate(store, main, settings.seed, view.sample) if settings.calibrates else None
@@ -86,7 +109,7 @@ def built(view: View) -> View:
 
 
 def at_its_best(view: View) -> View:
-    is_fresh = view.main is not None and not view.wear.changed and not view.pending
+    is_fresh = view.covered and not view.wear.changed and not view.pending
     is_small = view.main is None and view.store.live < costs.FEWEST_ROWS
     return view if is_fresh or is_small or not uses_lists(view) else built(view)
 
@@ -216,7 +239,8 @@ def before_search(view: View, queries: int) -> Job | None:
         cache.for_relisting += lost
     else:
         cache.for_build += lost
-    if cache.for_build >= costs.of_build(traits, store.live, dim, view.settings.calibrates):
+    price = costs.of_build(traits, store.live, dim, view.settings.calibrates)
+    if cache.for_build >= (costs.of_tree(traits, store.live) if _is_spatial(view) else price):
         return built
     # The table is copied, which a mapped index should not do for a few rows.
     is_many = view.pending > math.sqrt(store.live)
@@ -231,7 +255,7 @@ def before_search(view: View, queries: int) -> Job | None:
 
 def for_saving(view: View) -> View:
     """A saved index should be quick from its first search."""
-    if not uses_lists(view):
+    if not uses_lists(view) or (view.main is None and _is_spatial(view)):
         return view
     if _shows_removed(view):
         view = _without_traces(view)
@@ -244,6 +268,8 @@ def for_saving(view: View) -> View:
 def for_export(view: View) -> View:
     """With nothing left of the removed rows. Its tables have the slots of `Store.live_rows`."""
     store = view.store
+    if view.tree is not None:
+        return without_lists(view)
     if _shows_removed(view):
         view = _without_traces(view)
     has_removed_codes = store.packing is not None and store.live < store.used
@@ -345,8 +371,8 @@ def _renumbered(view: View) -> View:
 
 def moved(view: View, move: Callable[[Tensor], Tensor]) -> View:
     """With `move` applied to each tensor that is on the index's device."""
-    main, sample = kernels.map_tensors((view.main, view.sample), move)
+    main, sample, tree = kernels.map_tensors((view.main, view.sample, view.tree), move)
     if main is not None:
         main = main._replace(table=signs.for_its_device(main.table, view.store.metric))
     store = view.store.moved(move)
-    return view._replace(store=store, main=main, sample=sample, cache=Cache())
+    return view._replace(store=store, main=main, sample=sample, tree=tree, cache=Cache())

@@ -54,7 +54,9 @@ def stats_of(view: View) -> Stats:
         + (store.keys.nbytes if store.keys else 0),
         "attribute_bytes": bytes_held(store.attributes)
         + sum(column.strings.nbytes for column in columns if column.strings),
-        "table_bytes": bytes_held((main, view.calibration, view.sample, view.cache, store.packing)),
+        "table_bytes": bytes_held(
+            (main, view.tree, view.calibration, view.sample, view.cache, store.packing)
+        ),
     }
     errors = store.packing.errors if store.packing else Errors()
     return Stats(

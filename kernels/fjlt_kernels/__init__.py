@@ -8,6 +8,8 @@ Tensors must be contiguous, and on one device.
 
 from __future__ import annotations
 
+import math
+
 from torch import Tensor
 
 from fjlt_kernels._budgets import NO_LIMIT, Bounded, Budget, Estimated, Probes, Radius
@@ -35,6 +37,7 @@ from fjlt_kernels._layouts import (
     MISSING,
     MOST_BANDS,
     MOST_CENTRES,
+    MOST_TREE_WIDTH,
     TRAILER,
     WORK,
     ZERO,
@@ -51,8 +54,10 @@ from fjlt_kernels._layouts import (
     Neighbours,
     Preconditioner,
     Rows,
+    Sampling,
     Shortlist,
     Table,
+    Tree,
     code_words,
     middle_code,
     padded_width,
@@ -82,6 +87,7 @@ from fjlt_kernels.reference.scatter import keys_from, mixed, scatter_dense, targ
 from fjlt_kernels.reference.scatter import scatter as scatter_with_gradient
 from fjlt_kernels.reference.search import keys_of
 from fjlt_kernels.reference.signs import sign_codes
+from fjlt_kernels.reference.tree import tree_of
 
 KERNELS = (
     "hadamard",
@@ -98,6 +104,10 @@ KERNELS = (
     "rerank",
     "rescore",
     "brute_force",
+    "spatial_order",
+    "search_tree",
+    "range_search_tree",
+    "farthest_points",
     "look_up",
     "scatter",
 )
@@ -113,6 +123,7 @@ __all__ = [
     "MISSING",
     "MOST_BANDS",
     "MOST_CENTRES",
+    "MOST_TREE_WIDTH",
     "NO_LIMIT",
     "RULE_VERSION",
     "STOPPING_RULE",
@@ -139,10 +150,12 @@ __all__ = [
     "Probes",
     "Radius",
     "Rows",
+    "Sampling",
     "Shortlist",
     "Table",
     "Trailers",
     "Traits",
+    "Tree",
     "admitted",
     "assign",
     "backend",
@@ -158,6 +171,7 @@ __all__ = [
     "deviations",
     "device_constant",
     "distance",
+    "farthest_points",
     "forced_backend",
     "full_precision",
     "group_norm",
@@ -184,6 +198,7 @@ __all__ = [
     "project",
     "quantise",
     "range_search",
+    "range_search_tree",
     "recorded",
     "rerank",
     "rescore",
@@ -194,13 +209,16 @@ __all__ = [
     "scatter_dense",
     "scatter_with_gradient",
     "search",
+    "search_tree",
     "shortlist",
     "sign_codes",
+    "spatial_order",
     "targets",
     "threads_for_kernels",
     "to_device",
     "trailers_of",
     "traits",
+    "tree_of",
     "unpack_signs",
     "use_backend",
     "weighted_gaps",
@@ -382,6 +400,49 @@ def brute_force(
 
     Each of some equal `groups` of the queries has its own equal part of the slots, which must not be empty.
     `is_finite` is one int32. It is set to 1 if the backend has seen that all those rows are finite, or to 0.
+    """
+
+
+@dispatched
+def spatial_order(points: Tensor, /, clouds: Tensor | None) -> Tensor:
+    """An int32 order of float32 or float64 points, in which the nodes of a `Tree` have small boxes.
+
+    `clouds` are ascending int64, one for each point. Every cloud keeps its range of places.
+    """
+
+
+@dispatched
+def search_tree(
+    queries: Tensor,
+    /,
+    rows: Rows,
+    tree: Tree,
+    k: int,
+    *,
+    radius: float = math.inf,
+    spans: Tensor | None = None,
+    filter: Filter | None = None,
+    work: Tensor | None = None,
+) -> Neighbours:
+    """The results of `rescore` by l2, among the tree's finite points that are within the radius.
+
+    The queries and the distances have the points' dtype. `rows` only say which slots are eligible. `spans`
+    is (queries, 2) int32: the first of the tree's places that each query sees, and the one after the last.
+    """
+
+
+@dispatched
+def range_search_tree(
+    queries: Tensor, /, rows: Rows, tree: Tree, radius: float, *, filter: Filter | None = None
+) -> Ball:
+    """As `search_tree` with no limit on k, for float32."""
+
+
+@dispatched
+def farthest_points(points: Tensor, /, sampling: Sampling) -> Tensor:
+    """The int64 positions of distinct points, each the farthest by l2 from its cloud's earlier picks.
+
+    The points are finite, and float32 or float64. Ties go to the lowest position.
     """
 
 

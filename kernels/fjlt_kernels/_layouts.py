@@ -127,6 +127,45 @@ class Filter(NamedTuple):
         )
 
 
+LEAF, FAN = 32, 16  # the points of a tree's leaf, and the children of its other nodes
+MOST_TREE_WIDTH = 16
+
+
+class Tree(NamedTuple):
+    """Points in a spatial order. A node of level l is an aligned run of LEAF·FANˡ of them.
+
+    The nodes of each level come in groups of FAN, from the leaves up to a level that has one group. Copies of
+    the last point or node fill the last leaf or group.
+    """
+
+    points: Tensor  # (leaves, dim, LEAF) float32 or float64
+    slots: Tensor  # (points,) int32
+    ids: Tensor  # (points,) int64
+    boxes: Tensor  # (groups, 2, dim, FAN): each node's least and greatest coordinates
+    least_ids: Tensor  # (groups, FAN) int64
+
+
+def tree_levels(points: int) -> list[int]:
+    """The groups of each level."""
+    groups = [-(-points // (LEAF * FAN))]
+    while groups[-1] > 1:
+        groups.append(-(-groups[-1] // FAN))
+    return groups
+
+
+class Sampling(NamedTuple):
+    """How many points to pick from each of some clouds, which lie one after another. Tensors are int64."""
+
+    offsets: Tensor  # (clouds + 1,): where each cloud starts
+    starts: (
+        Tensor  # (clouds,): the position of each cloud's first pick, or of any point if it has none
+    )
+    pick_offsets: Tensor  # (clouds + 1,): where each cloud's picks start in the result
+    most_points: int  # of a cloud
+    most_picks: int
+    picks: int
+
+
 class Codes(NamedTuple):
     """Rows as 8-bit residuals, in whole blocks."""
 

@@ -146,6 +146,15 @@ def searches(sample):
         rows = kernels.Rows(empty(size, width, dtype=dtype), empty(size, dtype=torch.int64), metric)
         kernels.brute_force(empty(count, width), rows, range(size), 10)
 
+    for dtype, dim in (torch.float32, 3), (torch.float64, 6), (torch.float32, 16):
+        points, names = empty(9999, dim, dtype=dtype), empty(9999, dtype=torch.int64)
+        rows, tree = kernels.Rows(points, names, "l2"), kernels.tree_of(points, names.int(), names)
+        kernels.search_tree(points, rows, tree, 16)
+        kernels.range_search_tree(points, rows, tree, 1.0)
+        kernels.farthest_points(
+            points, kernels.Sampling(names[:3], names[:2], names[:3], 9000, 2, 4)
+        )
+
     longs = [empty(*shape, dtype=torch.int64) for shape in ((9, 5), (9, 999), (7,), (7,), (9,))]
     kernels.look_up(empty(7, 32, dtype=BYTE), kernels.BandTable(*longs[:2], 23), *longs[2:], 72)
 

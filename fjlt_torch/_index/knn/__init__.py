@@ -5,15 +5,17 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from fjlt_kernels import Neighbours
+from fjlt_kernels import MOST_TREE_WIDTH, Neighbours
 from fjlt_torch import _checks, _tracing
 from fjlt_torch._convert import arrays, id_filters, sources
 from fjlt_torch._convert.ids import refuse_mask
 from fjlt_torch._convert.sources import Source
 from fjlt_torch._index.arguments import checked_k
+from fjlt_torch._index.knn.clouds import checked_batch
 from fjlt_torch._index.knn.operator import check_lengths
 from fjlt_torch._index.metrics import INDEXED, METRICS
 from fjlt_torch._index.searches import needs_gradients, with_gradients
@@ -62,6 +64,36 @@ def _checked_exclusions(
     return exclude
 
 
+def _checked_clouds(
+    queries: Tensor, points: Tensor, batch: Any, query_batch: Any, lengths: Any
+) -> dict[str, Tensor]:
+    if batch is None or query_batch is None:
+        raise ValueError("give both batch and query_batch, so that each query knows its cloud")
+    if queries.dim() != 2 or points.dim() != 2 or lengths is not None:
+        raise ValueError(
+            f"with a batch, the queries and the points must be matrices with no lengths, but their shapes "
+            f"are {tuple(queries.shape)} and {tuple(points.shape)}"
+        )
+    return {
+        "clouds": checked_batch("batch", batch, "points", points.shape[0], points.device),
+        "query_clouds": checked_batch(
+            "query_batch", query_batch, "queries", queries.shape[0], points.device
+        ),
+    }
+
+
+def _to_read_in_pieces(points: Any, metric: str) -> Source | None:
+    """Narrow points in memory are searched whole, since a tree of each piece would see every query."""
+    source = sources.if_large("points", points)
+    is_whole = (
+        source
+        and metric == "l2"
+        and source.shape[1] <= MOST_TREE_WIDTH
+        and type(points) is np.ndarray
+    )
+    return None if is_whole else source
+
+
 def _nearer(earlier: Neighbours, later: Neighbours, k: int) -> Neighbours:
     """The sort is stable, so ties go by position."""
     distances, ids = (torch.cat(pair, -1) for pair in zip(earlier, later, strict=True))
@@ -71,7 +103,13 @@ def _nearer(earlier: Neighbours, later: Neighbours, k: int) -> Neighbours:
 
 @_tracing.untraceable
 def _in_pieces(
-    queries: Tensor, source: Source, k: int, metric: str, lengths: Any, exclude: Any
+    queries: Tensor,
+    source: Source,
+    k: int,
+    metric: str,
+    lengths: Any,
+    exclude: Any,
+    radius: float | None,
 ) -> Neighbours:
     lengths = _checked_lengths(lengths, tuple(queries.shape[:-2]), queries.device)
     exclude = _checked_exclusions(exclude, tuple(queries.shape[:-1]), len(source), queries.device)
@@ -81,7 +119,8 @@ def _in_pieces(
     best = None
     with progress_bar("finding neighbours", len(source)) as progress:
         for rows in source.slices():
-            piece, filters = source.piece(rows).to(queries.device), {}
+            piece = source.piece(rows).to(queries.device)
+            filters: dict[str, Any] = {}
             if lengths is not None:
                 filters["lengths"] = (lengths - rows.start).clamp(0, len(piece))
             if exclude is not None:
@@ -89,7 +128,7 @@ def _in_pieces(
                     exclude[..., rows] if exclude.dtype == torch.bool else exclude - rows.start
                 )
             with sources.numbered_from(rows.start):
-                distances, ids = knn(queries.detach(), piece, k, metric, **filters)
+                distances, ids = knn(queries.detach(), piece, k, metric, radius=radius, **filters)
             found = Neighbours(distances, ids.where(ids < 0, ids + rows.start))
             best = found if best is None else _nearer(best, found, k)
             progress.update(len(piece))
@@ -136,6 +175,9 @@ def knn(
     *,
     lengths: Any = None,
     exclude: Any = None,
+    batch: Any = None,
+    query_batch: Any = None,
+    radius: float | None = None,
 ) -> Neighbours:
     """The exact `k` nearest `points` to each of the `queries`, with ties by position.
 
@@ -159,28 +201,41 @@ def knn(
             ignored, whatever they hold.
         exclude: Positions not to return. Give one collection for all the queries, or one for each, of
             shape `(..., m, any number)` and padded with -1. A bool mask over the points works too.
+        batch: For clouds of different sizes that lie one after another in `(n, d)` points: the cloud of each
+            point, as ascending integers. The ids are still positions in `points`.
+        query_batch: The cloud of each query, which sees no other. It is not needed if `queries` is `points`.
+        radius: If given, neighbours at a greater distance are left out.
     """
     k = checked_k(k)
     _checks.choice("metric", metric, (*INDEXED, "l1"))
-    if not isinstance(points, Tensor) and (source := sources.if_large("points", points)):
-        return _in_pieces(arrays.tensor("queries", queries), source, k, metric, lengths, exclude)
+    if radius is not None:
+        radius = _checks.real("radius", radius, -math.inf if metric == "ip" else 0, math.inf, "[]")
+    query_batch = batch if query_batch is None and queries is points else query_batch
+    is_ragged = batch is not None or query_batch is not None
+    if (
+        not isinstance(points, Tensor)
+        and not is_ragged
+        and (source := _to_read_in_pieces(points, metric))
+    ):
+        queries = arrays.tensor("queries", queries)
+        return _in_pieces(queries, source, k, metric, lengths, exclude, radius)
     queries, points = (
         x if isinstance(x, Tensor) and torch.compiler.is_compiling() else arrays.tensor(name, x)
         for name, x in (("queries", queries), ("points", points))
     )
     _checks.same_device("queries", queries, points.device, "points")
     _check_shapes(queries, points, metric)
-    filters = []
+    filters: dict[str, Any] = {} if radius is None else {"radius": radius}
+    if is_ragged:
+        filters |= _checked_clouds(queries, points, batch, query_batch, lengths)
     if lengths is not None or exclude is not None:
-        batch = tuple(torch.broadcast_shapes(queries.shape[:-2], points.shape[:-2]))
-        filters = [
-            _checked_lengths(lengths, batch, points.device),
-            _checked_exclusions(
-                exclude, (*batch, queries.shape[-2]), points.shape[-2], points.device
-            ),
-        ]
+        sets = tuple(torch.broadcast_shapes(queries.shape[:-2], points.shape[:-2]))
+        filters["lengths"] = _checked_lengths(lengths, sets, points.device)
+        filters["exclude"] = _checked_exclusions(
+            exclude, (*sets, queries.shape[-2]), points.shape[-2], points.device
+        )
     distances, ids = torch.ops.fjlt_torch.knn(
-        queries.detach(), points.detach(), k, metric, *filters
+        queries.detach(), points.detach(), k, metric, **filters
     )
     is_differentiated = (
         needs_gradients(queries) or needs_gradients(points) or _tracing.is_transformed()

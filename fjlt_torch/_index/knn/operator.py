@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fjlt_torch._convert import arrays, inputs
 from fjlt_torch._convert.ids import refuse_mask
+from fjlt_torch._index.knn.clouds import nearest_in_clouds
 from fjlt_torch._index.knn.point_sets import as_sets, nearest
 from fjlt_torch._index.metrics import METRICS
 from fjlt_torch._index.search import results
@@ -37,6 +38,9 @@ def _knn(
     metric: str,
     lengths: Tensor | None = None,
     exclude: Tensor | None = None,
+    clouds: Tensor | None = None,
+    query_clouds: Tensor | None = None,
+    radius: float | None = None,
 ) -> tuple[Tensor, Tensor]:
     batch = np.broadcast_shapes(queries.shape[:-2], points.shape[:-2])  # torch's imports SymPy.
     shape = (*batch, queries.shape[-2], k)
@@ -59,9 +63,18 @@ def _knn(
         queries, points = queries.to(working_dtype), points.to(working_dtype)
     if exclude is not None and exclude.dtype is not torch.bool:
         refuse_mask("exclude", exclude, [points.shape[-2]])
-    distances, ids = results.widened(
-        nearest(as_sets(queries, points, lengths, exclude), most, METRICS[metric]), k
+    problem, reach = (
+        as_sets(queries, points, lengths, exclude),
+        math.inf if radius is None else radius,
     )
+    if clouds is None or query_clouds is None:
+        found = nearest(problem, most, METRICS[metric], reach)
+    else:
+        found = nearest_in_clouds(problem, clouds, query_clouds, most, METRICS[metric], reach)
+    distances, ids = results.widened(found, k)
+    if radius is not None:
+        ids.masked_fill_(is_beyond := distances > radius, -1)
+        distances.masked_fill_(is_beyond, math.inf)
     distances = distances.to(dtype)
     # Not views: autograd forbids in-place changes to a view that an operator returns.
     return distances.resize_(shape), ids.resize_(shape)
@@ -76,6 +89,10 @@ def _fake(queries: Tensor, points: Tensor, k: int, *_: Any) -> tuple[Tensor, Ten
 
 def _batched(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> Any:
     """Gives every tensor the mapped dimension first, and then as many batch dimensions as the others."""
+    if any(isinstance(clouds, Tensor) for clouds in arguments[6:8]):
+        raise ValueError(
+            "vmap cannot map a search with a batch; number all the clouds in one batch instead"
+        )
     # The dimensions that are not batch dimensions: of the queries, points, lengths and exclusions.
     core_dims = {0: 2, 1: 2, 4: 0, 5: 2}
     tensors = {
@@ -93,8 +110,8 @@ def _batched(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> Any:
 
 _library = torch.library.Library("fjlt_torch", "FRAGMENT")
 _library.define(
-    "knn(Tensor queries, Tensor points, int k, str metric, Tensor? lengths=None, Tensor? exclude=None)"
-    " -> (Tensor, Tensor)",
+    "knn(Tensor queries, Tensor points, int k, str metric, Tensor? lengths=None, Tensor? exclude=None, "
+    "Tensor? clouds=None, Tensor? query_clouds=None, float? radius=None) -> (Tensor, Tensor)",
     tags=torch.Tag.cudagraph_unsafe,  # It waits for the GPU.
 )
 _library.impl("knn", _knn, "CompositeExplicitAutograd")

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +15,9 @@ import fjlt_kernels as kernels
 from fjlt_kernels import Filter, Neighbours
 from fjlt_torch import _checks
 from fjlt_torch._convert.extent import Extent
+from fjlt_torch._index import costs
 from fjlt_torch._index.host import ascending
-from fjlt_torch._index.metrics import Metric
+from fjlt_torch._index.metrics import L2, Metric
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.search import results
 from fjlt_torch._index.search.batch import serve
@@ -55,10 +58,10 @@ class PointSets(NamedTuple):
         return places if self.present is None else places.where(self.present[sets], -1)
 
 
-def _in_sets(problem: PointSets, k: int, metric: Metric) -> Neighbours:
-    """For rows as the kernels take them. All sets share one flat table."""
+def _eligibility(problem: PointSets, metric: Metric) -> tuple[Store, Filter | None]:
+    """All the sets as one store, in which an id is a position within a set, and what each query excludes."""
     sets, count, dim = problem.points.shape
-    vectors, queries = problem.points.reshape(-1, dim), problem.queries.reshape(-1, dim)
+    vectors = problem.points.reshape(-1, dim)
     ids = torch.arange(len(vectors), device=vectors.device)
     ids = ids % count if sets > 1 else ids
     never = ids.new_empty(0, dtype=torch.int32)  # No row is ever removed, or looked up by its id.
@@ -70,12 +73,53 @@ def _in_sets(problem: PointSets, k: int, metric: Metric) -> Neighbours:
         barred = Filter(mask=(~problem.exclude).flatten(0, 1).contiguous(), by_id=True)
     elif problem.exclude is not None:
         barred = Filter(excluded=ascending(problem.exclude.flatten(0, 1)).contiguous())
+    return store, barred
+
+
+def tree_search(problem: PointSets, clouds: Tensor | None) -> Callable[..., Neighbours]:
+    """`kernels.search_tree` on a new tree. It finds nonsense if a point is not finite, or clouds descend."""
+    store, barred = _eligibility(problem, L2)
+    points = store.vectors.contiguous()
+    order = kernels.spatial_order(points, clouds)
+    tree = kernels.tree_of(points.index_select(0, order), order, store.ids.index_select(0, order))
+    return partial(kernels.search_tree, rows=store.as_rows(), tree=tree, filter=barred)
+
+
+def _in_tree(problem: PointSets, k: int, radius: float, is_sure: bool) -> Neighbours | None:
+    """Unless it `is_sure` of the tree, it first tries a few queries, and gives up if they go far."""
+    (sets, count, _), clouds, spans = problem.points.shape, None, None
+    queries = problem.queries.flatten(0, 1).contiguous()
+    if sets > 1:
+        numbers = torch.arange(sets, device=queries.device)
+        clouds = numbers.repeat_interleave(count)
+        spans = (torch.stack([numbers, numbers + 1], 1) * count).int()
+        spans = spans.repeat_interleave(problem.queries.shape[1], 0)
+    search = partial(tree_search(problem, clouds), k=k, radius=radius, spans=spans)
+    if not is_sure:
+        tried = queries[:: len(queries) // 16].contiguous()
+        search(
+            tried, filter=None, work=(work := tried.new_zeros((len(tried), kernels.WORK)).long())
+        )
+        if work.sum() > costs.MOST_WALKED_SHARE * count * len(tried):
+            return None
+    if queries.is_cpu:  # A GPU's check waits, so it comes once all the work is queued.
+        _checks.finite_rows("points", problem.points.flatten(0, 1))
+    found = search(queries)
+    if not queries.is_cpu:
+        _checks.finite_rows("points", problem.points.flatten(0, 1))
+    return found
+
+
+def _in_sets(problem: PointSets, k: int, metric: Metric) -> Neighbours:
+    """For rows as the kernels take them. All sets share one flat table."""
+    store, barred = _eligibility(problem, metric)
+    sets, vectors, queries = len(problem.points), store.vectors, problem.queries.flatten(0, 1)
     request = Request(len(queries), k, EXACT, Selection(per_query=barred), groups=sets)
     match plan(View(store), request, kernels.traits(vectors.device)):
         case (
             BruteForce(slots),
         ):  # It reads every row anyway, so it also says whether all are finite.
-            is_finite = never.new_empty(1)
+            is_finite = store.expiry.new_empty(1)
             found = kernels.brute_force(
                 queries, store.as_rows(), slots, k, groups=sets, filter=barred, is_finite=is_finite
             )
@@ -161,9 +205,13 @@ def as_sets(
     )
 
 
-def nearest(problem: PointSets, k: int, metric: Metric) -> Neighbours:
-    """For `k` of at most the size of a set. It works in batches of bounded memory."""
+def nearest(problem: PointSets, k: int, metric: Metric, radius: float = math.inf) -> Neighbours:
+    """For `k` of at most the size of a set. Rows beyond the radius may or may not be returned."""
     (sets, count, dim), queries = problem.points.shape, problem.queries.shape[1]
+    traits = kernels.traits(problem.points.device)
+    wins = metric is L2 and costs.tree_beats_scan(traits, sets, queries, count, dim)
+    if wins is not False and (found := _in_tree(problem, k, radius, bool(wins))):
+        return found
     if problem.points.dtype == torch.float64:
         find, per_query = _in_float64, (dim + 8) * (k + _SPARE)
     else:

@@ -28,6 +28,7 @@ from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.search import budgets
 from fjlt_torch._index.search.batch import QueryBatch, serve
 from fjlt_torch._index.search.filter import Filter
+from fjlt_torch._index.search.plan import is_spatial
 from fjlt_torch._index.search.selection import Selection
 from fjlt_torch._index.search.view import Cache, Goal, Promise, Request, View
 from fjlt_torch._progress import progress_bar
@@ -52,7 +53,11 @@ def wants_own_table(view: View, promise: Promise) -> bool:
     is_unlisted = (
         store.live >= costs.FEWEST_ROWS and 2 * view.covered < store.used and not store.is_wide
     )
-    if not is_unlisted or store.live > costs.MOST_GRAPH_ROWS:
+    if (
+        not is_unlisted
+        or store.live > costs.MOST_GRAPH_ROWS
+        or is_spatial(store, kernels.traits(store.device))
+    ):
         return False
     return _is_exact(store, promise) or _sample_size(promise.recall) <= _MOST_SAMPLE
 

@@ -18,6 +18,7 @@ from fjlt_torch._index.search.steps import (
     Scan,
     ScanFlat,
     Step,
+    Walk,
 )
 from fjlt_torch._index.search.view import Promise, Request, View
 
@@ -32,6 +33,17 @@ def plan(view: View, request: Request, traits: Traits) -> tuple[Step, ...]:
     main = view.main
     if _is_lone(view, request, traits):
         return *restrict, Measure(view.slots)
+    if view.tree is not None:
+        if subset is not None and costs.is_too_thin_for_a_tree(
+            subset.count(), view.store.live, request.k
+        ):
+            return (_for_subset(subset, view, request, traits),)
+        recent, newest = _for_recent(view, request, traits)
+        return (
+            *restrict,
+            Walk(view.tree),
+            *filter(None, [recent, Measure(newest) if newest else None]),
+        )
     of_lists = budgets.for_lists(view, main, request, traits) if main else ()
     has_own_lists = per_query is not None and per_query.lists is not None
     skips_lists = has_own_lists or (of_lists and _skips_lists(of_lists[-1]))
@@ -89,6 +101,15 @@ def _is_lone(view: View, request: Request, traits: Traits) -> bool:
     return is_few and costs.is_quicker_than_launches(traits, costs.FEW_QUERIES, rows, dim)
 
 
+def is_spatial(store: Store, traits: Traits) -> bool:
+    """Whether these rows get a tree in place of lists."""
+    return (
+        store.metric.name == "l2"
+        and store.packing is None
+        and costs.suits_a_tree(traits, store.dim)
+    )
+
+
 def can_use_brute_force(store: Store, request: Request, traits: Traits) -> bool:
     """A filter of each query's own would be applied too late, unless it only excludes a few rows."""
     mask, _, excluded, matching, lists = request.selection.per_query or Filter()
@@ -107,6 +128,8 @@ def prefers_brute_force(view: View, request: Request, traits: Traits) -> bool:
     """Whether it would beat the lists: those that there are, or else those that a build would make."""
     store, main, goal = view.store, view.main, request.goal
     if not isinstance(goal, Promise) or not can_use_brute_force(store, request, traits):
+        return False
+    if is_spatial(store, traits):
         return False
     if main is not None and main.codec.offset_ratio > costs.MOST_PRODUCT_OFFSET:
         return False
@@ -181,8 +204,7 @@ def _for_recent(
     view: View, request: Request, traits: Traits
 ) -> tuple[Scan | ScanFlat | BruteForce | None, range]:
     """The step for the rows that the main segment lacks, and those of them that are left to measure."""
-    store, slots, main, cache = view.store, view.slots, view.main, view.cache
-    slots = slots[main.end :] if main else slots
+    store, slots, cache = view.store, view.slots[view.covered :], view.cache
     if not slots or not store.metric.has_table(store.dim):
         return None, slots
     if can_use_brute_force(store, request, traits):

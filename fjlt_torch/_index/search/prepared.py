@@ -92,6 +92,8 @@ def prepare(view: View, queries: Tensor, k: int, promise: Promise) -> Neighbours
         return None if kernels.is_capturing(queries.device) else _record(view, queries, k, promise)
     if cache is None or not traits.prepares or not 0 < len(queries) <= MOST_QUERIES:
         return None
+    if view.tree is not None:
+        return None
     scans, newest = [], store.used
     for step in plan(view, Request(len(queries), k, promise), traits):
         match step:

@@ -24,6 +24,7 @@ from fjlt_torch._index.search.steps import (
     Scan,
     ScanFlat,
     Step,
+    Walk,
 )
 from fjlt_torch._index.search.view import Request, View
 
@@ -78,6 +79,20 @@ class _Run:
                 is_main = segment.held_out is not None
                 segment = segment.restricted(self.subset) if self.subset and is_main else segment
                 self._scan(segment.table, budget, newest)
+            case Walk(tree) if isinstance(goal := self.request.goal, Radius):
+                ball = kernels.range_search_tree(
+                    self.queries, self.rows, tree, goal.radius, filter=self.filter
+                )
+                self.balls.append(ball)
+            case Walk(tree):
+                self.found = kernels.search_tree(
+                    self.queries,
+                    self.rows,
+                    tree,
+                    self.request.k,
+                    filter=self.filter,
+                    work=self.work,
+                )
             case ScanFlat():
                 for table in self._flat_tables(step):
                     self._scan(table, step.budget, range(0))

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
-from fjlt_kernels import Budget, Estimated
+from fjlt_kernels import Budget, Estimated, Tree
 from fjlt_torch._index.ivf.segment import Segment
 from fjlt_torch._index.rows.subset import Subset
 
@@ -60,6 +60,15 @@ class Scan(NamedTuple):
         return text + (f", and measure {len(self.newest):,} new rows" if self.newest else "")
 
 
+class Walk(NamedTuple):
+    """Searches the tree. It comes before any other search."""
+
+    tree: Tree
+
+    def __str__(self) -> str:
+        return "walk the k-d tree"
+
+
 class ScanFlat(NamedTuple):
     """Encodes these slots as a flat table, and scans it. The cache may keep the table, in this field."""
 
@@ -81,4 +90,4 @@ class Refine(NamedTuple):
         return "finish at full width any query with too many candidates"
 
 
-Step = Restrict | Measure | BruteForce | Scan | ScanFlat | Refine
+Step = Restrict | Measure | BruteForce | Scan | Walk | ScanFlat | Refine

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
-from fjlt_kernels import Estimated, Handover, Radius, Table, map_tensors
+from fjlt_kernels import Estimated, Handover, Radius, Table, Tree, map_tensors
 from fjlt_torch._index.ivf.segment import Segment, Settings
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.rows.subset import LastSubset
@@ -93,6 +93,9 @@ class View(NamedTuple):
     span: range | None = None  # the slots to search, if not all
     handover: Handover | None = None  # from the stream that wrote it
     file: Checked | None = None  # that its tensors were mapped from
+    # Narrow rows get a tree in place of lists. It holds the live rows below this slot, and is never saved.
+    tree: Tree | None = None
+    tree_end: int = 0
 
     @property
     def slots(self) -> range:
@@ -104,8 +107,8 @@ class View(NamedTuple):
 
     @property
     def covered(self) -> int:
-        """The slot after the last that the lists hold."""
-        return self.main.end if self.main else 0
+        """The slot after the last that the lists or the tree hold."""
+        return self.main.end if self.main else self.tree_end
 
     @property
     def pending(self) -> int:

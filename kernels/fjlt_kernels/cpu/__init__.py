@@ -6,8 +6,9 @@ Each kernel is in the header of its name, under `csrc/kernels/`.
 from __future__ import annotations
 
 import contextlib
+import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -17,6 +18,7 @@ import fjlt_kernels.cpu._native as _native
 from fjlt_kernels._budgets import Bounded, Estimated, Radius
 from fjlt_kernels._layouts import (
     BLOCK,
+    LEAF,
     Ball,
     BandTable,
     Candidates,
@@ -28,16 +30,21 @@ from fjlt_kernels._layouts import (
     Neighbours,
     Preconditioner,
     Rows,
+    Sampling,
     Shortlist,
     Table,
+    Tree,
 )
 from fjlt_kernels._stopping_rule import MARGINS, STOPPING_RULE
 from fjlt_kernels.reference.hadamard import paley_matrix, paley_order
 from fjlt_kernels.reference.rescore import candidates_of
+from fjlt_kernels.reference.tree import tree_of
 
 INSTRUCTION_SETS: list[str] = _native.instruction_sets().split()
 _CONSTANTS = {"stopping_rule": STOPPING_RULE, "margins": MARGINS}
 _FEW_THREADS = 4  # With more, torch's operators on a single thread could become most of a build.
+_CACHED_POINTS = 2**15  # Queries visit a larger tree in a spatial order of their own.
+_MOST_SAMPLED_IN_TREE = 8  # coordinates
 
 
 def instruction_set(name: str | None = None) -> str:
@@ -218,9 +225,7 @@ class PreparedSearch:
         return Neighbours(distances, ids) if is_done else None
 
 
-def range_search(
-    queries: Tensor, rows: Rows, table: Table, budget: Radius, *, filter: Filter | None = None
-) -> Ball:
+def _ball(kernel: Callable[..., None], queries: Tensor, rows: Rows, **arguments: Any) -> Ball:
     offsets = rows.ids.new_empty(len(queries) + 1)
     found: list[Neighbours] = []
 
@@ -228,17 +233,15 @@ def range_search(
         found.append(_neighbours(rows.ids, count))
         return found[0]
 
-    _native.range_search(
-        queries=queries,
-        rows=rows,
-        table=table,
-        budget=budget,
-        **_CONSTANTS,
-        filter=filter,
-        allocate=allocate,
-        offsets=offsets,
-    )
-    return Ball(offsets=offsets, distances=found[0].distances, ids=found[0].ids)
+    kernel(queries=queries, rows=rows, allocate=allocate, offsets=offsets, **arguments)
+    return Ball(offsets, *found[0])
+
+
+def range_search(
+    queries: Tensor, rows: Rows, table: Table, budget: Radius, *, filter: Filter | None = None
+) -> Ball:
+    arguments = {"table": table, "budget": budget, "filter": filter}
+    return _ball(_native.range_search, queries, rows, **arguments, **_CONSTANTS)
 
 
 def shortlist(
@@ -357,6 +360,71 @@ def brute_force(
         is_finite.zero_()
     listed, pending = candidates_of(slots, queries, groups)
     return rescore(queries, rows, listed, k, pending=pending, **options)
+
+
+def spatial_order(points: Tensor, clouds: Tensor | None, run: int = LEAF) -> Tensor:
+    order = points.new_empty(len(points), dtype=int32)
+    _native.spatial_order(points=points, clouds=clouds, run=run, order=order)
+    return order
+
+
+def _visiting_order(queries: Tensor, tree: Tree, spans: Tensor | None) -> Tensor | None:
+    if min(len(tree.ids), 16 * len(queries)) <= _CACHED_POINTS:
+        return None
+    return spatial_order(queries, None if spans is None else spans[:, 0].long(), 512)
+
+
+def search_tree(
+    queries: Tensor,
+    rows: Rows,
+    tree: Tree,
+    k: int,
+    *,
+    radius: float = math.inf,
+    spans: Tensor | None = None,
+    filter: Filter | None = None,
+    work: Tensor | None = None,
+) -> Neighbours:
+    found = Neighbours(queries.new_empty((len(queries), k)), tree.ids.new_empty((len(queries), k)))
+    _native.search_tree(
+        queries=queries,
+        rows=rows,
+        tree=tree,
+        radius=radius,
+        spans=spans,
+        filter=filter,
+        work=work,
+        order=_visiting_order(queries, tree, spans),
+        **found._asdict(),
+    )
+    return found
+
+
+def range_search_tree(
+    queries: Tensor, rows: Rows, tree: Tree, radius: float, *, filter: Filter | None = None
+) -> Ball:
+    order = _visiting_order(queries, tree, None)
+    return _ball(
+        _native.range_search_tree,
+        queries,
+        rows,
+        tree=tree,
+        radius=radius,
+        filter=filter,
+        order=order,
+    )
+
+
+def farthest_points(points: Tensor, sampling: Sampling) -> Tensor:
+    tree, out = None, sampling.starts.new_empty(sampling.picks)
+    if points.shape[1] <= _MOST_SAMPLED_IN_TREE and sampling.most_picks > LEAF:
+        clouds = (
+            torch.repeat_interleave(sampling.offsets.diff()) if len(sampling.starts) > 1 else None
+        )
+        order = spatial_order(points, clouds)
+        tree = tree_of(points.index_select(0, order), order, order.long())
+    _native.farthest_points(points=points, sampling=sampling, tree=tree, out=out)
+    return out
 
 
 def look_up(

@@ -3,6 +3,7 @@
 from fjlt_kernels.reference.assign import assign
 from fjlt_kernels.reference.balls import range_search
 from fjlt_kernels.reference.decode import decode
+from fjlt_kernels.reference.farthest import farthest_points
 from fjlt_kernels.reference.hadamard import hadamard
 from fjlt_kernels.reference.look_up import look_up
 from fjlt_kernels.reference.precondition import precondition
@@ -13,11 +14,13 @@ from fjlt_kernels.reference.rescore import brute_force, rescore
 from fjlt_kernels.reference.rotate import rotate
 from fjlt_kernels.reference.scatter import scatter
 from fjlt_kernels.reference.search import probe_units, search, shortlist
+from fjlt_kernels.reference.tree import range_search_tree, search_tree, spatial_order
 
 __all__ = [
     "assign",
     "brute_force",
     "decode",
+    "farthest_points",
     "hadamard",
     "look_up",
     "precondition",
@@ -25,10 +28,13 @@ __all__ = [
     "project",
     "quantise",
     "range_search",
+    "range_search_tree",
     "rerank",
     "rescore",
     "rotate",
     "scatter",
     "search",
+    "search_tree",
     "shortlist",
+    "spatial_order",
 ]

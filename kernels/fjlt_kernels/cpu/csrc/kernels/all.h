@@ -4,6 +4,7 @@
 
 #include "assign.h"
 #include "decode.h"
+#include "farthest.h"
 #include "hadamard.h"
 #include "look_up.h"
 #include "precondition.h"
@@ -14,7 +15,9 @@
 #include "rotate.h"
 #include "scatter.h"
 #include "search.h"
+#include "spatial_order.h"
 #include "tile.h"
+#include "tree.h"
 
 #ifdef FJLT_PERMUTES_PAIRS
 #include "project_picks.h"
@@ -23,5 +26,6 @@ constexpr auto kProject = project_picking;
 constexpr auto kProject = project;
 #endif
 
-const Kernels kKernels{kName,  hadamard, kProject, rotate, precondition, quantise, decode,
-                       assign, search,   rescore,  rerank, look_up,      scatter,  peak};
+const Kernels kKernels{kName,       hadamard,        kProject, rotate,  precondition, quantise,
+                       decode,      assign,          search,   rescore, rerank,       spatial_order,
+                       search_tree, farthest_points, look_up,  scatter, peak};

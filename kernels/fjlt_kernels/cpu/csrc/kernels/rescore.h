@@ -14,8 +14,9 @@ FJLT_INLINE float from_sortable(uint32_t key) {
   return load_as<float>(&bits);
 }
 
-// Sorts by distance, then id. `room` is as long as `items`.
-void sort_neighbours(Neighbour* items, Neighbour* room, int64_t count) {
+// Sorts by distance, then id. `room` is as long as `items`. Distances that are equal as floats count as ties.
+template <class Item>
+void sort_neighbours(Item* items, std::common_type_t<Item>* room, int64_t count) {
   if (count <= 256) {
     // Each item's place is the number that are nearer, which takes no branch. Ties go next to it.
     alignas(64) float distances[256 + kFloats];
@@ -39,14 +40,14 @@ void sort_neighbours(Neighbour* items, Neighbour* room, int64_t count) {
   } else {
     for (int shift = 0; shift < 32; shift += 8, std::swap(items, room)) {
       int64_t starts[257] = {};
-      auto digit = [=](const Neighbour& item) { return sortable(item.distance + 0.0f) >> shift & 255; };
+      auto digit = [=](const Item& item) { return sortable(float(item.distance) + 0.0f) >> shift & 255; };
       for (int64_t i = 0; i < count; ++i) ++starts[digit(items[i]) + 1];
       for (int d = 1; d < 256; ++d) starts[d] += starts[d - 1];
       for (int64_t i = 0; i < count; ++i) room[starts[digit(items[i])]++] = items[i];
     }
   }
   for (int64_t first = 0, end; first < count; first = end) {
-    for (end = first + 1; end < count && items[end].distance == items[first].distance;) ++end;
+    for (end = first + 1; end < count && float(items[end].distance) == float(items[first].distance);) ++end;
     if (end - first > 1) std::sort(items + first, items + end);
   }
 }
@@ -128,7 +129,7 @@ class Rescorer {
 
   // Keeps the k nearest, in order. A row that was offered twice is kept once.
   void settle() {
-    sort_neighbours(found_, spare_, count_);
+    sort_neighbours(found_ + 0, spare_, count_);
     count_ = std::unique(found_ + 0, found_ + count_, [](auto& a, auto& b) { return a.id == b.id; }) - found_;
     count_ = std::min(count_, job_.k);
     if (count_ == job_.k) worst_ = found_[count_ - 1].distance;

@@ -345,6 +345,45 @@ struct Rerank {
   int threads;
 };
 
+constexpr int kLeaf = 32, kFan = 16;
+
+// The node of this level that has a place.
+inline int64_t node_of(int64_t place, int level) { return uint64_t(place) / kLeaf >> 4 * level; }
+
+struct Tree {
+  const void *points, *boxes;
+  const int32_t* slots;
+  const int64_t *ids, *least_ids;
+  int64_t count, dim;
+  int64_t level_starts[8];  // in groups
+};
+
+struct SpatialOrder {
+  Numbers points;
+  const int64_t* clouds;
+  int64_t count, dim, run;  // A node of `run` points is not split.
+  int32_t* order;
+  int threads;
+};
+
+struct SearchTree : Question {
+  Tree tree;
+  double radius;
+  const int32_t *spans, *order;
+  void* distances;
+  int64_t* ids;
+  std::vector<std::vector<Neighbour>>* within;  // for a range search
+};
+
+struct Farthest {
+  Numbers points;
+  Tree tree;  // A count of 0 marks that there is none.
+  const int64_t *offsets, *starts, *pick_offsets;
+  int64_t count, dim, clouds, picks;
+  int64_t* out;
+  int threads;
+};
+
 struct LookUp {
   const uint8_t* sketches;
   const int64_t *picks, *entries, *prefixes, *quotas, *places;
@@ -374,6 +413,9 @@ struct Kernels {
   void (*search)(const Search&);
   void (*rescore)(const Rescore&);
   void (*rerank)(const Rerank&);
+  void (*spatial_order)(const SpatialOrder&);
+  void (*search_tree)(const SearchTree&);
+  void (*farthest_points)(const Farthest&);
   void (*look_up)(const LookUp&);
   void (*scatter)(const Scatter&);
   double (*peak)(int64_t steps);

@@ -223,13 +223,12 @@ void probe_units(const Arguments& args) {
 }
 
 // `allocate(count)` gives the Neighbours to fill, once their number is known.
-void range_search(const Arguments& args) {
-  Search job = read_search(args);
+template <class Job>
+void collect_balls(const Arguments& args, void (*Kernels::*kernel)(const Job&), Job job) {
   std::vector<std::vector<Neighbour>> within(job.count);
   job.within = &within;
-  require(job.budget.tag == Budget::Tag::radius, "a range search needs a radius");
   int64_t* offsets = args.output("offsets", i64, {job.count + 1});
-  run(&Kernels::search, job);
+  run(kernel, job);
   offsets[0] = 0;
   int64_t total = 0;
   for (int64_t q = 0; q < job.count; ++q) offsets[q + 1] = total += within[q].size();
@@ -240,6 +239,12 @@ void range_search(const Arguments& args) {
   int64_t* ids = out.output("ids", i64, {total});
   for (const auto& found : within)
     for (const Neighbour& each : found) *distances++ = each.distance, *ids++ = each.id;
+}
+
+void range_search(const Arguments& args) {
+  const Search job = read_search(args);
+  require(job.budget.tag == Budget::Tag::radius, "a range search needs a radius");
+  collect_balls(args, &Kernels::search, job);
 }
 
 // `allocate(count)` gives the Shortlist to fill, once the number of slots is known.
@@ -305,6 +310,51 @@ void rescore(const Arguments& args) {
     job.stride = slots.shape[0] == 1 ? 0 : job.candidates;
   }
   run(&Kernels::rescore, job);
+}
+
+void spatial_order(const Arguments& args) {
+  const Tensor points = args.tensor("points", {f32, f64}, {kAny, kAny});
+  const int64_t count = points.shape[0], dim = points.shape[1];
+  require(count <= kMost && dim > 0, "points have no width, or are too many");
+  run(&Kernels::spatial_order, {points, args.optional("clouds", i64, {count}), count, dim,
+                                args.integer("run", kLeaf, kMost), args.output("order", i32, {count}), args.threads()});
+}
+
+void search_tree(const Arguments& args) {
+  SearchTree job = read_search_tree(args, {f32, f64});
+  const Tensor distances = args.output("distances", job.queries.type, {job.count, kAny});
+  job.distances = distances.start;
+  job.k = distances.shape[1];
+  require(job.k > 0, "k must be at least 1");
+  job.ids = args.output("ids", i64, {job.count, job.k});
+  job.spans = args.optional("spans", i32, {job.count, 2});
+  job.work = args.optional("work", i64, {job.count, sizeof(Work) / sizeof(int64_t)});
+  run(&Kernels::search_tree, job);
+}
+
+void range_search_tree(const Arguments& args) {
+  collect_balls(args, &Kernels::search_tree, read_search_tree(args, {f32}));
+}
+
+void farthest_points(const Arguments& args) {
+  const Arguments sampling = args.record("sampling");
+  const Tensor points = args.tensor("points", {f32, f64}, {kAny, kAny}),
+               starts = sampling.tensor("starts", {i64}, {kAny});
+  Farthest job{};
+  job.points = points;
+  job.count = points.shape[0];
+  job.dim = points.shape[1];
+  if (args.has("tree")) job.tree = read_tree(args.record("tree"), points.type, job.dim);
+  require(job.dim > 0 && (!job.tree.count || job.tree.count == job.count),
+          "points have no width, or are not the tree's");
+  job.starts = starts;
+  job.clouds = starts.shape[0];
+  job.offsets = sampling.tensor("offsets", {i64}, {job.clouds + 1});
+  job.pick_offsets = sampling.tensor("pick_offsets", {i64}, {job.clouds + 1});
+  job.picks = sampling.integer("picks", 0, job.count);
+  job.out = args.output("out", i64, {job.picks});
+  job.threads = args.threads();
+  run(&Kernels::farthest_points, job);
 }
 
 void look_up(const Arguments& args) {
@@ -401,14 +451,20 @@ PyObject* guarded(PyObject*, PyObject*, PyObject* keywords) {
 #define FJLT_METHOD(name)                                                                                           \
   {#name, reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(guarded<name>)), METH_VARARGS | METH_KEYWORDS, \
    nullptr}
-PyMethodDef methods[] = {FJLT_METHOD(hadamard),         FJLT_METHOD(project),          FJLT_METHOD(rotate),
-                         FJLT_METHOD(precondition),     FJLT_METHOD(quantise),         FJLT_METHOD(decode),
-                         FJLT_METHOD(assign),           FJLT_METHOD(search),           FJLT_METHOD(probe_units),
-                         FJLT_METHOD(range_search),     FJLT_METHOD(shortlist),        FJLT_METHOD(rerank),
-                         FJLT_METHOD(rescore),          FJLT_METHOD(look_up),          FJLT_METHOD(scatter),
-                         FJLT_METHOD(reserve),          FJLT_METHOD(prefer_huge),      FJLT_METHOD(peak),
-                         FJLT_METHOD(instruction_sets), FJLT_METHOD(instruction_set),  FJLT_METHOD(prepare),
-                         FJLT_METHOD(search_prepared),  {nullptr, nullptr, 0, nullptr}};
+PyMethodDef methods[] = {FJLT_METHOD(hadamard),         FJLT_METHOD(project),
+                         FJLT_METHOD(rotate),           FJLT_METHOD(precondition),
+                         FJLT_METHOD(quantise),         FJLT_METHOD(decode),
+                         FJLT_METHOD(assign),           FJLT_METHOD(search),
+                         FJLT_METHOD(probe_units),      FJLT_METHOD(range_search),
+                         FJLT_METHOD(shortlist),        FJLT_METHOD(rerank),
+                         FJLT_METHOD(rescore),          FJLT_METHOD(spatial_order),
+                         FJLT_METHOD(search_tree),      FJLT_METHOD(range_search_tree),
+                         FJLT_METHOD(farthest_points),  FJLT_METHOD(look_up),
+                         FJLT_METHOD(scatter),          FJLT_METHOD(reserve),
+                         FJLT_METHOD(prefer_huge),      FJLT_METHOD(peak),
+                         FJLT_METHOD(instruction_sets), FJLT_METHOD(instruction_set),
+                         FJLT_METHOD(prepare),          FJLT_METHOD(search_prepared),
+                         {nullptr, nullptr, 0, nullptr}};
 PyModuleDef definition = {
     PyModuleDef_HEAD_INIT, "_native", "The CPU kernels.", -1, methods, nullptr, nullptr, nullptr, nullptr};
 

@@ -140,6 +140,43 @@ inline void read_question(const Arguments& args, std::initializer_list<Type> rea
   job.threads = args.threads();
 }
 
+inline Tree read_tree(const Arguments& args, Type type, int64_t dim) {
+  Tree tree{};
+  const Tensor ids = args.tensor("ids", {i64}, {kAny});
+  tree.ids = ids;
+  tree.count = ids.shape[0];
+  tree.dim = dim;
+  require(tree.count > 0 && tree.count <= kMost && dim > 0, "a tree must have from 1 to 2^31 points, with a width");
+  int64_t groups = 0;
+  for (int level = 0; !level || node_of(tree.count - 1, level); ++level) {
+    tree.level_starts[level] = groups;
+    groups += node_of(tree.count - 1, level + 1) + 1;
+  }
+  tree.slots = args.tensor("slots", {i32}, {tree.count});
+  tree.points = args.tensor("points", {type}, {ceil_div(tree.count, kLeaf), dim, kLeaf}).start;
+  tree.boxes = args.tensor("boxes", {type}, {groups, 2, dim, kFan}).start;
+  tree.least_ids = args.tensor("least_ids", {i64}, {groups, kFan});
+  return tree;
+}
+
+inline SearchTree read_search_tree(const Arguments& args, std::initializer_list<Type> types) {
+  SearchTree job{};
+  const Arguments rows = args.record("rows");
+  const Tensor queries = args.tensor("queries", types, {kAny, kAny}), ids = rows.tensor("ids", {i64}, {kAny});
+  job.queries = queries;
+  job.count = queries.shape[0];
+  job.tree = read_tree(args.record("tree"), queries.type, queries.shape[1]);
+  job.rows.ids = ids;
+  job.rows.count = ids.shape[0];
+  job.rows.expiry = rows.optional("expiry", i32, {job.rows.count});
+  job.rows.version = rows.integer("version", 0, kMost);
+  if (args.has("filter")) job.filter = read_filter(args.record("filter"), job.count, job.rows.count);
+  job.radius = args.real("radius");
+  job.order = args.optional("order", i32, {job.count});
+  job.threads = args.threads();
+  return job;
+}
+
 // What is known of the k nearest, and where they go.
 inline void read_answer(const Arguments& args, Question& job) {
   const Tensor distances = args.output("distances", f32, {job.count, kAny});
