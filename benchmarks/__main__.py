@@ -55,6 +55,7 @@ SUITES = {
     "knn": "everyday",
     "clouds": "clouds",
     "transformer": "clouds",
+    "late_interaction": "sets",
     "graph": "everyday",
     "radius": "everyday",
     "compact": "compact",

@@ -79,6 +79,38 @@ def _wordnet() -> Split:
     return _hold_out(model.encode(glosses(), batch_size=128, normalize_embeddings=True))
 
 
+def _passages() -> Split:
+    """A vector for each token: 10,000 passages of 128 tokens, and 200 queries of 32.
+
+    A passage is a run of WordNet's definitions, whose neighbours share a topic, and no query is in one. As
+    in ColBERT, a linear map takes the model's states to 128 coordinates, which are scaled to length 1.
+    """
+    import torch
+    from transformers import AutoModel, AutoTokenizer
+
+    name = "sentence-transformers/all-MiniLM-L6-v2"
+    model, tokenizer = AutoModel.from_pretrained(name), AutoTokenizer.from_pretrained(name)
+    words = tokenizer(glosses(), add_special_tokens=False)["input_ids"]
+    tokens = torch.tensor([token for gloss in words for token in gloss])
+    runs = tokens[: len(tokens) // 126 * 126].view(-1, 126)
+    runs = runs[np.random.default_rng(0).permutation(len(runs))]
+    mixer = torch.from_numpy(
+        np.linalg.qr(np.random.default_rng(1).normal(size=(384, 128)))[0]
+    ).float()
+
+    def embedded(texts: Any) -> Array:
+        marks = [
+            torch.full((len(texts), 1), mark)
+            for mark in (tokenizer.cls_token_id, tokenizer.sep_token_id)
+        ]
+        with torch.no_grad(), torch.autocast("cpu", torch.bfloat16):
+            states = model(torch.cat([marks[0], texts, marks[1]], 1)).last_hidden_state
+        return torch.nn.functional.normalize(states.float() @ mixer, dim=2).numpy()
+
+    passages = np.concatenate([embedded(part) for part in runs[:10_000].split(25)])
+    return Split(passages, embedded(runs[10_000:10_200, :30]))
+
+
 def _vocabulary() -> Split:
     """A language model's output layer, searched by inner product: queries unlike the rows."""
     import torch
@@ -145,6 +177,7 @@ _BUILDERS: dict[str, Callable[[], Split]] = {
     "sift": _sift,
     "orb": _orb,
     "patches": _patches,
+    "passages": _passages,
 }
 
 

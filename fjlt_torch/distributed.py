@@ -124,6 +124,10 @@ class ShardedIndex(nn.Module):
         """Removes the rows with these `ids`, which this rank must hold."""
         self._shard.remove(ids)
 
+    def set_attributes(self, ids: Any, attributes: Any) -> None:
+        """Changes the `attributes` of the rows with these `ids`, which this rank must hold."""
+        self._shard.set_attributes(ids, attributes)
+
     def select(self, where: Any) -> Tensor:
         """The ids of this rank's rows that match `where`, as in `Index.select`."""
         return self._shard.select(where) if len(self) else self.ids

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from fjlt_torch import _checks
-from fjlt_torch._convert import metadata
+from fjlt_torch._convert import conditions, metadata
 from fjlt_torch._format import files
 from fjlt_torch._index.index import Index, options_of
 from fjlt_torch._index.module import exported, from_tensors
@@ -30,8 +30,6 @@ except ImportError as error:
     ) from error
 
 __all__ = ["VectorStore"]
-
-_lock = threading.RLock()  # LangChain's asynchronous calls run on threads.
 
 
 def _as_keys(ids: Any) -> list[Any]:
@@ -49,8 +47,9 @@ class VectorStore(vectorstores.VectorStore):
     """Documents in an `Index`, with their ids and metadata.
 
     Every search takes `filter=`, in the form of `Index.search`'s `where`. It can test metadata that are
-    numbers, bools, strings or datetimes. A key that no document has matches nothing, and a key that has
-    other values is refused. A score is a distance, so a smaller one is better. A relevance score is from 0
+    numbers, bools, strings, datetimes, or lists of strings or of integers. A key that no document has is
+    missing in all, and a key that has other values is refused.
+    A score is a distance, so a smaller one is better. A relevance score is from 0
     to 1, and a larger one is better.
 
     Args:
@@ -69,15 +68,25 @@ class VectorStore(vectorstores.VectorStore):
         self._index = Index(1, metric, **options)  # The first documents give the true width.
         self._documents: dict[str, tuple[str, dict[str, Any]]] = {}
         self._kinds: metadata.Kinds = collections.Counter()
+        self._lock = threading.RLock()  # LangChain's asynchronous calls run on threads.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update(state, _lock=threading.RLock())
         self._count_kinds()
 
     def _count_kinds(self) -> None:
-        self._kinds = collections.Counter(
-            metadata.kinds_in(fields for _, fields in self._documents.values())
-        )
+        """Also fills the columns of lists, which a store of format 4 lacks."""
+        records = [fields for _, fields in self._documents.values()]
+        self._kinds = collections.Counter(metadata.kinds_in(records))
+        lists = {f"{kind} {key}" for key, kind in self._kinds if kind.endswith(" list")}
+        if lacking := lists - self._index.attributes([]).keys():
+            table = metadata.as_columns(records, ())
+            self._index.set_attributes(
+                list(self._documents), {name: table[name] for name in sorted(lacking)}
+            )
 
     @property
     def embeddings(self) -> Embeddings:
@@ -124,7 +133,7 @@ class VectorStore(vectorstores.VectorStore):
         )
         vectors = np.concatenate([np.asarray(part, np.float32) for part in parts])
         records = [fields for _, fields in new.values()]
-        with _lock:
+        with self._lock:
             index = self._index
             if not self._documents:
                 index = Index(vectors.shape[1], index.metric, **self._options)
@@ -171,41 +180,35 @@ class VectorStore(vectorstores.VectorStore):
     def delete(self, ids: Any = None, *, filter: Any = None) -> bool:  # type: ignore[override]
         """Removes the documents that have these `ids` and pass the `filter`. With neither, as LangChain
         specifies, it removes all of them."""
-        with _lock:
+        with self._lock:
             keys = set(self._documents) if ids is None else self._documents.keys() & _as_keys(ids)
             if filter is not None:
-                passing = self._passing(filter)
-                if passing is None:
+                if not (where := self._where(filter)):
                     raise ValueError(
                         "the filter is empty; to delete every document, call delete() with none"
                     )
-                keys &= set(self._index.keys(passing))
+                keys &= set(self._index.keys(self._index.select(where)))
             self._index.remove(list(keys))
             self._forget(keys)
         return True
 
-    def _passing(self, filter: Any) -> torch.Tensor | None:
-        """The integer ids that pass, or None if the filter has no conditions."""
-        passing, known = None, self._index.attributes([])
-        for choices in metadata.conditions(filter, self._kinds):
-            parts = [
-                self._index.select({name: wanted})
-                for name, wanted in choices.items()
-                if name in known
-            ]
-            ids = torch.cat([torch.empty(0, dtype=torch.int64, device=self._index.device), *parts])
-            passing = ids if passing is None else passing[torch.isin(passing, ids)]
-        return passing
+    def _where(self, filter: Any) -> conditions.Condition | None:
+        """None if the filter has no conditions."""
+        conditions.check_size(filter)
+        where = conditions.joined(
+            metadata.Translator(self._kinds, self._index.attributes([]))(filter)
+        )
+        return where if where.parts else None
 
     def _nearest(
         self, vector: Any, k: int, filter: Any, score_threshold: float | None
     ) -> tuple[list[Document], list[float], np.ndarray]:
-        with _lock:
-            allow = None if filter is None else self._passing(filter)
+        with self._lock:
+            where = None if filter is None else self._where(filter)
             if not self._documents:
                 return [], [], np.empty((0, 1))
             distances, ids = self._index.search(
-                np.asarray(vector, np.float32), k, recall=self.recall, allow=allow
+                np.asarray(vector, np.float32), k, recall=self.recall, where=where
             )
             count = int((ids >= 0).sum())
             if score_threshold is not None:
@@ -290,7 +293,7 @@ class VectorStore(vectorstores.VectorStore):
 
     def save(self, path: files.File) -> None:
         """Writes the documents and the index to one file at `path`. If it fails, an old file there stays."""
-        with _lock:
+        with self._lock:
             text = json.dumps([self.recall, metadata.as_json(self._documents)])
             tensors = exported(self._index, builds=True)
             tensors["documents"] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)

@@ -85,6 +85,9 @@ def _cases(device: torch.device) -> dict[str, _Case]:
     tree = kernels.tree_of(points[order], order, rows.ids[order])
     ends = torch.tensor([[0, len(points)], [0, 64]], device=points.device)
     sampling = kernels.Sampling(ends[0], ends[0, :1], ends[1], len(points), 64, 64)
+    firsts = rows.ids[: len(vectors) // 16].int() * 16
+    spans, homes = torch.stack([firsts, torch.full_like(firsts, 16)], 1), rows.ids.int() % 64
+    tokens, by_home = vectors[None, -32:] + 1, vectors[None, :64, :32].contiguous()
     return {
         "hadamard": _Case(
             f"{len(wide)} x 4096", partial(kernels.hadamard, wide), "copy", wide.clone
@@ -216,6 +219,25 @@ def _cases(device: torch.device) -> dict[str, _Case]:
             "cdist",
             lambda: torch.cdist(points[:64], points),
             tolerance=0.0,
+        ),
+        "set_distances": _Case(
+            f"32 points x {len(spans)} sets of 16 x 128",
+            partial(
+                kernels.set_distances,
+                tokens,
+                ends[1, 1:].int() // 2,
+                rows,
+                spans,
+                spans[None, :, 0] // 16,
+            ),
+            "cdist + amin",
+            lambda: torch.cdist(tokens[0], vectors).unfold(1, 16, 16).amin(2).sum(0),
+        ),
+        "set_estimates": _Case(
+            f"32 points x {len(spans)} sets of 16",
+            partial(kernels.set_estimates, by_home, homes, spans),
+            "gather + amin",
+            lambda: by_home[0, homes].unfold(0, 16, 16).amin(2).sum(1),
         ),
         "look_up": _Case(
             f"{len(queries)} x 16 bands of {len(packed)}",

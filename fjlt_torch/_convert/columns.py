@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import datetime
+import itertools
+import json
 import math
 import numbers
 import sys
-from collections.abc import Collection, Iterator, KeysView, Mapping, Set
+from collections.abc import Collection, Iterator, KeysView, Mapping, Sequence, Set, ValuesView
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,14 +18,15 @@ from torch import Tensor
 from fjlt_kernels import MISSING
 from fjlt_torch._convert.arrays import library_of
 
-KINDS = ("integer", "float", "bool", "string", "datetime")
+KINDS = ("integer", "float", "bool", "string", "datetime", "list")
 MOST_BYTES = 2**16 - 1  # of one string
 _KINDS_OF_DTYPES = {"i": "integer", "u": "integer", "f": "float", "b": "bool", "M": "datetime"}
 _NULLS = ("NoneType", "NAType", "NaTType")  # the last two are pandas's
+_LISTS = list, tuple, set, frozenset
 _TIME = "datetime64[us]"
 _MOST_EXACT_IN_FLOAT64 = 2**53  # of the integers
 # A column's traits say how its values are compared. They are the precisions that its floats came in, whether
-# its times had a zone, and whether its categories had an order of their own.
+# its times had a zone, whether its categories had an order of their own, and what its lists hold.
 PRECISIONS = {
     "float16": torch.float16,
     "bfloat16": torch.bfloat16,
@@ -31,11 +34,13 @@ PRECISIONS = {
     "float64": torch.float64,
 }
 ZONED, NAIVE, ORDERED = "zoned", "naive", "ordered"
-TRAITS = frozenset({*PRECISIONS, ZONED, NAIVE, ORDERED})
+LISTS_OF = {"string": "of strings", "integer": "of integers"}
+TRAITS = frozenset({*PRECISIONS, ZONED, NAIVE, ORDERED, *LISTS_OF.values()})
 
 
 class Values(NamedTuple):
-    """Values of one kind as int64, in an order that is theirs. A string's is its place in `strings`."""
+    """Values of one kind as int64, in an order that is theirs. A string's is its place in `strings`, and so
+    is that of a list, which is there as JSON."""
 
     kind: str | None  # None if all are missing
     codes: Tensor
@@ -68,6 +73,13 @@ class Values(NamedTuple):
             return np.where(missing, np.nan, _ordered(codes).view(np.float64))
         if self.kind == "datetime":
             return codes.view(_TIME)
+        if self.kind == "list":
+            texts = np.array([*(self.strings or ()), "null"], object)[
+                np.where(missing, -1, codes).ravel()
+            ]
+            return np.fromiter(json.loads(f"[{','.join(texts)}]"), object, codes.size).reshape(
+                codes.shape
+            )
         if self.strings is not None:
             return np.array([*self.strings, None], object)[np.where(missing, -1, codes), ...]
         plain = codes.astype(bool if self.kind == "bool" else np.int64)
@@ -89,6 +101,13 @@ class Values(NamedTuple):
                     name, floats, 2**24 if "float32" in self.traits else _MOST_EXACT_IN_FLOAT64
                 )
                 return _of_codes(kind, np.where(missing, MISSING, floats.astype(np.int64)))
+        if (
+            self.kind == "list" and self.strings
+        ):  # A column's own values may come as an (n, 1) nested list.
+            lists = json.loads(f"[{','.join(self.strings)}]")
+            if set(map(len, lists)) == {1}:
+                members = values_of(name, [only for (only,) in lists])
+                return _taken(members, np.where(missing, -1, codes)).as_kind(name, kind)
         if missing.all():
             return Values(None, self.codes)
         example = self.as_numpy()[~missing].flat[0]
@@ -167,7 +186,7 @@ def _kind_of(name: str, value: Any) -> str:
 
 def _of_times(name: str, times: list[Any]) -> Values:
     zones = {NAIVE if getattr(time, "tzinfo", None) is None else ZONED for time in times}
-    check_zones(name, zones)
+    check_traits(name, zones)
     in_utc = []
     for time in times:
         if getattr(time, "nanosecond", 0) or (
@@ -180,7 +199,9 @@ def _of_times(name: str, times: list[Any]) -> Values:
     return _of_array(name, np.array(in_utc, _TIME))._replace(traits=frozenset(zones))
 
 
-def check_zones(name: str, traits: Set[str]) -> None:
+def check_traits(name: str, traits: Set[str]) -> None:
+    if set(LISTS_OF.values()) <= traits:
+        raise TypeError(f"column {name!r} mixes lists of strings with lists of integers")
     if {ZONED, NAIVE} <= traits:
         raise TypeError(
             f"column {name!r} cannot compare times that have a time zone with times that have none; give "
@@ -303,7 +324,7 @@ def values_of(name: str, data: Any) -> Values:
     if isinstance(data, Mapping):
         raise TypeError(
             f"column {name!r} was given a mapping, which is neither a value nor a column; give a list of its "
-            "values, as to_dict('list') does, and for a comparison give slice(low, high)"
+            "values, as to_dict('list') does"
         )
     if isinstance(data, Tensor):
         if data.dtype is torch.bfloat16:
@@ -331,6 +352,64 @@ def values_of(name: str, data: Any) -> Values:
     if Tensor in map(type, values):
         values = [value.item() if isinstance(value, Tensor) else value for value in values]
     return _of_objects(name, values, array.shape)
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, _LISTS) or (isinstance(value, np.ndarray | Tensor) and value.ndim == 1)
+
+
+def _rows_of_lists(data: Any, count: int) -> list[Any] | None:
+    """The rows of a column that has a list for each, or a missing value. Any other data gives None."""
+    if library_of(data) in ("pyarrow", "polars", "pandas"):
+        kind = str(getattr(data, "dtype", None) or getattr(data, "type", "")).lower()
+        if not kind.startswith(("list", "large_list", "fixed_size_list", "array", "object")):
+            return None
+        data = (
+            data.to_pylist()
+            if hasattr(data, "to_pylist")
+            else getattr(data, "to_list", data.__iter__)()
+        )
+    elif isinstance(data, np.ndarray):
+        if data.dtype != object or data.ndim != 1:
+            return None
+    elif not isinstance(data, Sequence) or isinstance(data, str | bytes | range):
+        return None
+    first = next((value for value in data if not is_missing(value)), None)
+    rows = list(data) if _is_list(first) else []
+    return rows if rows and len(rows) == count else None
+
+
+def _of_lists(name: str, rows: list[Any]) -> Values:
+    is_there = np.fromiter(map(_is_list, rows), bool, len(rows))
+    for stray in itertools.compress(rows, ~is_there):
+        if not is_missing(stray):
+            raise TypeError(f"column {name!r} mixes lists with other values, such as {stray!r:.60}")
+    lists = [
+        row.tolist() if hasattr(row, "tolist") else row
+        for row in itertools.compress(rows, is_there)
+    ]
+    members = values_of(name, np.fromiter(itertools.chain.from_iterable(lists), object))
+    if members.kind not in LISTS_OF and len(members.codes) == len(rows) == sum(map(bool, lists)):
+        return members
+    if (members.codes == MISSING).any() or members.kind not in (*LISTS_OF, None):
+        found = "a missing value" if (members.codes == MISSING).any() else f"{members.kind}s"
+        raise TypeError(
+            f"the lists of column {name!r} must hold strings or integers, but hold {found}"
+        )
+    texts = list(map(json.dumps, members.strings)) if members.strings else None
+    words = (
+        np.array(texts, object)[members.codes.numpy()]
+        if texts
+        else members.codes.numpy().astype(str)
+    )
+    each = iter(words.tolist())
+    joined = np.full(len(rows), None, object)
+    joined[is_there] = [
+        f"[{','.join((sorted if isinstance(row, Set) else iter)(itertools.islice(each, len(row))))}]"
+        for row in lists
+    ]
+    traits = frozenset({LISTS_OF[members.kind]} if members.kind else ())
+    return _of_objects(name, joined.tolist(), joined.shape)._replace(kind="list", traits=traits)
 
 
 def named(argument: str, table: Any) -> dict[str, Any]:
@@ -367,3 +446,13 @@ def one_for_each(argument: str, table: Any, count: int, what: str) -> dict[str, 
             )
         read[name] = values._replace(codes=values.codes.flatten().expand(count))
     return read
+
+
+def attributes_of(table: Any, count: int, what: str) -> dict[str, Values]:
+    """`one_for_each`, where a column may also have a list for each row."""
+    read = {}
+    for name, data in named("attributes", table).items():
+        data = list(data) if isinstance(data, Iterator | ValuesView) else data
+        rows = _rows_of_lists(data, count)
+        read[name] = data if rows is None else _of_lists(name, rows)
+    return one_for_each("attributes", read, count, what)

@@ -123,7 +123,10 @@ class Engine:
         with self.locked():
             transaction = Transaction(self.read().store, self._to_rows, self._reserve)
             yield transaction
-            self._publish(maintenance.after_write(self.view, transaction.store, transaction.added))
+            view = self.view
+            if transaction.edited and view.cache is not None:
+                view = view._replace(cache=view.cache.without_columns(transaction.edited))
+            self._publish(maintenance.after_write(view, transaction.store, transaction.added))
 
     def _reserve(self, count: int) -> Store:
         """Gives a GPU's buffers room for so many more rows.

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from fjlt_kernels import Ball, Codebook, Neighbours, torch_compat
 from fjlt_torch import _checks, _tracing
-from fjlt_torch._convert import arrays, inputs
+from fjlt_torch._convert import arrays, columns, inputs
 from fjlt_torch._convert.extent import Extent
-from fjlt_torch._convert.ids import HOST, only_id, read_ids, refuse_mask, unknown_id
+from fjlt_torch._convert.ids import HOST, new_ids, only_id, read_ids, refuse_mask, unknown_id
 from fjlt_torch._index import maintenance, operators, searches
 from fjlt_torch._index.arguments import checked_k, checked_promise, checked_queries, checked_radius
 from fjlt_torch._index.ivf.segment import Settings
@@ -176,7 +176,8 @@ class Index(IndexModule, kinds=("Index", "SetIndex")):
                 past the largest integer id that the index has ever held.
             attributes: Columns to store with the rows, as a mapping from names to values, or as a pandas,
                 polars or Arrow table. Each column has one value for each row, or a single value for all.
-                Values are integers, floats, bools, strings or datetimes, and may be missing.
+                Values are integers, floats, bools, strings, datetimes, or lists of strings or of integers.
+                They may be missing.
         """
         with self._engine.write() as transaction:
             return transaction.insert(vectors, ids, attributes)
@@ -195,6 +196,28 @@ class Index(IndexModule, kinds=("Index", "SetIndex")):
         """
         with self._engine.write() as transaction:
             return transaction.insert(vectors, ids, attributes, replaces=True)
+
+    @untraceable
+    def set_attributes(self, ids: Any, attributes: Any) -> None:
+        """Changes some rows' values in the columns that it names. On any error, nothing is changed.
+
+        Examples:
+            >>> index = Index(1)
+            >>> _ = index.add([[0], [5]], attributes={"tags": [["a"], ["b"]]})
+            >>> index.set_attributes([1], {"tags": [["a", "c"]], "seen": True})
+            >>> index.select({"tags": "a", "seen": {"$exists": False}})
+            tensor([0])
+
+        The vectors are not touched, and the time follows the number of rows that are changed.
+
+        Args:
+            ids: Distinct integer or string ids. An unknown id raises `KeyError`.
+            attributes: Columns with one value for each id, as in `add`. `None` makes a value missing.
+        """
+        ids = new_ids(ids, None)
+        values = columns.attributes_of(attributes, len(ids), "ids")
+        with self._engine.write() as transaction:
+            transaction.set_attributes(transaction.store.slots_of(ids), values)
 
     @untraceable
     def merge(self, other: Index) -> Tensor:
@@ -377,11 +400,14 @@ class Index(IndexModule, kinds=("Index", "SetIndex")):
                 if they are the ids, and is refused if its labels and positions could both be meant.
             exclude: Ids not to return, in the same forms. A mask must have an entry for every id.
             where: Conditions on the attributes, for the whole batch. It maps a column's name to a value,
-                to a collection of values of which any will do, or to a half-open `slice(low, high)`.
+                to a collection of values of which any will do, to a half-open `slice(low, high)`, or to
+                operators, as in `{"$gt": 1990}`. Those are `$eq`, `$ne`, `$gt`, `$gte`, `$lt`, `$lte`, `$in`,
+                `$nin` and `$exists`. The keys `$and` and `$or` take lists of such mappings. A row with a
+                list passes if any of its members does.
             same: Maps a column's name to one value for each query, or to a single value. A query finds
                 only rows that have its value.
             different: Like `same`, but a query finds only rows that have another value. A missing value
-                passes none of these three filters.
+                passes neither.
             originals: An array whose row i is the full vector of id i, such as a memory map or the result
                 of `read_vectors`. The distances, `recall` and `eps` then refer to those vectors, and not
                 to the stored codes. Only the rows that may be neighbours are read.

@@ -94,11 +94,7 @@ def _labels(
         labels = _Labels(_automatic(store, count), store.next_id + count - 1)
     if attributes is None and store.attributes is None:
         return labels
-    values = (
-        {}
-        if attributes is None
-        else columns.one_for_each("attributes", attributes, count, "vectors")
-    )
+    values = {} if attributes is None else columns.attributes_of(attributes, count, "vectors")
     all_columns, codes = to_store(store.attributes, values)
     return labels._replace(columns=all_columns, codes=codes)
 
@@ -116,6 +112,7 @@ class Transaction:
     def __init__(self, store: Store, to_rows: ToRows, reserve: Callable[[int], Store]) -> None:
         self.store = store
         self.added: Extent | None = None  # that of the new rows, if there are any
+        self.edited: set[int] = set()  # the columns in which old rows have changed
         self._to_rows = to_rows
         # It grows the committed store's buffers, so it serves only until the first change.
         self._reserve: Callable[[int], Store] | None = reserve
@@ -124,6 +121,28 @@ class Transaction:
         """Removes distinct live slots."""
         self._reserve = None
         self.store = self.store.without(slots)
+
+    def set_attributes(self, slots: Tensor, values: dict[str, columns.Values]) -> None:
+        """For distinct live slots on the host, with a value for each in every column."""
+        all_columns, codes = to_store(self.store.attributes, values)
+        if len(slots) and codes:
+            self.store, self._reserve = self.store.edited(slots.long(), all_columns, codes), None
+            self.edited |= codes.keys()
+
+    def insert_points(
+        self,
+        vectors: Tensor,
+        ids: Tensor,
+        keys: list[str] | None,
+        attributes: dict[str, columns.Values],
+    ) -> None:
+        """Adds rows under new integer ids of the caller's making, and strings that need not be distinct."""
+        all_keys = self.store.keys
+        if keys is not None:
+            all_keys = (all_keys or Strings()).extended("ids", keys)
+        self.store = self.store._replace(keys=None)
+        self.insert(vectors, ids, attributes or None)
+        self.store = self.store._replace(keys=all_keys)
 
     def insert(
         self,

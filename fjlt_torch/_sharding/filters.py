@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from fjlt_torch._convert.columns import Values
+from fjlt_torch._convert.conditions import JOINS, Condition, unknown_operator
 from fjlt_torch._convert.id_filters import ByKey, ByLabel, Ragged
 from fjlt_torch._index.rows.attributes import unknown_column
 from fjlt_torch._index.search.filter import Filter
@@ -36,6 +37,16 @@ def _described(part: Any, tensors: list[Tensor]) -> Any:
             ]
         case Values():
             return ["values", part.as_json()]
+        case Condition(operator, column, operand, parts):
+            return [
+                "condition",
+                operator,
+                column,
+                _described(operand, tensors),
+                _described(parts, tensors),
+            ]
+        case tuple():
+            return ["all", *(_described(each, tensors) for each in part)]
         case range():
             return ["range", part.start, part.stop, part.step]
         case slice():
@@ -74,6 +85,10 @@ class _Decoder:
                 return ByLabel(self(marks), array, is_sorted)
             case ["values", fields]:
                 return Values.from_json(fields)
+            case ["condition", operator, column, operand, parts]:
+                return Condition(operator, column, self(operand), self(parts))
+            case ["all", *parts]:
+                return tuple(map(self, parts))
             case ["range", *numbers]:
                 return range(*numbers)
             case ["slice", *ends]:
@@ -106,7 +121,12 @@ def _known_columns(shards: Shards, wanted: set[str]) -> set[str]:
     here = [column.name for column in attributes.columns] if attributes else []
     anywhere = list(dict.fromkeys(name for names in shards.ranks.share(here) for name in names))
     if unknown := sorted(wanted - set(anywhere)):
-        raise unknown_column(unknown[0], anywhere)
+        name = unknown[0]
+        raise (
+            unknown_operator(name, JOINS)
+            if name.startswith("$")
+            else unknown_column(name, anywhere)
+        )
     return set(here)
 
 
@@ -119,5 +139,10 @@ def for_this_shard(shards: Shards, filter: Filter, counts: list[int]) -> list[Fi
         filter.resolved(space, count, store.device)
         for filter, count in zip(filters, counts, strict=True)
     ]
-    # Where a shard lacks a column, all its values are missing, and no row passes.
-    return [filter if filter.names <= known else Filter(allow=store.ids[:0]) for filter in filters]
+    # Where a shard lacks a column, all its values are missing.
+    return [
+        filter._replace(where=tuple(condition.among(known) for condition in filter.where))
+        if {*filter.same, *filter.different} <= known
+        else Filter(allow=store.ids[:0])
+        for filter in filters
+    ]

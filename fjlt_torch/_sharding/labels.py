@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fjlt_kernels import MISSING
-from fjlt_torch._convert.columns import Values, check_zones
+from fjlt_torch._convert.columns import Values, check_traits
 from fjlt_torch._convert.ids import HOST, Ids, read_ids, unknown_id
 from fjlt_torch._index.rows.store import Store
 from fjlt_torch._index.searches import vectors_of
@@ -39,14 +39,15 @@ def _joined(name: str, parts: list[tuple[list[int], Values]], count: int) -> Val
     codes = torch.full((count,), MISSING, device="cpu")
     strings: dict[str, int] = {}
     traits = frozenset[str]().union(*(values.traits for _, values in parts if values.kind))
-    check_zones(name, traits)
+    check_traits(name, traits)
     for places, values in parts:
-        part = values.as_kind(name, kind).codes
+        values = values.as_kind(name, kind)
+        part = values.codes
         if values.strings is not None:
             numbers = [strings.setdefault(string, len(strings)) for string in values.strings]
             part = part.new_tensor([*numbers, MISSING])[part.where(part != MISSING, -1)]
         codes[places] = part
-    return Values(kind, codes, list(strings) if kind == "string" else None, traits)
+    return Values(kind, codes, list(strings) if kind in ("string", "list") else None, traits)
 
 
 def _answer(store: Store, request: list[Any]) -> list[Any]:

@@ -31,9 +31,7 @@ def _on_two_ranks(id: int | str) -> ValueError:
 
 def labelled(shards: Shards, ids: Any, attributes: Any, automatic: Callable[[int], range]) -> Rows:
     ids = new_ids(ids, None)
-    values = columns.one_for_each(
-        "attributes", {} if attributes is None else attributes, len(ids), "ids"
-    )
+    values = columns.attributes_of({} if attributes is None else attributes, len(ids), "ids")
     keys = None if isinstance(ids, Tensor) else ids
     report: list[Any] = [[] if keys is None else keys.tolist(), bool(shards.store.attributes)]
     all_keys, have_columns = zip(*shards.ranks.share(report), strict=True)

@@ -86,6 +86,7 @@ from fjlt_kernels.reference.rescore import admitted, candidates_of, distance
 from fjlt_kernels.reference.scatter import keys_from, mixed, scatter_dense, targets
 from fjlt_kernels.reference.scatter import scatter as scatter_with_gradient
 from fjlt_kernels.reference.search import keys_of
+from fjlt_kernels.reference.sets import runs_of_sets
 from fjlt_kernels.reference.signs import sign_codes
 from fjlt_kernels.reference.tree import tree_of
 
@@ -108,6 +109,8 @@ KERNELS = (
     "search_tree",
     "range_search_tree",
     "farthest_points",
+    "set_distances",
+    "set_estimates",
     "look_up",
     "scatter",
 )
@@ -205,11 +208,14 @@ __all__ = [
     "rotate",
     "rotation_shape",
     "rounding",
+    "runs_of_sets",
     "scatter",
     "scatter_dense",
     "scatter_with_gradient",
     "search",
     "search_tree",
+    "set_distances",
+    "set_estimates",
     "shortlist",
     "sign_codes",
     "spatial_order",
@@ -443,6 +449,26 @@ def farthest_points(points: Tensor, /, sampling: Sampling) -> Tensor:
     """The int64 positions of distinct points, each the farthest by l2 from its cloud's earlier picks.
 
     The points are finite, and float32 or float64. Ties go to the lowest position.
+    """
+
+
+@dispatched
+def set_distances(
+    queries: Tensor, /, lengths: Tensor, rows: Rows, spans: Tensor, chosen: Tensor
+) -> Tensor:
+    """For each query and each of its chosen sets, the sum of its points' distances to the set's nearest row.
+
+    `queries` are (queries, points, dim) float32, of length 1 or 0 for cosine, and the sums are in float32.
+    The rest are int32. `lengths` are at least 1. `spans` is (sets, 2): each set's first slot and its size.
+    `chosen` has a row of sets for each query, or one for all, and -1 gives infinity.
+    """
+
+
+@dispatched
+def set_estimates(table: Tensor, /, homes: Tensor, spans: Tensor) -> Tensor:
+    """`set_distances` for all the sets, where a point's distance to a row is looked up by the row's home.
+
+    `table` is (queries, homes, points) float32, with a multiple of 32 points. `homes` is int32, by slot.
     """
 
 

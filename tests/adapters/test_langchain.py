@@ -18,9 +18,14 @@ from fjlt_torch.langchain import VectorStore
 MODEL = DeterministicFakeEmbedding(size=12)
 METADATA = {
     "a": {"page": 1, "source": "wiki", "when": datetime.date(2020, 1, 1), "tags": ["x", {"y": 1}]},
-    "b": {"page": 2.5, "source": "news", "when": datetime.datetime(2024, 5, 6, 7)},
-    "c": {"page": "iv", "tenant": 2**60, "open": True},
-    "d": {"page": 3, "tenant": 2**60 + 1, "source": "wiki", "long": "é" * 40_000},
+    "b": {
+        "page": 2.5,
+        "source": "news",
+        "when": datetime.datetime(2024, 5, 6, 7),
+        "groups": ["staff", "all"],
+    },
+    "c": {"page": "iv", "groups": "staff", "tenant": 2**60, "open": True},
+    "d": {"page": 3, "groups": [7], "tenant": 2**60 + 1, "source": "wiki", "long": "é" * 40_000},
 }
 
 
@@ -53,6 +58,17 @@ def ids(documents):
         ({"open": 1}, ""),
         ({"when": slice(datetime.date(2021, 1, 1), None)}, "b"),
         ({"nobody's": 1}, ""),
+        ({"nobody's": {"$ne": 1}}, "abcd"),
+        ({"page": {"$gt": 1}}, "bd"),
+        ({"page": {"$gte": 1, "$lt": 2.6}}, "ab"),
+        ({"page": {"$nin": [1, "iv"]}}, "bd"),
+        ({"source": {"$ne": "wiki"}}, "bc"),
+        ({"source": {"$in": ["news", None]}}, "bc"),
+        ({"tenant": {"$exists": False}}, "ab"),
+        ({"$or": [{"page": 1}, {"$and": [{"source": "wiki"}, {"page": {"$eq": 3.0}}]}]}, "ad"),
+        ({"groups": "staff"}, "bc"),
+        ({"groups": [7, "all"]}, "bd"),
+        ({"groups": {"$ne": "staff"}}, "ad"),
     ],
     ids=str,
 )
@@ -63,9 +79,10 @@ def test_filters(filter, expected):
     assert ids(retriever.invoke("A")) == expected
 
 
-def test_another_stores_form_of_filter_is_refused():
-    with pytest.raises(TypeError, match=r"operator at 'page'.*a list of values, or slice"):
-        filled().similarity_search("A", filter={"page": {"$gt": 1}})
+@pytest.mark.parametrize("filter", [{"page": {"$like": 1}}, {"$not": {"page": 1}}])
+def test_an_unknown_operator_is_refused(filter):
+    with pytest.raises(ValueError, match="is not an operator"):
+        filled().similarity_search("A", filter=filter)
 
 
 def test_a_replaced_document_loses_its_old_metadata():
@@ -122,7 +139,7 @@ def stored(store):
 
 def test_delete_removes_only_what_it_is_told_to():
     store = filled()
-    for arguments in ({"where": {"page": 1}}, {"filter": {}}, {"filter": {"$or": [{"page": 1}]}}):
+    for arguments in ({"where": {"page": 1}}, {"filter": {}}, {"filter": {"$or": [{}]}}):
         with pytest.raises((TypeError, ValueError)):
             store.delete(**arguments)
     assert store.delete([]) and store.delete("ab") and store.delete(filter={"nobody's": 1})
@@ -134,7 +151,9 @@ def test_delete_removes_only_what_it_is_told_to():
 @pytest.mark.parametrize(
     "filter",
     [
-        {"$or": [{"page": 1}, {"page": 3}]},
+        {"$or": {"page": 1}},
+        {"page": {"$in": 1}},
+        {"long": {"$exists": True}},
         {"source": uuid.UUID(int=1)},
         {"source": None},
         {"source": [["wiki"]]},
@@ -191,8 +210,14 @@ def test_relevance_scores_and_their_threshold(metric):
 
 def test_a_pickle_of_release_0_2_opens():
     store = filled()
-    del store._kinds  # That release had everything else.
+    del store._kinds  # That release had everything else, but for the columns of lists.
+    old, store._index = store._index, ft.Index(12, "cosine")
+    plain = {
+        name: each for name, each in old.attributes(list("abcd")).items() if " list " not in name
+    }
+    store._index.add(old.get(list("abcd")), list("abcd"), attributes=plain)
     twin = pickle.loads(pickle.dumps(store))
     assert ids(twin.similarity_search("A", filter={"source": "wiki"})) == "ad"
+    assert ids(twin.similarity_search("A", filter={"groups": "all"})) == "b"
     with pytest.raises(TypeError, match="no filter can test"):
         twin.similarity_search("A", filter={"tags": "x"})

@@ -155,6 +155,16 @@ def searches(sample):
             points, kernels.Sampling(names[:3], names[:2], names[:3], 9000, 2, 4)
         )
 
+    spans, chosen = empty(99, 2, dtype=WHOLE), empty(5, 20, dtype=WHOLE)
+    kernels.set_estimates(empty(5, 70, 32), empty(999, dtype=WHOLE), spans)
+    for metric, dtype, dim in (
+        ("ip", torch.float32, 128),
+        ("cosine", torch.float16, 100),
+        ("l2", BYTE, 3),
+    ):
+        rows = kernels.Rows(empty(999, dim, dtype=dtype), empty(999, dtype=torch.int64), metric)
+        kernels.set_distances(empty(5, 32, dim), empty(5, dtype=WHOLE), rows, spans, chosen)
+
     longs = [empty(*shape, dtype=torch.int64) for shape in ((9, 5), (9, 999), (7,), (7,), (9,))]
     kernels.look_up(empty(7, 32, dtype=BYTE), kernels.BandTable(*longs[:2], 23), *longs[2:], 72)
 

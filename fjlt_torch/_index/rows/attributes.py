@@ -7,14 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fjlt_kernels import MISSING, batches, to_device
-from fjlt_torch._convert.columns import KINDS, PRECISIONS, TRAITS, Values, check_zones
+from fjlt_torch._convert.columns import KINDS, LISTS_OF, PRECISIONS, TRAITS, Values, check_traits
 from fjlt_torch._format.contents import Contents
+from fjlt_torch._index.rows.editing import Turns, writable_copy
+from fjlt_torch._index.rows.members import MemberCache, Members
 from fjlt_torch._index.rows.strings import Strings
 
 MOST_COLUMNS = 4096
-ABSENT = -1  # the code of a string that no row has
+_MOST_STALE = 1024  # strings that edits have replaced, beside one for each row
 
 
 def _recoded(codes: Tensor, numbers: np.ndarray) -> Tensor:
@@ -28,6 +31,7 @@ class Column(NamedTuple):
     kind: str | None = None  # None until it has had a value
     strings: Strings | None = None  # whose places are the codes
     traits: frozenset[str] = frozenset()  # those of all the values that it has had
+    member_cache: MemberCache | None = None  # if it holds lists
 
     @property
     def _precisions(self) -> list[str]:
@@ -38,7 +42,7 @@ class Column(NamedTuple):
         precision. So a column whose floats came in several precisions gives several answers."""
         values = values.as_kind(self.name, self.kind)
         if values.kind == "datetime":
-            check_zones(self.name, self.traits | values.traits)
+            check_traits(self.name, self.traits | values.traits)
         if values.strings is not None:
             return [_recoded(values.codes, (self.strings or Strings()).find(values.strings))]
         if values.kind == "float" and self.kind and not values.traits & PRECISIONS.keys():
@@ -48,7 +52,7 @@ class Column(NamedTuple):
     def _traits_with(self, values: Values) -> frozenset[str]:
         if values.kind is None:
             return self.traits
-        check_zones(self.name, self.traits | values.traits)
+        check_traits(self.name, self.traits | values.traits)
         if values.kind != "float":
             return self.traits | (values.traits - PRECISIONS.keys())
         brought = values.traits & PRECISIONS.keys() or {"float64"}
@@ -65,14 +69,25 @@ class Column(NamedTuple):
         column = self._replace(kind=self.kind or values.kind, traits=self._traits_with(values))
         if values.strings is None:
             return column, values.codes
-        known = self.strings or Strings()
-        numbers = known.find(values.strings)
-        new = np.flatnonzero(numbers == ABSENT)
-        numbers[new] = np.arange(len(new)) + len(known)
-        known = known.extended(
-            f"column {self.name!r}", list(map(values.strings.__getitem__, new.tolist()))
+        known, numbers = (self.strings or Strings()).including(
+            f"column {self.name!r}", values.strings
         )
-        return column._replace(strings=known), _recoded(values.codes, numbers)
+        cache = self.member_cache or (MemberCache() if values.kind == "list" else None)
+        return column._replace(strings=known, member_cache=cache), _recoded(values.codes, numbers)
+
+    def members(self) -> Members:
+        assert self.member_cache is not None and self.strings is not None
+        return self.member_cache.of(f"column {self.name!r}", self.strings)
+
+    def of_members(self) -> Column:
+        """For a column of lists, one that compares values with their members."""
+        kind = next((kind for kind, trait in LISTS_OF.items() if trait in self.traits), None)
+        return Column(self.name, kind, self.members().strings if kind == "string" else None)
+
+    def with_strings(self, strings: Strings) -> Column:
+        return self._replace(
+            strings=strings, member_cache=MemberCache() if self.kind == "list" else None
+        )
 
     def in_use(self, codes: Tensor) -> tuple[np.ndarray, Tensor]:
         """The places of the strings that these codes name, and the codes among those alone."""
@@ -91,6 +106,24 @@ class Column(NamedTuple):
 class Attributes(NamedTuple):
     codes: Tensor  # (slots, columns) int64
     columns: tuple[Column, ...]
+    is_edited: bool = False  # If so, a column may hold strings that no row has any longer.
+    turns: Turns | None = None
+
+    def edited(
+        self, used: int, slots: Tensor, columns: tuple[Column, ...], codes: dict[int, Tensor]
+    ) -> Attributes:
+        """With these codes in some distinct slots of the host. `columns` start with those that there are."""
+        matrix, turns = writable_copy(self.codes, used, self.turns, slots)
+        if len(columns) > len(self.columns):
+            matrix, turns = pad(matrix, (0, len(columns) - len(self.columns)), value=MISSING), None
+        slots = to_device(slots, matrix.device)
+        for place, column in codes.items():
+            matrix[slots, place] = to_device(column.contiguous(), matrix.device)
+        edited = Attributes(matrix, columns, True, turns)
+        if all(len(column.strings or ()) <= 2 * used + _MOST_STALE for column in columns):
+            return edited
+        trimmed = edited.selected(torch.arange(used, device=matrix.device))
+        return trimmed._replace(codes=pad(trimmed.codes, (0, 0, 0, len(matrix) - used)))
 
     def values(self, slots: Tensor) -> dict[str, Values]:
         """A slot of -1 has every value missing."""
@@ -107,7 +140,7 @@ class Attributes(NamedTuple):
         for place, column in enumerate(columns):
             if column.strings is not None:
                 used, codes[:, place] = column.in_use(codes[:, place])
-                columns[place] = column._replace(strings=column.strings.selected(used))
+                columns[place] = column.with_strings(column.strings.selected(used))
         return Attributes(codes, tuple(columns))
 
     def export(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
@@ -131,13 +164,14 @@ class Attributes(NamedTuple):
             )
             saved.require(kind != "float" or PRECISIONS.keys() & traits, "attributes")
             strings = None
-            if kind == "string":
+            if kind in ("string", "list"):
                 strings = Strings.restored(saved, f"attributes.{place}")
                 for batch in batches(rows, 8):
                     part = codes[batch, place]
                     is_sound = (part == MISSING) | ((part >= 0) & (part < len(strings)))
                     saved.require(is_sound.all(), "attributes.codes")
-            columns.append(Column(name, kind, strings, frozenset(traits)))
+            column = Column(name, kind, None, frozenset(traits))
+            columns.append(column if strings is None else column.with_strings(strings))
         saved.require(0 < len({column.name for column in columns}) == len(columns), "attributes")
         return cls(codes, tuple(columns))
 

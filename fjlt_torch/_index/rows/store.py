@@ -292,7 +292,17 @@ class Store(NamedTuple):
             )
         for place, column in codes.items():
             new[:, place] = to_device(column.contiguous(), self.device)
-        return self._replace(attributes=Attributes(matrix, columns))
+        old = self.attributes or Attributes(matrix, columns)
+        return self._replace(attributes=old._replace(codes=matrix, columns=columns))
+
+    def edited(self, slots: Tensor, columns: tuple[Column, ...], codes: dict[int, Tensor]) -> Store:
+        """The next version, with other attributes in some distinct slots of the host."""
+        old = self.attributes or Attributes(self.ids.new_empty((len(self.ids), 0)), ())
+        return self._replace(
+            attributes=old.edited(self.used, slots, columns, codes),
+            version=self.version + 1,
+            ledger=self.ledger and Ledger(self.ledger.store._replace(version=self.version + 1)),
+        )
 
     def with_rows(self, rows: Tensor, ids: Tensor, largest_id: int, extent: Extent) -> Store:
         """Adds rows whose ids are distinct and new. The buffer takes their dtype if it is wider."""
@@ -399,7 +409,7 @@ class Store(NamedTuple):
         ids[self.used :] = 0
         expiry[self.used :] = NEVER
         attributes = self.attributes and self.attributes._replace(
-            codes=extended(self.attributes.codes, self.used, len(vectors), in_place)
+            codes=extended(self.attributes.codes, self.used, len(vectors), in_place), turns=None
         )
         wide = self.wide and self.wide._replace(
             rows=extended(self.wide.rows, self.used, len(vectors), False)
@@ -442,9 +452,9 @@ class Store(NamedTuple):
     def live_labels(self) -> tuple[Strings | None, Attributes | None]:
         """The string ids and the attributes of `live_rows`."""
         keys, attributes = self.keys, self.attributes
-        if self.live == self.used:
+        if self.live == self.used and not (attributes and attributes.is_edited):
             return keys, attributes and attributes._replace(codes=attributes.codes[: self.used])
-        if keys is not None:
+        if keys is not None and self.live < self.used:
             keys = keys.selected(self.on_host.live_slots().numpy().astype(np.int64))
         return keys, attributes and attributes.selected(self.live_slots())
 

@@ -86,6 +86,13 @@ class Strings:
             grown = grown._extended(encoded)
         return grown
 
+    def including(self, name: str, strings: list[str]) -> tuple[Strings, np.ndarray]:
+        """The table with those of some distinct strings that are new, and the place of each string."""
+        places = self.find(strings)
+        new = np.flatnonzero(places < 0)
+        places[new] = np.arange(len(new)) + len(self)
+        return self.extended(name, list(map(strings.__getitem__, new.tolist()))), places
+
     def _bytes_at(self, places: np.ndarray) -> Iterator[bytes]:
         ends = self._ends.numpy()
         spans = map(slice, ends[places].tolist(), ends[places + 1].tolist())

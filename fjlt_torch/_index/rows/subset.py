@@ -16,29 +16,57 @@ from fjlt_torch._index.host import count_of, places_of
 from fjlt_torch._index.rows.store import Store
 
 
+def _is_among(column: Tensor, codes: tuple[int, ...] | range) -> Tensor:
+    if not codes:
+        return torch.zeros_like(column, dtype=torch.bool)
+    if codes[0] == codes[-1]:
+        return column == codes[0]
+    if isinstance(codes, range):
+        is_between = (column >= codes[0]) & (column <= codes[-1])
+        return (
+            is_between
+            if codes.step == 1
+            else is_between & (column % codes.step == codes[0] % codes.step)
+        )
+    wanted = to_device(torch.tensor(codes, device="cpu"), column.device)
+    places = torch.searchsorted(wanted, column.contiguous()).clamp_(max=len(codes) - 1)
+    return wanted[places] == column
+
+
 class Test(NamedTuple):
-    """A row passes if its code in this column of the attributes is among these."""
+    """A row passes if its code in this column is among these, or if that of any member of its list is."""
 
     column: int
     codes: tuple[int, ...] | range  # ascending
+    of_members: bool = False
 
     def passes(self, store: Store) -> Tensor:
         assert store.attributes is not None
-        column, codes = store.attributes.codes[: store.used, self.column], self.codes
-        if not codes:
-            return torch.zeros_like(column, dtype=torch.bool)
-        if codes[0] == codes[-1]:
-            return column == codes[0]
-        if isinstance(codes, range):
-            is_between = (column >= codes[0]) & (column <= codes[-1])
-            return (
-                is_between
-                if codes.step == 1
-                else is_between & (column % codes.step == codes[0] % codes.step)
-            )
-        wanted = to_device(torch.tensor(codes, device="cpu"), column.device)
-        places = torch.searchsorted(wanted, column.contiguous()).clamp_(max=len(codes) - 1)
-        return wanted[places] == column
+        column = store.attributes.codes[: store.used, self.column]
+        if not self.of_members:
+            return _is_among(column, self.codes)
+        members = store.attributes.columns[self.column].members()
+        marks = np.zeros(members.lists + 1, bool)
+        marks[members.owners[places_of(_is_among(members.codes, self.codes))].numpy() + 1] = True
+        # A missing value is clipped to the first mark.
+        if column.is_cpu:
+            return torch.from_numpy(marks.take(column.numpy() + 1, mode="clip"))
+        return to_device(torch.from_numpy(marks), column.device)[(column + 1).clamp_(min=0)]
+
+
+class Joined(NamedTuple):
+    operator: str  # "$and", "$or" or "$nor"
+    parts: tuple[Test | Joined, ...]
+
+    def passes(self, store: Store) -> Tensor:
+        is_and = self.operator == "$and"
+        marks = store.ids.new_full((store.used,), is_and, dtype=torch.bool)
+        for part in self.parts:
+            (marks.logical_and_ if is_and else marks.logical_or_)(part.passes(store))
+        return ~marks if self.operator == "$nor" else marks
+
+
+Tests = tuple[Test | Joined, ...]
 
 
 @dataclass(eq=False)
@@ -113,9 +141,7 @@ def _marked(slots: Tensor, used: int) -> Tensor:
     return marks[:-1]
 
 
-def passing(
-    store: Store, allow: Tensor | None, exclude: Tensor | None, where: tuple[Test, ...]
-) -> Subset:
+def passing(store: Store, allow: Tensor | None, exclude: Tensor | None, where: Tests) -> Subset:
     allowed = None if allow is None else Subset.named(allow, store)
     if allowed is not None and exclude is None and not where:
         return allowed
@@ -137,7 +163,7 @@ class _Known(NamedTuple):
     version: tuple[int, int, int]  # the store's version, slots and capacity
     allow: Tensor | None
     exclude: Tensor | None
-    where: tuple[Test, ...]
+    where: Tests
     subset: Subset
     handover: Handover | None = None
 
@@ -153,7 +179,7 @@ class LastSubset:
     _known: _Known | None = None
 
     def subset(
-        self, store: Store, allow: Tensor | None, exclude: Tensor | None, where: tuple[Test, ...]
+        self, store: Store, allow: Tensor | None, exclude: Tensor | None, where: Tests
     ) -> Subset | None:
         has_ids = allow is not None or exclude is not None
         if not has_ids and not where:

@@ -14,7 +14,7 @@ from fjlt_torch._convert.id_filters import FREE_PADDING, IdSets, Ragged
 from fjlt_torch._index import costs
 from fjlt_torch._index.host import ascending
 from fjlt_torch._index.rows.store import Store
-from fjlt_torch._index.rows.subset import LastSubset, Subset, Test
+from fjlt_torch._index.rows.subset import LastSubset, Subset, Tests
 
 
 class Selection(NamedTuple):
@@ -46,7 +46,7 @@ def selections(
     store: Store,
     most_listed: int,
     last: LastSubset,
-    where: tuple[Test, ...],
+    where: Tests,
 ) -> Iterator[tuple[slice | Tensor, Selection]]:
     """Divides the batch into parts, and gives the queries and the selection of each.
 
@@ -74,7 +74,7 @@ def _selections(
     store: Store,
     most_listed: int,
     last: LastSubset,
-    where: tuple[Test, ...],
+    where: Tests,
 ) -> Iterator[tuple[slice, Selection]]:
     excluded = None
     most = costs.most_excluded(store.used, queries)

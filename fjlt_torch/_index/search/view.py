@@ -55,8 +55,18 @@ class Cache:
     filtered: tuple[Tensor, Segment] | None = None
     # For `originals`: the slots that it covers, and the table of the recent rows and of the rough ones.
     beside_lists: tuple[int, Table | None] | None = None
+    # For `search_sets`: the slots that they cover and the sets' spans, and the summary of the main segment.
+    set_spans: tuple[int, Tensor] | None = None
+    set_summary: Any = None
     other_tables: Any = None  # those of an index that has no lists, as the papers' have none
     last_filter: LastSubset = field(default_factory=LastSubset)
+
+    def without_columns(self, columns: set[int]) -> Cache:
+        """For the version in which these have changed. The readers of earlier ones keep to this cache."""
+        groups = {
+            column: each for column, each in self.groups.copy().items() if column not in columns
+        }
+        return replace(self, groups=groups, prepared={}, last_filter=LastSubset())
 
     def scratch(self) -> Cache:
         """A copy, in which a search leaves nothing for the readers of this one."""

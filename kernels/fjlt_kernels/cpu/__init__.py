@@ -427,6 +427,22 @@ def farthest_points(points: Tensor, sampling: Sampling) -> Tensor:
     return out
 
 
+def set_distances(
+    queries: Tensor, lengths: Tensor, rows: Rows, spans: Tensor, chosen: Tensor
+) -> Tensor:
+    out = queries.new_empty((len(queries), chosen.shape[1]))
+    _native.set_distances(
+        queries=queries, lengths=lengths, rows=rows, spans=spans, chosen=chosen, out=out
+    )
+    return out
+
+
+def set_estimates(table: Tensor, homes: Tensor, spans: Tensor) -> Tensor:
+    out = table.new_empty((len(table), len(spans)))
+    _native.set_estimates(table=table, homes=homes, spans=spans, out=out)
+    return out
+
+
 def look_up(
     sketches: Tensor, table: BandTable, prefixes: Tensor, quotas: Tensor, places: Tensor, width: int
 ) -> Candidates:

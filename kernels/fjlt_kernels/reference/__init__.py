@@ -14,6 +14,7 @@ from fjlt_kernels.reference.rescore import brute_force, rescore
 from fjlt_kernels.reference.rotate import rotate
 from fjlt_kernels.reference.scatter import scatter
 from fjlt_kernels.reference.search import probe_units, search, shortlist
+from fjlt_kernels.reference.sets import set_distances, set_estimates
 from fjlt_kernels.reference.tree import range_search_tree, search_tree, spatial_order
 
 __all__ = [
@@ -35,6 +36,8 @@ __all__ = [
     "scatter",
     "search",
     "search_tree",
+    "set_distances",
+    "set_estimates",
     "shortlist",
     "spatial_order",
 ]

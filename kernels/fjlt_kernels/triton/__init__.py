@@ -18,6 +18,7 @@ from fjlt_kernels.triton.rescore import rescore
 from fjlt_kernels.triton.rotate import rotate
 from fjlt_kernels.triton.scatter import scatter
 from fjlt_kernels.triton.search import probe_units, range_search, search, shortlist
+from fjlt_kernels.triton.sets import set_distances, set_estimates
 from fjlt_kernels.triton.tree import range_search_tree, search_tree
 
 spatial_order = reference.spatial_order  # It is a few of torch's sorts.
@@ -47,6 +48,8 @@ __all__ = [
     "scatter",
     "search",
     "search_tree",
+    "set_distances",
+    "set_estimates",
     "shortlist",
     "spatial_order",
 ]

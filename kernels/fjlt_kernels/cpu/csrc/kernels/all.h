@@ -15,6 +15,7 @@
 #include "rotate.h"
 #include "scatter.h"
 #include "search.h"
+#include "sets.h"
 #include "spatial_order.h"
 #include "tile.h"
 #include "tree.h"
@@ -26,6 +27,6 @@ constexpr auto kProject = project_picking;
 constexpr auto kProject = project;
 #endif
 
-const Kernels kKernels{kName,       hadamard,        kProject, rotate,  precondition, quantise,
-                       decode,      assign,          search,   rescore, rerank,       spatial_order,
-                       search_tree, farthest_points, look_up,  scatter, peak};
+const Kernels kKernels{kName,         hadamard,      kProject, rotate,  precondition,  quantise,    decode,
+                       assign,        search,        rescore,  rerank,  spatial_order, search_tree, farthest_points,
+                       set_distances, set_estimates, look_up,  scatter, peak};

@@ -384,6 +384,23 @@ struct Farthest {
   int threads;
 };
 
+struct SetDistances {
+  const float* queries;
+  const int32_t *lengths, *spans, *chosen;
+  Rows rows;
+  int64_t count, points, sets, candidates, stride;
+  float* out;
+  int threads;
+};
+
+struct SetEstimates {
+  const float* table;
+  const int32_t *homes, *spans;
+  int64_t count, lists, points, slots, sets;
+  float* out;
+  int threads;
+};
+
 struct LookUp {
   const uint8_t* sketches;
   const int64_t *picks, *entries, *prefixes, *quotas, *places;
@@ -416,6 +433,8 @@ struct Kernels {
   void (*spatial_order)(const SpatialOrder&);
   void (*search_tree)(const SearchTree&);
   void (*farthest_points)(const Farthest&);
+  void (*set_distances)(const SetDistances&);
+  void (*set_estimates)(const SetEstimates&);
   void (*look_up)(const LookUp&);
   void (*scatter)(const Scatter&);
   double (*peak)(int64_t steps);

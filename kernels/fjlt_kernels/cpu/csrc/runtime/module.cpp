@@ -357,6 +357,37 @@ void farthest_points(const Arguments& args) {
   run(&Kernels::farthest_points, job);
 }
 
+void set_distances(const Arguments& args) {
+  SetDistances job{};
+  job.rows = read_rows(args.record("rows"));
+  require(job.rows.metric <= Metric::ip, "sets are measured by l2, cosine or inner product");
+  const Tensor queries = args.tensor("queries", {f32}, {kAny, kAny, job.rows.dim}),
+               spans = args.tensor("spans", {i32}, {kAny, 2}), chosen = args.tensor("chosen", {i32}, {kAny, kAny});
+  job.queries = queries;
+  job.count = queries.shape[0];
+  job.points = queries.shape[1];
+  require(job.points > 0, "the queries have no points");
+  require(chosen.shape[0] == 1 || chosen.shape[0] == job.count, "chosen must have one row, or one for each query");
+  job.lengths = args.tensor("lengths", {i32}, {job.count});
+  job.spans = spans;
+  job.sets = spans.shape[0];
+  job.chosen = chosen;
+  job.candidates = chosen.shape[1];
+  job.stride = chosen.shape[0] == 1 ? 0 : job.candidates;
+  job.out = args.output("out", f32, {job.count, job.candidates});
+  job.threads = args.threads();
+  run(&Kernels::set_distances, job);
+}
+
+void set_estimates(const Arguments& args) {
+  const Tensor table = args.tensor("table", {f32}, {kAny, kAny, kAny}), homes = args.tensor("homes", {i32}, {kAny}),
+               spans = args.tensor("spans", {i32}, {kAny, 2});
+  require(table.shape[1] > 0 && table.shape[2] % 32 == 0, "the table needs homes, and a multiple of 32 points");
+  run(&Kernels::set_estimates,
+      {table, homes, spans, table.shape[0], table.shape[1], table.shape[2], homes.shape[0], spans.shape[0],
+       args.output("out", f32, {table.shape[0], spans.shape[0]}), args.threads()});
+}
+
 void look_up(const Arguments& args) {
   const Arguments table = args.record("table");
   const Tensor sketches = args.tensor("sketches", {u8}, {kAny, kAny}),
@@ -459,7 +490,8 @@ PyMethodDef methods[] = {FJLT_METHOD(hadamard),         FJLT_METHOD(project),
                          FJLT_METHOD(shortlist),        FJLT_METHOD(rerank),
                          FJLT_METHOD(rescore),          FJLT_METHOD(spatial_order),
                          FJLT_METHOD(search_tree),      FJLT_METHOD(range_search_tree),
-                         FJLT_METHOD(farthest_points),  FJLT_METHOD(look_up),
+                         FJLT_METHOD(farthest_points),  FJLT_METHOD(set_distances),
+                         FJLT_METHOD(set_estimates),    FJLT_METHOD(look_up),
                          FJLT_METHOD(scatter),          FJLT_METHOD(reserve),
                          FJLT_METHOD(prefer_huge),      FJLT_METHOD(peak),
                          FJLT_METHOD(instruction_sets), FJLT_METHOD(instruction_set),
