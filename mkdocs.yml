@@ -57,6 +57,8 @@ nav:
       - papers.md
   - How-to guides:
       - how-to/retrieval.md
+      - how-to/late-interaction.md
+      - how-to/point-clouds.md
       - how-to/deduplication.md
       - how-to/hard-negatives.md
       - how-to/attribution.md

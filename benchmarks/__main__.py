@@ -45,6 +45,7 @@ SUITES = {
     "tenants": "attributes",
     "negatives": "attributes",
     "where": "attributes",
+    "tags": "attributes",
     "string_ids": "attributes",
     "originals": "large",
     "duplicates": "large",

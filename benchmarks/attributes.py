@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -95,6 +96,33 @@ def where(device: torch.device) -> None:
     header("rows that pass", "µs a query", "time / an unfiltered query's")
     for share in shares:
         row(f"{share}%", 1e6 * took[share] / 200, took[share] / took[100])
+
+
+def tags(device: torch.device) -> None:
+    """A million rows, each with three of 300 tags, and a plain column with 100 values."""
+    real, queries = load("sift", device)
+    generator = np.random.default_rng(0)
+    names = np.array([f"tag {number}" for number in range(300)], object)
+    lists = names[generator.integers(300, size=(10**6, 3))].tolist()
+    index = _built(
+        blended(real, 10**6), tags=lists, plain=names[generator.integers(100, size=10**6)]
+    )
+
+    def searches(column: str, size: int, values: int) -> None:
+        for turn in range(4):
+            index.search(queries[:size], 10, where={column: names[turn % values]})
+
+    header("queries", "the filter", "ms a call, by a tag", "against a plain column")
+    for size, values in (1, 1), (1, 4), (1000, 4):
+        took = race(
+            {name: partial(searches, name, size, values) for name in ("tags", "plain")}, device
+        )
+        kind = "repeats" if values == 1 else "is new in each call"
+        row(size, kind, 1e3 * took["tags"] / 4, times(took["plain"] / took["tags"]))
+    header("rows changed by `set_attributes`", "ms")
+    for count in 1, 1000, 100_000:
+        edit = partial(index.set_attributes, torch.randperm(10**6)[:count], {"plain": "tag 0"})
+        row(count, 1e3 * race({"edit": edit}, device)["edit"])
 
 
 def string_ids(device: torch.device, rows: str = "10000000") -> None:

@@ -204,6 +204,21 @@ def calls(gpu: GPU, only: str) -> list[Trace]:
     return traces[:-3]  # The last three have hundreds of launches.
 
 
+def clouds(gpu: GPU, only: str) -> list[Trace]:
+    """The peer only writes its float32 distances once, and reads them as `topk` does."""
+    points = torch.rand(100_000, 3, device="cuda")
+    trace = gpu.traced(lambda: ft.knn(points, points, 16))
+    header("16 nearest", "launches", "waits", _estimated(gpu), "`cdist` + `topk`, estimated ms")
+    row(
+        "100,000 points in 3-D",
+        trace.launches,
+        len(trace.synchronisations),
+        _milliseconds(gpu, partial(estimates.seconds, trace)),
+        _milliseconds(gpu, lambda card: 2 * estimates.brute_force_seconds(10**5, 10**5, 3, card)),
+    )
+    return [trace]
+
+
 def _layers() -> Iterator[tuple[str, Callable[[Tensor], Tensor], int, int]]:
     """A name, the map, and the widths of its input and its output."""
     for width, outputs in ((4096, 512), (4096, 2048), (16_384, 1024), (65_536, 1024)):
@@ -313,6 +328,7 @@ def main() -> None:
         "search": search,
         "signs": signs,
         "calls": calls,
+        "clouds": clouds,
         "layers": layers,
         "sweep": gpu_sweep.sweep,
     }

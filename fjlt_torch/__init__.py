@@ -1,7 +1,7 @@
 """The Fast Johnson-Lindenstrauss Transform and batched nearest-neighbour search for PyTorch."""
 
 from fjlt_kernels import Ball, Neighbours, backend, use_backend
-from fjlt_torch import distributed, intrinsic, linalg, proximity
+from fjlt_torch import distributed, geometric, intrinsic, linalg, proximity
 from fjlt_torch._files.vectors import read_vectors
 from fjlt_torch._format import migrate
 from fjlt_torch._index.index import Index
@@ -42,6 +42,7 @@ __all__ = [
     "backend",
     "distortion",
     "distributed",
+    "geometric",
     "hadamard",
     "intrinsic",
     "jl_dim",

@@ -118,9 +118,8 @@ def check_size(where: Any) -> None:
     pending, count = [(where, 0)], 0
     while pending:
         filter, depth = pending.pop()
-        if (
-            count := count + 1 + len(filter := columns.named("where", filter))
-        ) > 2 * MOST_CONDITIONS:
+        filter = columns.named("where", filter)
+        if (count := count + len(filter)) > MOST_CONDITIONS:
             raise ValueError(
                 f"the filter is past the limit of {MOST_CONDITIONS:,} conditions; use $in"
             )

@@ -405,7 +405,7 @@ def _documents(size, rank, folder):
     keys, whole = [f"doc {n}" for n in range(900)], ft.Index(24)
     columns = [
         {"tenant": [f"t{n % 7}" for n in range(450)], "early": 1},
-        {"tenant": [f"t{n % 9}" for n in range(450)][::-1]},
+        {"tenant": [f"t{n % 9}" for n in range(450)][::-1], "tags": [["a", "b"], []] * 225},
     ]
     for half in (0, 1):
         whole.add(ROWS[half:900:2], keys[half::2], attributes=columns[half])
@@ -425,6 +425,10 @@ def _documents(size, rank, folder):
         queries = QUERIES[: 3 + rank]
         for filters in (
             [{"where": {"early": slice(0, 2)}}, {}],
+            [
+                {"where": {"$or": [{"early": {"$ne": 1}}, {"early": {"$gt": 0, "$lte": 0}}]}},
+                {"where": {"tags": "b"}},
+            ],
             [{"same": {"tenant": ["t8", "t1", "t0"]}}, {"different": {"tenant": "t2"}}],
             [{"allow": keys[:20]}, {"exclude": [keys[:800], [], keys[5:6], ["nobody"]]}],
         ):

@@ -485,6 +485,67 @@ void test_look_up(const Kernels& kernels, int64_t rows, bool sorted) {
   CHECK(refuses([&] { kernels.look_up(job); }));
 }
 
+// Every box is the whole space, which is valid for any order of the points.
+void test_tree(const Kernels& kernels, int64_t count, int64_t dim, int64_t k) {
+  const vector<float> points = normal<float>(count * dim), query = normal<float>(dim);
+  vector<int32_t> order(count);
+  kernels.spatial_order({{points.data(), Type::f32}, nullptr, count, dim, kLeaf, order.data(), kThreads});
+  vector<int64_t> ids(order.begin(), order.end());
+  vector<float> leaves(ceil_div(count, kLeaf) * kLeaf * dim);
+  for (int64_t i = 0; i < count * dim; ++i)
+    leaves[(i / dim / kLeaf * dim + i % dim) * kLeaf + i / dim % kLeaf] = points[order[i / dim] * dim + i % dim];
+  const int64_t lowest = ceil_div(count, kLeaf * kFan), groups = lowest + (lowest > 1);
+  vector<float> boxes(groups * 2 * dim * kFan);
+  for (size_t i = 0; i < boxes.size(); ++i) boxes[i] = i / (dim * kFan) % 2 ? 99 : -99;
+  const vector<int64_t> least(groups * kFan);
+  const Tree tree{leaves.data(), boxes.data(), order.data(), ids.data(), least.data(), count, dim, {0, lowest}};
+
+  vector<float> distances(k), truth(count);
+  vector<int64_t> found(k);
+  SearchTree job{};
+  job.queries = {query.data(), Type::f32};
+  job.count = 1, job.k = k, job.threads = kThreads, job.tree = tree, job.radius = kInfinity;
+  job.distances = distances.data(), job.ids = found.data();
+  kernels.search_tree(job);
+  for (int64_t i = 0; i < count; ++i) truth[i] = std::sqrt(squares(&points[i * dim], query.data(), dim));
+  std::sort(truth.begin(), truth.end());
+  for (int64_t j = 0; j < k; ++j) CHECK(j < count ? std::abs(distances[j] - truth[j]) < 1e-5 : found[j] == -1);
+
+  const int64_t offsets[] = {0, count}, start = 0, picks[] = {0, std::min<int64_t>(count, 40)};
+  vector<int64_t> by_tree(picks[1]), plain(picks[1]);
+  Farthest sampling{
+      {points.data(), Type::f32}, tree, offsets, &start, picks, count, dim, 1, picks[1], by_tree.data(), kThreads};
+  kernels.farthest_points(sampling);
+  sampling.tree = {}, sampling.out = plain.data();
+  kernels.farthest_points(sampling);
+  CHECK(by_tree == plain);
+  sampling.count = count - 1;
+  CHECK(refuses([&] { kernels.farthest_points(sampling); }));
+}
+
+void test_sets(const Kernels& kernels, int32_t size, int64_t dim, int32_t length) {
+  const vector<float> rows = normal<float>(size * dim), query = normal<float>(length * dim), table = normal<float>(32);
+  int32_t span[] = {0, size}, chosen = 0;
+  float out = 0;
+  SetDistances job{query.data(), &length, span, &chosen, {}, 1, length, 1, 1, 0, &out, kThreads};
+  job.rows.vectors = {rows.data(), Type::f32};
+  job.rows.count = size, job.rows.dim = dim, job.rows.metric = Metric::l2;
+  kernels.set_distances(job);
+  double total = 0;
+  for (int64_t i = 0; i < length; ++i) {
+    double least = kInfinity;
+    for (int64_t j = 0; j < size; ++j) least = std::min(least, squares(&query[i * dim], &rows[j * dim], dim));
+    total += std::sqrt(least);
+  }
+  CHECK(std::abs(out - total) <= 1e-5 * total);
+  const vector<int32_t> homes = whole<int32_t>(size);
+  const SetEstimates estimates{table.data(), homes.data(), span, 1, 1, 32, size, 1, &out, kThreads};
+  kernels.set_estimates(estimates);
+  CHECK(std::abs(out - std::accumulate(table.begin(), table.end(), 0.0)) < 1e-4);
+  ++span[1];
+  CHECK(refuses([&] { kernels.set_distances(job); }) && refuses([&] { kernels.set_estimates(estimates); }));
+}
+
 }  // namespace
 
 int main() {
@@ -507,6 +568,10 @@ int main() {
       for (bool sorted : {false, true}) test_look_up(*kernels, rows, sorted);
     for (int32_t bits : {1, 2, 4, 8})
       for (int64_t dim : {1, 21, 530}) test_packed(*kernels, bits, dim);
+    for (int64_t count : {1, 33, 1100})
+      for (int64_t k : {1, 17, 300}) test_tree(*kernels, count, 1 + k % 19, k);
+    for (int32_t size : {1, 101})
+      for (int32_t length : {1, 35}) test_sets(*kernels, size, 1 + size % 32, length);
     std::printf("%s: %d checks so far, %d failed\n", kernels->name, checks, failures);
   }
   std::fflush(stdout);

@@ -31,6 +31,9 @@ def test_a_whole_saved_model(release):
     assert model["FJLT"].seed == 1
     assert model["l2"].add(torch.ones(12)).item() == 140
     assert len(view_of(model["l2"]).sample) == 4
+    sets = model["SetIndex"]
+    found = sets.search_sets(sets.get(sets.ids), 1)
+    assert torch.equal(found.ids[:, 0], sets.ids) and not found.distances.any()
 
 
 def test_pickles(release):
