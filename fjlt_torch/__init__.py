@@ -22,7 +22,7 @@ from fjlt_torch._projections.sizing import jl_dim
 from fjlt_torch._projections.sparse import SparseProjection
 from fjlt_torch._projections.structured import FJLT, SRHT
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 __all__ = [
     "FJLT",
     "SRHT",

@@ -118,7 +118,7 @@ SIZES = pd.Categorical(["S", "L"], ["S", "M", "L"], ordered=True)
         ([[NOON]], slice(FINE[0], None), "microseconds"),
         ([SIZES], slice("M", None), "order of their own"),
         ([pa.array(SIZES)], slice("M", None), "order of their own"),
-        ([["a"]], {"$eq": "a"}, "mapping"),
+        ([["a"]], {"$eq": {"a": 1}}, "mapping"),
         ([{0: 1, 1: 0}], None, "mapping"),
         ([{"a", "b"}], None, "has no order"),
     ],

@@ -61,6 +61,18 @@ def calls():
         ids = packed.add(torch.randn(9, 8))
         seen.pop("decode", None)  # That was of no rows.
         packed.get(ids)
+        points = torch.randn(600, 3)
+        compact, narrow, sets = ft.Index(3, bits=2), ft.Index(3), ft.SetIndex(128, "ip", seed=0)
+        compact.add(points)
+        compact.search(points[:3], 2, originals=points)
+        narrow.add(points.repeat(7, 1))
+        narrow.build().search(points[:9], 2)
+        narrow.search_radius(points[:9], 0.1)
+        ft.proximity.farthest_points(points, 40)
+        earlier = dict(seen)
+        sets.add(clustered(9000, 128).split(9))
+        sets.build().search_sets(clustered(4, 128), 2)
+        seen |= earlier
         rescoring = seen["rescore"]  # The walk's own calls may have no slots.
         banded = ft.TraceIndex(8, 0.1, seed=0)
         banded.add(torch.eye(8))
@@ -68,7 +80,9 @@ def calls():
     return seen | {"rescore": rescoring}
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize(
+    "kernel", [name for name in KERNELS if name != "brute_force"]
+)  # It is `rescore`.
 def test_each_tensor_is_checked(calls, kernel):
     arguments, function = calls[kernel], getattr(_native, kernel)
     for path, given in tensors_in(arguments):
@@ -76,6 +90,8 @@ def test_each_tensor_is_checked(calls, kernel):
         unused = {"estimated": "for_queries"}.get(
             getattr(arguments.get("budget"), "tag", None), "for_estimates"
         )
+        if kernel.endswith("tree") and path == ("rows", "vectors"):
+            continue
         if unused in path or (path[-1] == "centre_dots" and len(path) > 1):
             continue
         wrong = [given[None], given.to(torch.int16), given.to("meta"), given.tolist()]
@@ -84,7 +100,8 @@ def test_each_tensor_is_checked(calls, kernel):
         for replacement in wrong:
             with pytest.raises(ValueError, match=r"must|wrong"):
                 function(**replaced(arguments, path, replacement))
-    last = [name for name, value in arguments.items() if value is not None][-1]
+    sized = [name for name, value in arguments.items() if isinstance(value, torch.Tensor)]
+    last = "offsets" if "range" in kernel else sized[-1]
     with pytest.raises(ValueError, match="has size"):
         function(**arguments | {last: arguments[last][1:]})
     with pytest.raises(ValueError, match="is missing"):
@@ -100,6 +117,10 @@ def test_each_tensor_is_checked(calls, kernel):
         ("search", "table.slots"),
         ("search", "table.lists.offsets"),
         ("range_search", "table.slots"),
+        ("rerank", "places"),
+        ("rerank", "slots"),
+        ("set_distances", "chosen"),
+        ("farthest_points", "sampling.offsets"),
     ],
 )
 def test_indices_past_the_end_are_refused(calls, kernel, path):
