@@ -107,10 +107,12 @@ def audited(
         main = main._replace(codec=replace(main.codec, tail_noise=noise))  # type: ignore[type-var]
     found, old = findings(batch, gaps, model), model.drift
     overrun = found.overrun
-    if store.metric.is_inner_product and len(slots) > 1:
-        # Rows with a shared offset all ask for the same few long rows, and so would hide the rest.
-        harder = _shortfall(*solved_differences(store, main, slots), model, RANKS[0])
-        overrun = max(overrun, float(harder[2]))
+    if (store.metric.is_inner_product or store.metric.is_binary) and len(slots) > 1:
+        # Rows with a shared offset all ask for the same few long rows, or agree in most bits, which hides
+        # how far other queries must look.
+        harder = solved_differences(store, main, slots)
+        ranks = (1, RANKS[0]) if store.metric.is_binary else RANKS[:1]
+        overrun = max(overrun, *(float(_shortfall(*harder, model, rank)[2]) for rank in ranks))
     excess = max(now - then for now, then in zip(found.shortfalls, model.shortfalls, strict=True))
     weight = len(slots) / (len(slots) + MARGINS.audit_memory)
     recent = old.recent + weight * (excess + MARGINS.audit_caution - old.recent)

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 import fjlt_kernels as kernels
 from fjlt_kernels import STOPPING_RULE, Estimated, Filter, Neighbours, Probes, to_device
 from fjlt_torch._buffers import give_back_free_memory
-from fjlt_torch._convert.inputs import unpack_bits
+from fjlt_torch._convert.inputs import pack_bits, unpack_bits
 from fjlt_torch._index.calibration import queries as sampling
 from fjlt_torch._index.calibration.model import RANKS
 from fjlt_torch._index.calibration.queries import Kind, QuerySampler
@@ -24,6 +24,7 @@ from fjlt_torch._index.search import budgets
 from fjlt_torch._index.search.batch import serve
 from fjlt_torch._index.search.selection import Selection
 from fjlt_torch._index.search.view import Request, View
+from fjlt_torch._random import Draws
 
 _SIGMAS, _TAIL_SIGMAS = 2.0, 1.5  # of the searches whose results are taken for true
 _SKIPPED = 80  # nearest rows that some queries exclude
@@ -138,7 +139,10 @@ def log_gaps(batch: Batch, lists: Tensor | None = None) -> Tensor:
         is_first = sizes[order].cumsum(1) - sizes[order] < STOPPING_RULE.first_rows
         gaps = kernels.weighted_gaps(ordered).log_().masked_fill_(is_first, -inf)
         if lists is not None:  # A search takes all the lists that tie with its last.
-            gaps = gaps.gather(1, torch.searchsorted(ordered, keys.gather(1, lists[part].long())))
+            places = torch.searchsorted(ordered, keys.gather(1, lists[part].long()))
+            gaps = gaps.gather(
+                1, places.clamp_(max=len(points) - 1)
+            )  # A damaged file may give NaNs.
         parts.append(gaps)
     return torch.cat(parts)
 
@@ -203,8 +207,13 @@ def solved_rows(store: Store, main: Segment, slots: Tensor) -> tuple[Batch, Tens
 
 def solved_differences(store: Store, main: Segment, slots: Tensor) -> tuple[Batch, Tensor]:
     """The same for the differences between these rows, which point where the rows vary."""
-    rows = store.take(slots).float()
-    kind = Kind((rows - rows.roll(1, 0)).nan_to_num())
+    rows = store.take(slots)
+    rows = (unpack_bits(rows) if store.metric.is_binary else rows).float()
+    differences = (rows - rows.roll(1, 0)).nan_to_num()
+    if store.metric.is_binary:  # Where two rows agree, a coin decides.
+        coins = kernels.to_device(Draws(len(slots)).uniform(*rows.shape).float(), rows.device)
+        differences = pack_bits(differences + coins > 0.5)
+    kind = Kind(differences)
     return _solved([kind], store, main, lists_of_slots(main.table, len(store.ids)))[:2]
 
 

@@ -354,7 +354,9 @@ class SetIndex(nn.Module):
 
         The distance is the sum, over the query's points, of the distance to the set's nearest point. With
         `"ip"` that is minus ColBERT's MaxSim, and with `"l2"` it is the one-sided Chamfer distance. If the
-        queries require gradients, the distances carry them. The filters are those of `Index.search`.
+        queries require gradients, the distances carry them.
+
+        The other arguments are those of `Index.search`.
 
         Args:
             queries: A list of matrices, or a tensor of shape `(..., points, dim)`, which gives `(..., k)`.
