@@ -107,9 +107,13 @@ class Walker {
     squares_to<kFan, true>(query_, static_cast<const T*>(tree_.boxes) + at * 2 * tree_.dim * kFan, tree_.dim, bounds);
     const int64_t* least = tree_.least_ids + at * kFan;
     uint64_t open = lanes_between(node_of(first_, level) - base, node_of(end_ - 1, level) + 1 - base);
+    // A node at an end of the span shares its box with another cloud, so it loses a tie.
+    const uint64_t inner =
+        job_.spans ? lanes_between(node_of(first_, level) + 1 - base, node_of(end_ - 1, level) - base) : 0;
     while ((open &= lanes_within<kFan>(bounds, limit_))) {
       const double nearest = least_of(bounds, open);
       uint64_t tied = open & lanes_within<kFan>(bounds, nearest);
+      if (tied & inner) tied &= inner;
       int child = __builtin_ctzll(tied) / 2;
       while ((tied &= tied - 1))
         if (const int other = __builtin_ctzll(tied) / 2; least[other] < least[child]) child = other;
