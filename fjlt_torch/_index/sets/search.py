@@ -19,7 +19,7 @@ from fjlt_torch._index.sets.points import PLACE_BITS, spans_of
 from fjlt_torch._index.sets.scoring import Queries
 
 # A rare point is far from its list's mean, so the sets of each query point's nearest are always scored.
-_MATCHING, _FEWEST_MATCHES = Promise(0.7), 8
+_MATCHING, _FEWEST_MATCHES = Promise(0.9), 8
 _FEWEST_ESTIMATED = 256  # sets, beside 8k
 
 
