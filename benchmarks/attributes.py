@@ -108,17 +108,16 @@ def tags(device: torch.device) -> None:
         blended(real, 10**6), tags=lists, plain=names[generator.integers(100, size=10**6)]
     )
 
-    def searches(column: str, size: int, values: int) -> None:
+    def searches(column: str, size: int) -> None:
         for turn in range(4):
-            index.search(queries[:size], 10, where={column: names[turn % values]})
+            index.search(queries[:size], 10, where={column: names[turn]})
 
-    header("queries", "the filter", "ms a call, by a tag", "against a plain column")
-    for size, values in (1, 1), (1, 4), (1000, 4):
-        took = race(
-            {name: partial(searches, name, size, values) for name in ("tags", "plain")}, device
-        )
-        kind = "repeats" if values == 1 else "is new in each call"
-        row(size, kind, 1e3 * took["tags"] / 4, times(took["plain"] / took["tags"]))
+    header(
+        "queries, with a new filter in each call", "ms a call, by a tag", "against a plain column"
+    )
+    for size in 1, 1000:
+        took = race({name: partial(searches, name, size) for name in ("tags", "plain")}, device)
+        row(size, 1e3 * took["tags"] / 4, times(took["plain"] / took["tags"]))
     header("rows changed by `set_attributes`", "ms")
     for count in 1, 1000, 100_000:
         edit = partial(index.set_attributes, torch.randperm(10**6)[:count], {"plain": "tag 0"})
