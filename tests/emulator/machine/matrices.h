@@ -96,7 +96,8 @@ Strip<T> strip_in_shared_memory(Step& step, u64 descriptor, int index, bool is_t
   Strip<T> strip;
   for (int i = 0; i < 2 * kTileRows; ++i) {
     if (!is_transposed) strip.set_half(i % kTileRows, i / kTileRows, pointers[i]);
-    for (int row = 0; is_transposed && row < kTileRows; ++row) strip.rows[row][i] = reinterpret_cast<T*>(pointers[i])[row];
+    for (int row = 0; is_transposed && row < kTileRows; ++row)
+      strip.rows[row][i] = reinterpret_cast<T*>(pointers[i])[row];
   }
   return strip;
 }
@@ -113,8 +114,10 @@ void multiply(const Strip<T> (&left)[2], const Strip<T>& right, Lanes<SumOf<T>> 
     for (int row = 0; row < kTileRows; ++row) {
       SumOf<T> totals[kTileRows] = {};
       for (int k = 0; k < kDepth; ++k)
-        for (int column = 0; column < kTileRows; ++column) totals[column] += left[half].rows[row][k] * columns[k][column];
-      for (int column = 0; column < kTileRows; ++column) sums[2 * half + column % 2][4 * row + column / 2] += totals[column];
+        for (int column = 0; column < kTileRows; ++column)
+          totals[column] += left[half].rows[row][k] * columns[k][column];
+      for (int column = 0; column < kTileRows; ++column)
+        sums[2 * half + column % 2][4 * row + column / 2] += totals[column];
     }
 }
 
