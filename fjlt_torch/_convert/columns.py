@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import datetime
-import itertools
 import json
 import math
 import numbers
 import sys
-from collections.abc import Collection, Iterator, KeysView, Mapping, Sequence, Set, ValuesView
+from collections.abc import Collection, Iterator, Mapping, Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +21,6 @@ KINDS = ("integer", "float", "bool", "string", "datetime", "list")
 MOST_BYTES = 2**16 - 1  # of one string
 _KINDS_OF_DTYPES = {"i": "integer", "u": "integer", "f": "float", "b": "bool", "M": "datetime"}
 _NULLS = ("NoneType", "NAType", "NaTType")  # the last two are pandas's
-_LISTS = list, tuple, set, frozenset
 _TIME = "datetime64[us]"
 _MOST_EXACT_IN_FLOAT64 = 2**53  # of the integers
 # A column's traits say how its values are compared. They are the precisions that its floats came in, whether
@@ -224,7 +222,7 @@ def _of_numbers(name: str, kind: str, distinct: list[Any]) -> Values:
     )
 
 
-def _of_objects(name: str, values: list[Any], shape: tuple[int, ...]) -> Values:
+def of_objects(name: str, values: list[Any], shape: tuple[int, ...]) -> Values:
     examples = dict(zip(map(type, values), values, strict=True))
     if any(map(is_missing, examples.values())):  # A NaN may hide the floats that are not.
         examples = {type(value): value for value in values if not is_missing(value)}
@@ -351,108 +349,4 @@ def values_of(name: str, data: Any) -> Values:
     values = list(array.flat) if array.dtype.kind == "m" else array.ravel().tolist()
     if Tensor in map(type, values):
         values = [value.item() if isinstance(value, Tensor) else value for value in values]
-    return _of_objects(name, values, array.shape)
-
-
-def _is_list(value: Any) -> bool:
-    return isinstance(value, _LISTS) or (isinstance(value, np.ndarray | Tensor) and value.ndim == 1)
-
-
-def _rows_of_lists(data: Any, count: int) -> list[Any] | None:
-    """The rows of a column that has a list for each, or a missing value. Any other data gives None."""
-    if library_of(data) in ("pyarrow", "polars", "pandas"):
-        kind = str(getattr(data, "dtype", None) or getattr(data, "type", "")).lower()
-        if not kind.startswith(("list", "large_list", "fixed_size_list", "array", "object")):
-            return None
-        data = (
-            data.to_pylist()
-            if hasattr(data, "to_pylist")
-            else getattr(data, "to_list", data.__iter__)()
-        )
-    elif isinstance(data, np.ndarray):
-        if data.dtype != object or data.ndim != 1:
-            return None
-    elif not isinstance(data, Sequence) or isinstance(data, str | bytes | range):
-        return None
-    first = next((value for value in data if not is_missing(value)), None)
-    rows = list(data) if _is_list(first) else []
-    return rows if rows and len(rows) == count else None
-
-
-def _of_lists(name: str, rows: list[Any]) -> Values:
-    is_there = np.fromiter(map(_is_list, rows), bool, len(rows))
-    for stray in itertools.compress(rows, ~is_there):
-        if not is_missing(stray):
-            raise TypeError(f"column {name!r} mixes lists with other values, such as {stray!r:.60}")
-    lists = [
-        row.tolist() if hasattr(row, "tolist") else row
-        for row in itertools.compress(rows, is_there)
-    ]
-    members = values_of(name, np.fromiter(itertools.chain.from_iterable(lists), object))
-    if members.kind not in LISTS_OF and len(members.codes) == len(rows) == sum(map(bool, lists)):
-        return members
-    if (members.codes == MISSING).any() or members.kind not in (*LISTS_OF, None):
-        found = "a missing value" if (members.codes == MISSING).any() else f"{members.kind}s"
-        raise TypeError(
-            f"the lists of column {name!r} must hold strings or integers, but hold {found}"
-        )
-    texts = list(map(json.dumps, members.strings)) if members.strings else None
-    words = (
-        np.array(texts, object)[members.codes.numpy()]
-        if texts
-        else members.codes.numpy().astype(str)
-    )
-    each = iter(words.tolist())
-    joined = np.full(len(rows), None, object)
-    joined[is_there] = [
-        f"[{','.join((sorted if isinstance(row, Set) else iter)(itertools.islice(each, len(row))))}]"
-        for row in lists
-    ]
-    traits = frozenset({LISTS_OF[members.kind]} if members.kind else ())
-    return _of_objects(name, joined.tolist(), joined.shape)._replace(kind="list", traits=traits)
-
-
-def named(argument: str, table: Any) -> dict[str, Any]:
-    """The columns of a mapping, or of a pandas, polars or Arrow table."""
-    if hasattr(table, "column_names"):
-        pairs = [(name, table[name]) for name in table.column_names]
-    elif hasattr(table, "get_columns"):
-        pairs = [(column.name, column) for column in table.get_columns()]
-    elif isinstance(table, Mapping) or hasattr(table, "columns"):
-        pairs = list(table.items())
-    else:
-        raise TypeError(f"{argument} must map names to values, but is a {type(table).__name__}")
-    for name, _ in pairs:
-        if not isinstance(name, str):
-            raise TypeError(f"the names in {argument} must be strings, not {name!r}")
-    if len(dict(pairs)) < len(pairs):
-        raise ValueError(f"{argument} has two columns of one name")
-    return dict(pairs)
-
-
-def one_for_each(argument: str, table: Any, count: int, what: str) -> dict[str, Values]:
-    """Columns of this length. A single value stands for all."""
-    read = {}
-    for name, data in named(argument, table).items():
-        if isinstance(data, Set) and not isinstance(data, KeysView) and len(data) > 1:
-            raise TypeError(
-                f"column {name!r} of {argument} is a set, which has no order; give a list"
-            )
-        values = values_of(name, data)
-        if values.codes.dim() and values.codes.numel() != count:
-            raise ValueError(
-                f"column {name!r} of {argument} has {values.codes.numel():,} values for {count:,} {what}; "
-                "give one for each, or a single value"
-            )
-        read[name] = values._replace(codes=values.codes.flatten().expand(count))
-    return read
-
-
-def attributes_of(table: Any, count: int, what: str) -> dict[str, Values]:
-    """`one_for_each`, where a column may also have a list for each row."""
-    read = {}
-    for name, data in named("attributes", table).items():
-        data = list(data) if isinstance(data, Iterator | ValuesView) else data
-        rows = _rows_of_lists(data, count)
-        read[name] = data if rows is None else _of_lists(name, rows)
-    return one_for_each("attributes", read, count, what)
+    return of_objects(name, values, array.shape)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fjlt_kernels import MISSING
-from fjlt_torch._convert import columns
+from fjlt_torch._convert import columns, tables
 
 MOST_DEPTH = 16  # of `$and` and `$or` within one another
 MOST_CONDITIONS = 10_000
@@ -118,7 +118,7 @@ def check_size(where: Any) -> None:
     pending, count = [(where, 0)], 0
     while pending:
         filter, depth = pending.pop()
-        filter = columns.named("where", filter)
+        filter = tables.named("where", filter)
         if (count := count + len(filter)) > MOST_CONDITIONS:
             raise ValueError(
                 f"the filter is past the limit of {MOST_CONDITIONS:,} conditions; use $in"
@@ -128,7 +128,7 @@ def check_size(where: Any) -> None:
 
 
 def _all_of(where: Any) -> Iterator[Condition]:
-    for key, wanted in columns.named("where", where).items():
+    for key, wanted in tables.named("where", where).items():
         if key in JOINS:
             yield Condition(key, parts=tuple(map(joined, wanted)))
         elif not isinstance(wanted, Mapping):

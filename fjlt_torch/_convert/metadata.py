@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from fjlt_torch._convert import columns, conditions
+from fjlt_torch._convert import columns, conditions, tables
 
 Record = Mapping[Any, Any]
 Kinds = collections.Counter[
@@ -189,7 +189,7 @@ class Translator:
         return {"$or" if is_in else "$and": [found, self._exists(key, not is_in)]}
 
     def _parts(self, filter: Any) -> Iterator[dict[str, Any]]:
-        for key, wanted in columns.named("filter", filter).items():
+        for key, wanted in tables.named("filter", filter).items():
             if key in conditions.JOINS:
                 yield {key: list(map(self, wanted))}
             elif key.startswith("$") and not any(

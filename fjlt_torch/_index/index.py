@@ -11,7 +11,7 @@ from torch import Tensor
 
 from fjlt_kernels import Ball, Codebook, Neighbours, torch_compat
 from fjlt_torch import _checks, _tracing
-from fjlt_torch._convert import arrays, columns, inputs
+from fjlt_torch._convert import arrays, inputs, tables
 from fjlt_torch._convert.extent import Extent
 from fjlt_torch._convert.ids import HOST, new_ids, only_id, read_ids, refuse_mask, unknown_id
 from fjlt_torch._index import maintenance, operators, searches
@@ -215,7 +215,7 @@ class Index(IndexModule, kinds=("Index", "SetIndex")):
             attributes: Columns with one value for each id, as in `add`. `None` makes a value missing.
         """
         ids = new_ids(ids, None)
-        values = columns.attributes_of(attributes, len(ids), "ids")
+        values = tables.attributes_of(attributes, len(ids), "ids")
         with self._engine.write() as transaction:
             transaction.set_attributes(transaction.store.slots_of(ids), values)
 

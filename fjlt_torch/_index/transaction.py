@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from fjlt_kernels import Download, batches, map_tensors, to_device
-from fjlt_torch._convert import arrays, columns, inputs, sources
+from fjlt_torch._convert import arrays, columns, inputs, sources, tables
 from fjlt_torch._convert.extent import Extent
 from fjlt_torch._convert.ids import HOST, Ids, integer_ids, new_ids, only_id
 from fjlt_torch._index.ivf.packing.encoder import encode, prepared_for
@@ -94,7 +94,7 @@ def _labels(
         labels = _Labels(_automatic(store, count), store.next_id + count - 1)
     if attributes is None and store.attributes is None:
         return labels
-    values = {} if attributes is None else columns.attributes_of(attributes, count, "vectors")
+    values = {} if attributes is None else tables.attributes_of(attributes, count, "vectors")
     all_columns, codes = to_store(store.attributes, values)
     return labels._replace(columns=all_columns, codes=codes)
 

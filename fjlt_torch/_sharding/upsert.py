@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fjlt_torch._convert import columns
+from fjlt_torch._convert import tables
 from fjlt_torch._convert.columns import Values
 from fjlt_torch._convert.ids import new_ids
 from fjlt_torch._sharding import labels
@@ -31,7 +31,7 @@ def _on_two_ranks(id: int | str) -> ValueError:
 
 def labelled(shards: Shards, ids: Any, attributes: Any, automatic: Callable[[int], range]) -> Rows:
     ids = new_ids(ids, None)
-    values = columns.attributes_of({} if attributes is None else attributes, len(ids), "ids")
+    values = tables.attributes_of({} if attributes is None else attributes, len(ids), "ids")
     keys = None if isinstance(ids, Tensor) else ids
     report: list[Any] = [[] if keys is None else keys.tolist(), bool(shards.store.attributes)]
     all_keys, have_columns = zip(*shards.ranks.share(report), strict=True)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fjlt_kernels import Matching, to_device
-from fjlt_torch._convert import columns, conditions, id_filters
+from fjlt_torch._convert import conditions, id_filters, tables
 from fjlt_torch._convert.columns import Values
 from fjlt_torch._convert.conditions import Condition
 from fjlt_torch._convert.id_filters import IdSpace
@@ -43,7 +43,7 @@ class Filter(NamedTuple):
             elif name == "where":
                 fields[name] = conditions.parse(data)
             else:
-                fields[name] = columns.one_for_each(name, data, queries, "queries")
+                fields[name] = tables.one_for_each(name, data, queries, "queries")
         return cls(**fields)
 
     def resolved(self, space: IdSpace, queries: int, device: torch.device) -> Filter:

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from fjlt_kernels import Ball, Neighbours
 from fjlt_torch import _checks
-from fjlt_torch._convert import arrays, columns, inputs
+from fjlt_torch._convert import arrays, inputs, tables
 from fjlt_torch._convert.ids import HOST, Ids, new_ids, read_ids, refuse_mask
 from fjlt_torch._format.files import File
 from fjlt_torch._index import searches
@@ -160,7 +160,7 @@ class SetIndex(nn.Module):
                 )
             inputs.shaped(f"the points of set {number}", points, members[0].shape[1])
         ids = None if ids is None and not replaces else new_ids(ids, len(members))
-        values = columns.attributes_of(
+        values = tables.attributes_of(
             {} if attributes is None else attributes, len(members), "sets"
         )
         sizes = torch.tensor(list(map(len, members)), dtype=torch.int64, device=HOST)
@@ -225,7 +225,7 @@ class SetIndex(nn.Module):
     def set_attributes(self, ids: Any, attributes: Any) -> None:
         """Changes the `attributes` of the sets with these `ids`, as `Index.set_attributes` does."""
         ids = new_ids(ids, None)
-        values = columns.attributes_of(attributes, len(ids), "ids")
+        values = tables.attributes_of(attributes, len(ids), "ids")
         with engine_of(self._points).write() as transaction:
             points, sizes = _points_of(transaction.store, ids)
             transaction.set_attributes(
