@@ -254,12 +254,16 @@ def max_rescored(rows: int, k: int) -> int:
     return rows // 48 + 16 * k + 256
 
 
-def queries_per_call(traits: Traits, lists: int, dim: int, k: int, is_bounded: bool) -> int:
-    """As many as fit a working memory of 32 MB, or 256 MB on a GPU."""
+def queries_per_call(
+    traits: Traits, lists: int, code_bytes: int, dim: int, k: int, is_bounded: bool
+) -> int:
+    """As many as fit a working memory of 256 MB on a GPU. On the CPU it is 32 MB, or a quarter of the codes'
+    size if that is more, since each call may read them all."""
     words = lists + 10 * k + dim + 200
     if is_bounded and dim >= 256 and not traits.is_asynchronous:
         words += 6000  # True bounds on long rows leave many candidates.
-    return max(1, min(2**14, (2**26 if traits.is_asynchronous else 2**23) // words))
+    memory = 2**28 if traits.is_asynchronous else max(2**25, code_bytes // 4)
+    return max(1, min(2**14, memory // (4 * words)))
 
 
 def rows_per_table(traits: Traits, rows: int, dim: int) -> int:

@@ -299,3 +299,18 @@ def test_rows_that_came_before_their_neighbours(metric, early, late, rank):
     radius = float(truth.amin(1).median())
     exact, groups = (index.duplicates(radius, recall=r, originals=rows)[firsts] for r in (1, 0.99))
     assert (groups == exact).float().mean() >= 0.975
+
+
+@pytest.mark.parametrize("bits", [None, 2])
+@pytest.mark.parametrize("pairs", [1000, 16_000])
+def test_duplicates_whose_rows_lie_in_different_lists(pairs, bits):
+    """The rows have no clusters, and every pair is nearly a radius apart."""
+    distinct = torch.randn(34_000, 48)
+    gaps = 3.9 * torch.nn.functional.normalize(torch.randn(pairs, 48))
+    rows = torch.cat([distinct, distinct[:pairs] + gaps])
+    index = ft.Index(48, bits=bits, seed=0)
+    index.add(rows)
+    for recall in (0.9, 0.99):
+        groups = index.duplicates(4.0, recall=recall, originals=rows if bits else None)
+        missed = (groups[34_000:] != groups[:pairs]).double().mean()
+        assert missed <= 1.25 * (1 - recall)

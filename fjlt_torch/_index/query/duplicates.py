@@ -232,11 +232,29 @@ class _Job:
         slots = torch.cat(unfinished)
         return slots[self.store.ids[slots].argsort()]
 
+    def _missed(self, slots: Tensor, truth: Neighbours, pairs: Tensor, probes: Probes) -> Tensor:
+        """How many of each row's `pairs`, among its true nearest, are found from neither of their rows."""
+        store = self.store
+
+        def nearest_to(slots: Tensor) -> Neighbours:
+            return self.nearest(QueryBatch(self.view, self.vectors(slots)), _USUAL, probes, False)
+
+        found = nearest_to(slots)
+        is_lost = pairs & (truth.ids[:, :, None] != found.ids[:, None]).all(2)
+        owners = is_lost.nonzero()[:, 0]
+        if len(owners):
+            found_back = nearest_to(store.find(truth.ids[is_lost])).ids
+            owners = owners[(found_back != store.ids[slots[owners], None]).all(1)]
+        # A row that is as near as a lost one makes up for it, since ties may go either way.
+        limits = truth.distances.where(pairs, -math.inf).amax(1, keepdim=True)
+        lacking = (truth.distances <= limits).sum(1) - (found.distances <= limits).sum(1)
+        return owners.bincount(minlength=len(slots)).minimum(lacking.clamp(min=0)).float()
+
     def cheapest_probes(self, slots: Tensor) -> Probes | None:
         """The fewest lists with which a sample finds its pairs, or None if no sample would show that.
 
-        Near pairs need far fewer lists than k nearest neighbours do. Where the sample has few pairs, the
-        next closest stand in, which are harder to find.
+        Near pairs need far fewer lists than k nearest neighbours do, and have two chances to be found. Where
+        the sample has few pairs, the next closest stand in, which are harder to find.
         """
         main, allowed = self.view.main, (1 - self.promise.recall) / (2 if self.re_ranks else 1)
         is_too_few = len(slots) < 16 * _SAMPLE or allowed * _SAMPLE < _FEWEST_MISSES
@@ -246,23 +264,19 @@ class _Job:
             to_device(Draws(self.view.seed, 5).sample(len(slots), _SAMPLE), slots.device)
         ]
         batch = QueryBatch(self.view, self.vectors(sample))
-        search = partial(self.nearest, k=_USUAL, is_capped=False)
-        truth = search(batch, probes=Probes(math.inf))
+        truth = self.nearest(batch, _USUAL, Probes(math.inf), is_capped=False)
         others = truth.distances.masked_fill(truth.ids == self.store.ids[sample, None], math.inf)
         next_closest = (
             others.flatten().topk(math.ceil(_FEWEST_MISSES / allowed), largest=False).values[-1]
         )
         pairs = (judged(truth, self.radius)[0] | (others <= next_closest)) & others.isfinite()
-        paired = pairs.any(1).nonzero()[:, 0]
-        limits = truth.distances.where(pairs, -math.inf)[paired].amax(1, keepdim=True)
-        true_counts = (truth.distances[paired] <= limits).sum(1)
+        paired = pairs.any(1)
+        truth = Neighbours(truth.distances[paired], truth.ids[paired])
         probed = 1
         while probed < len(main.lists.sizes) / 8:
-            probes = Probes(probed)
-            found = batch.on_part(paired, partial(search, probes=probes)).distances
-            missed = (true_counts - (found <= limits).sum(1)).clamp(min=0).float()
-            if missed.sum() + missed.norm() + 1 <= allowed * pairs.sum():
-                return probes
+            missed = self._missed(sample[paired], truth, pairs[paired], Probes(probed))
+            if missed.sum() + 2 * (missed.norm() + 1) <= allowed * pairs.sum():
+                return Probes(probed)
             probed += 1 + probed // 3
         return None
 

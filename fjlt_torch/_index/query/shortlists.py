@@ -193,7 +193,12 @@ def shortlists(
     request = Request(count, k or 1, for_codes(promise, store) if k else Promise(1.0))
     lists = len(store.packing.codebook.centres) if store.packing else 0
     size = costs.queries_per_call(
-        kernels.traits(store.device), lists, store.dim, 60 + (k or 0), False
+        kernels.traits(store.device),
+        lists,
+        store.vectors[: store.used].nbytes,
+        store.dim,
+        60 + (k or 0),
+        False,
     )
     pending = [(numbers, sigmas) for numbers in everyone.split(size)[::-1]] if count else []
     while pending:

@@ -158,7 +158,10 @@ class _Run:
         queries, rows, k, filter = self.queries, self.rows, self.request.k, self.filter
         count, dim = queries.shape
         lists = 0 if table.lists is None else table.lists.sizes.shape[0]
-        size = costs.queries_per_call(self.traits, lists, dim, k, isinstance(budget, Bounded))
+        codes = rows.vectors if table.codec == "packed" else table.codes
+        size = costs.queries_per_call(
+            self.traits, lists, codes.nbytes, dim, k, isinstance(budget, Bounded)
+        )
         parts = [slice(start, start + size) for start in range(0, max(1, count), size)]
         if isinstance(budget, Radius):
             balls = (

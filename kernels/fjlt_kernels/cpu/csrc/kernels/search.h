@@ -210,7 +210,9 @@ class Searcher {
     Ints counts = {};
     for (int64_t q = group * group_size_; q < end_of(group); ++q) {
       Shortlist& shortlist = shortlists_[q];
-      const float threshold = threshold_for(q), limit = shortlist.current();
+      const float threshold = threshold_for(q);
+      if (job_.intervals) shortlist.lower(job_.caps[q]);
+      const float limit = shortlist.current();
       if (!shortlist.is_open()) continue;
       shortlist.all_lists = threshold == std::numeric_limits<float>::max();
       if (shortlist.all_lists && shortlists_.gives_up(q)) continue;
