@@ -23,9 +23,14 @@ class Members(NamedTuple):
     """Those of a column's first so many lists, on the host."""
 
     lists: int
-    codes: Tensor  # each element itself, or its place in `strings`
+    codes: Tensor  # ascending: each element itself, or its place in `strings`
     owners: Tensor  # the list of each
     strings: Strings
+
+    def between(self, least: int, most: int) -> Members:
+        codes = self.codes.numpy()
+        part = slice(codes.searchsorted(least), codes.searchsorted(most, "right"))
+        return self._replace(codes=self.codes[part], owners=self.owners[part])
 
 
 class MemberCache:
@@ -50,5 +55,7 @@ class MemberCache:
                     codes = torch.from_numpy(numbers)[codes]
                 parts.append((codes, torch.from_numpy(new[batch].repeat(list(map(len, parsed))))))
             codes, owners = map(torch.cat, zip(*parts, strict=True))
-            self._known = Members(len(lists), codes, owners, strings)
+            # This sort takes linear time where only a few members are new.
+            order = torch.from_numpy(codes.numpy().argsort(kind="stable"))
+            self._known = Members(len(lists), codes[order], owners[order], strings)
             return self._known

@@ -43,9 +43,11 @@ class Test(NamedTuple):
     def passes(self, store: Store) -> Tensor:
         assert store.attributes is not None
         column = store.attributes.codes[: store.used, self.column]
-        if not self.of_members:
+        if not self.of_members or not self.codes:
             return _is_among(column, self.codes)
-        members = store.attributes.columns[self.column].members()
+        members = (
+            store.attributes.columns[self.column].members().between(self.codes[0], self.codes[-1])
+        )
         marks = np.zeros(members.lists + 1, bool)
         marks[members.owners[places_of(_is_among(members.codes, self.codes))].numpy() + 1] = True
         # A missing value is clipped to the first mark.
