@@ -41,8 +41,8 @@ def _clouds(x: Tensor, y: Tensor, batch_x: Tensor | None, batch_y: Tensor | None
 
 
 def _edges(ids: Tensor) -> Tensor:
-    queries, places = (ids >= 0).nonzero().unbind(1)
-    return torch.stack([queries, ids[queries, places]])
+    places = (ids.flatten() >= 0).nonzero()[:, 0]
+    return torch.stack([places // ids.shape[1], ids.flatten().index_select(0, places)])
 
 
 def _selves(x: Tensor, loop: bool) -> Tensor | None:
@@ -143,9 +143,10 @@ def _within(
     while True:
         ids = _nearest(y, x, k, radius=below, exclude=exclude, **clouds).ids
         is_cut = (ids[:, -1] >= 0) & (k < most)
-        edges = _edges(ids.masked_fill_(is_cut[:, None], -1))
-        edges[0] = numbers[edges[0]]
-        parts.append(edges)
+        ids.index_fill_(0, is_cut.nonzero()[:, 0], -1)
+        parts.append(edges := _edges(ids))
+        if len(parts) > 1:
+            edges[0] = numbers[edges[0]]
         if not len(numbers := numbers[is_cut]):
             break
         y, exclude, k = y[is_cut], None if exclude is None else exclude[is_cut], min(most, 4 * k)

@@ -186,6 +186,12 @@ def test_edges_have_torch_clusters_direction_and_limits(place):
         geometric.knn_graph(x, 1, flow="backwards")
 
 
+def test_a_radius_that_float32_cannot_hold(place):
+    points, batch = place.put(torch.rand(20, 3)), place.put(torch.arange(20) // 10)
+    found = ft.knn(points, points, 3, batch=batch, radius=1e300)
+    assert torch.equal(found.ids, ft.knn(points, points, 3, batch=batch).ids)
+
+
 def test_a_radius_graph_with_no_limit():
     x, batch = torch.randn(900, 2), torch.arange(900) // 700
     is_edge = (all_distances(x, x) < 1.1) & (batch[:, None] == batch)

@@ -128,7 +128,7 @@ def searches(sample):
         kernels.search(empty(5000, 784), rows, table, by_rule, 10)
         kernels.decode(packed, codebook)
         # On the meta device it stops where it would read the results.
-        with contextlib.suppress(NotImplementedError, RuntimeError):
+        with contextlib.suppress(NotImplementedError):
             intervals = kernels.Intervals(2.0, 1.0, 0.1)
             kernels.shortlist(empty(5000, 784), rows, table, by_rule, intervals, empty(5000))
 

@@ -14,6 +14,7 @@ from fjlt_torch._convert import arrays
 from fjlt_torch._index import costs
 from fjlt_torch._index.knn.point_sets import PointSets, nearest, tree_search
 from fjlt_torch._index.metrics import Metric
+from fjlt_torch._index.search import results
 
 
 def checked_batch(name: str, batch: Any, rows: str, count: int, device: torch.device) -> Tensor:
@@ -82,7 +83,7 @@ def _by_size(
 def nearest_in_clouds(
     problem: PointSets, batch: Tensor, query_batch: Tensor, k: int, metric: Metric, radius: float
 ) -> Neighbours:
-    """For one set of points, which `batch` divides. Rows beyond the radius may or may not be returned."""
+    """For one set of points, which `batch` divides."""
     (queries,), (points,) = problem[:2]
 
     def check() -> None:
@@ -99,7 +100,7 @@ def nearest_in_clouds(
     )
     if metric.name != "l2" or not costs.suits_a_tree(traits(points.device), points.shape[1]):
         check()
-        return _by_size(problem, spans, query_batch, k, metric)
+        return results.cut_at(_by_size(problem, spans, query_batch, k, metric), radius)
     if points.is_cpu:
         check()
     found = tree_search(problem, batch)(queries.contiguous(), k=k, radius=radius, spans=spans.int())

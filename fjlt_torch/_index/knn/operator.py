@@ -72,9 +72,6 @@ def _knn(
     else:
         found = nearest_in_clouds(problem, clouds, query_clouds, most, METRICS[metric], reach)
     distances, ids = results.widened(found, k)
-    if radius is not None:
-        ids.masked_fill_(is_beyond := distances > radius, -1)
-        distances.masked_fill_(is_beyond, math.inf)
     distances = distances.to(dtype)
     # Not views: autograd forbids in-place changes to a view that an operator returns.
     return distances.resize_(shape), ids.resize_(shape)

@@ -206,7 +206,7 @@ def as_sets(
 
 
 def nearest(problem: PointSets, k: int, metric: Metric, radius: float = math.inf) -> Neighbours:
-    """For `k` of at most the size of a set. Rows beyond the radius may or may not be returned."""
+    """For `k` of at most the size of a set."""
     (sets, count, dim), queries = problem.points.shape, problem.queries.shape[1]
     traits = kernels.traits(problem.points.device)
     wins = metric is L2 and costs.tree_beats_scan(traits, sets, queries, count, dim)
@@ -225,4 +225,4 @@ def nearest(problem: PointSets, k: int, metric: Metric, radius: float = math.inf
         for set_batch in kernels.batches(sets, queries * per_query + count * dim)
         for query_batch in kernels.batches(queries, per_query)
     ]
-    return results.stacked(parts)
+    return results.cut_at(results.stacked(parts), radius)

@@ -21,6 +21,15 @@ def widened(found: Neighbours, k: int) -> Neighbours:
     return Neighbours(distances, pad(found.ids, (0, missing), value=-1))
 
 
+def cut_at(found: Neighbours, radius: float) -> Neighbours:
+    """Turns the neighbours beyond the radius into padding, in place."""
+    if radius < torch.inf:
+        is_beyond = found.distances > radius
+        found.ids.masked_fill_(is_beyond, -1)
+        found.distances.masked_fill_(is_beyond, torch.inf)
+    return found
+
+
 def reordered(ball: Ball, places: Tensor) -> Ball:
     counts = ball.offsets.diff()[places]
     offsets = pad(counts.cumsum(0), (1, 0))

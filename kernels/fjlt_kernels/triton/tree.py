@@ -158,7 +158,7 @@ def _walked(
         len(tree.boxes),
         absent(device, torch.int32) if spans is None else spans,
         int(spans is not None),
-        queries.new_full((1,), radius),
+        queries.new_full((1,), radius if radius <= torch.finfo(queries.dtype).max else math.inf),
         *out,
         0 if collects else out.ids.shape[1],
         absent(device, torch.int64) if offsets is None else offsets,

@@ -134,7 +134,7 @@ class Walker {
     for (; open; open &= open - 1) {
       const int lane = __builtin_ctzll(open) / 2;
       *to = {T(std::sqrt(squares[lane])), tree_.ids[base + lane]};
-      to += to->distance <= worst_.distance && (!is_filtered_ || admits(tree_.slots[base + lane]));
+      to += to->distance <= worst_.distance && (!is_filtered_ || admits(tree_.slots[base + lane], to->id));
     }
     held_ = to - found_;
     if (job_.within) {
@@ -151,9 +151,9 @@ class Walker {
     if (held_ == k_) limit_to(found_[k_ - 1]);
   }
 
-  bool admits(int64_t slot) const {
+  bool admits(int64_t slot, int64_t id) const {
     require(uint64_t(slot) < uint64_t(job_.rows.count), "the tree holds a slot past the end of the rows");
-    return job_.admits(q_, slot);
+    return job_.allows(q_, slot) && !(job_.filter.excluded_count && job_.excludes(q_, id));
   }
 
   const SearchTree& job_;
