@@ -44,10 +44,13 @@ def _reservation(needed: int) -> int:
     """How much address space to set aside for a buffer that now needs this many bytes.
 
     A buffer that outgrows its space is copied, which for a moment takes twice its memory. So a large one
-    gets room for all of the machine's memory, unless the process has a limit on its address space.
+    gets room for all of the machine's memory. But the room counts against a limit on the process's data or
+    on its address space, though none of it is used.
     """
     import resource
 
+    if resource.getrlimit(resource.RLIMIT_DATA)[0] != resource.RLIM_INFINITY:
+        return needed
     if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
         return 2 * needed
     memory = os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE

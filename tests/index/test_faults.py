@@ -214,11 +214,13 @@ assert len(index) == 1000
     python("-c", program, OMP_NUM_THREADS="1")
 
 
-@pytest.mark.parametrize("limit", ["resource.RLIM_INFINITY", "1 << 40"])
-def test_a_compact_index_reserves_address_space_in_proportion_to_its_size(limit):
+@pytest.mark.parametrize(
+    ("kind", "limit", "most"), [("AS", -1, 32), ("AS", 2**40, 2), ("DATA", 2**40, 1)]
+)
+def test_a_compact_index_reserves_address_space_in_proportion_to_its_size(kind, limit, most):
     program = f"""
 import resource, torch, fjlt_torch as ft
-resource.setrlimit(resource.RLIMIT_AS, ({limit},) * 2)
+resource.setrlimit(resource.RLIMIT_{kind}, ({limit},) * 2)
 index, rows = ft.Index(64, bits=8, seed=0), torch.randn(60_000, 64)
 for some in rows.split(5000):
     index.add(some)
@@ -226,9 +228,7 @@ for some in rows.split(5000):
     print(len(getattr(vectors, "address_space", [()])[0]) / vectors.nbytes)
 assert (index.get(range(60_000)) - rows).norm() < 0.01 * rows.norm()
 """
-    assert (
-        1 <= max(map(float, python("-c", program).stdout.split())) <= (2 if "<<" in limit else 32)
-    )
+    assert 1 <= max(map(float, python("-c", program).stdout.split())) <= most
 
 
 @pytest.mark.parametrize("ids", [2**70, [2**70], [1, 2**63], [-(2**70)], range(2**70, 2**70 + 1)])
