@@ -40,7 +40,7 @@ def copy_rows(target: Tensor, source: Tensor) -> Tensor:
     return target
 
 
-def _reservation(needed: int) -> int:
+def _reservation(needed: int) -> int | None:
     """How much address space to set aside for a buffer that now needs this many bytes.
 
     A buffer that outgrows its space is copied, which for a moment takes twice its memory. So a large one
@@ -50,7 +50,7 @@ def _reservation(needed: int) -> int:
     import resource
 
     if resource.getrlimit(resource.RLIMIT_DATA)[0] != resource.RLIM_INFINITY:
-        return needed
+        return None
     if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
         return 2 * needed
     memory = os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE
@@ -60,10 +60,9 @@ def _reservation(needed: int) -> int:
 
 def _address_space(needed: int) -> mmap.mmap | None:
     """None of it is used until it is written."""
-    if sys.platform != "linux":
+    if sys.platform != "linux" or (size := _reservation(needed)) is None:
         return None
     try:
-        size = _reservation(needed)
         space = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | NO_RESERVE)
     except (OSError, OverflowError):
         return None

@@ -215,9 +215,9 @@ assert len(index) == 1000
 
 
 @pytest.mark.parametrize(
-    ("kind", "limit", "most"), [("AS", -1, 32), ("AS", 2**40, 2), ("DATA", 2**40, 1)]
+    ("kind", "limit", "room"), [("AS", -1, 32), ("AS", 2**40, 2), ("DATA", 2**40, 0)]
 )
-def test_a_compact_index_reserves_address_space_in_proportion_to_its_size(kind, limit, most):
+def test_a_compact_index_reserves_address_space_in_proportion_to_its_size(kind, limit, room):
     program = f"""
 import resource, torch, fjlt_torch as ft
 resource.setrlimit(resource.RLIMIT_{kind}, ({limit},) * 2)
@@ -228,7 +228,7 @@ for some in rows.split(5000):
     print(len(getattr(vectors, "address_space", [()])[0]) / vectors.nbytes)
 assert (index.get(range(60_000)) - rows).norm() < 0.01 * rows.norm()
 """
-    assert 1 <= max(map(float, python("-c", program).stdout.split())) <= most
+    assert max(map(float, python("-c", program).stdout.split())) == room
 
 
 @pytest.mark.parametrize("ids", [2**70, [2**70], [1, 2**63], [-(2**70)], range(2**70, 2**70 + 1)])
