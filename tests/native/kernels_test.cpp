@@ -400,6 +400,49 @@ void test_principal_axes(const Kernels& kernels, int64_t dim, int64_t width) {
 }
 
 // The rows are random words around one centre, and their trailers claim a large error.
+// The originals are the decoded rows, turned back.
+void test_rerank(const Kernels& kernels, const Rows& rows, const vector<float>& decoded, const float* query) {
+  const auto signs = signs_for(rows.dim);
+  const Rotation rotation = rotation_of(signs, rows.dim);
+  vector<float> originals(decoded.size());
+  kernels.rotate({{decoded.data(), Type::f32}, rotation, originals.data(), rows.count, true, kThreads});
+  vector<int64_t> places = {0, 0, rows.count - 1}, owners(3);
+  const vector<int32_t> slots(places.begin(), places.end());
+  vector<float> distances(3), excesses(3);
+  const Rerank job{{originals.data(), Type::f32},
+                   places.data(),
+                   owners.data(),
+                   slots.data(),
+                   rows,
+                   rotation,
+                   query,
+                   rows.count,
+                   1,
+                   3,
+                   0,
+                   distances.data(),
+                   excesses.data(),
+                   kThreads};
+  kernels.rerank(job);
+  for (int i = 0; i < 3; ++i) {
+    const double truth = std::sqrt(squares(&originals[places[i] * rows.dim], query, rows.dim));
+    CHECK(std::abs(distances[i] - truth) <= 1e-6 * truth && excesses[i] < 1e-2);
+  }
+  ++places[2];
+  CHECK(refuses([&] { kernels.rerank(job); }));
+}
+
+// The rows' errors are so large that each is a candidate.
+void test_shortlist(const Kernels& kernels, Search job) {
+  vector<vector<Neighbour>> found(job.count);
+  vector<float> caps(job.count, INFINITY), limits(job.count);
+  vector<char> unfinished(job.count);
+  job.out = {}, job.intervals = Intervals{0, 1e3f, 0};
+  job.within = &found, job.caps = caps.data(), job.limits = limits.data(), job.unfinished = unfinished.data();
+  kernels.search(job);
+  for (const auto& each : found) CHECK(int64_t(each.size()) == job.rows.count);
+}
+
 void test_packed(const Kernels& kernels, int32_t bits, int64_t dim) {
   const int32_t rows = 37, blocks = 3, code_words = ceil_div(dim * bits, 32), words = code_words + kTrailer;
   const int64_t width = ceil_div(dim, 16) * 16;
@@ -434,6 +477,8 @@ void test_packed(const Kernels& kernels, int32_t bits, int64_t dim) {
   job.lists = {centres, offsets.data(), sizes.data(), nullptr, radii.data(), radii.data(), 0};
   kernels.search(job);
   CHECK(asked.nearest == plain.truth(kernels));
+  test_shortlist(kernels, job);
+  test_rerank(kernels, job.rows, decoded, queries.data());
   slots[40] = rows;
   CHECK(refuses([&] { kernels.search(job); }));
 }
