@@ -43,6 +43,11 @@ def test_a_sample_of_every_kernel_compiles_within_each_cards_limits(card):
     assert f"| {card} | scan_kernel |" in report
 
 
+def test_no_walk_of_a_tree_spills_on_an_h100():
+    report = python("-m", "tests.kernels.triton_matrix", "--only", "walk", "--cards", "90").stdout
+    assert "| 90 | walk_kernel | 6 |" in report
+
+
 def test_tritons_interpreter_serves_cpu_tensors():
     program = """
 import torch, fjlt_torch as ft

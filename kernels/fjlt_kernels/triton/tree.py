@@ -58,7 +58,8 @@ def _lengths(
 ) -> tl.tensor:
     """To boxes, or to points, whose ends are the same. So a box is never further than its points."""
     squares = tl.zeros(low.shape, tl.float64)
-    for axis in tl.static_range(DIM):
+    # If this were unrolled, Triton would compute it again in each layout that `merge` uses, and spill.
+    for axis in range(DIM):
         own = tl.load(query + axis).to(tl.float64)
         below = tl.load(low + axis * STRIDE).to(tl.float64) - own
         gap = tl.maximum(tl.maximum(below, own - tl.load(high + axis * STRIDE).to(tl.float64)), 0.0)
