@@ -36,7 +36,6 @@ from fjlt_kernels.triton.top_k import Candidates
 from fjlt_kernels.triton.workspace import (
     LIMIT,
     LIST_SHIFT,
-    PROBED,
     STATE,
     THRESHOLD,
     TILE_SHIFT,
@@ -344,7 +343,7 @@ def scan_kernel(
             least_uppers += shared + shared_error
             limit = tl.minimum(tl.load(state + LIMIT, member >= 0, other=-float("inf")), _LARGEST)
         if not LISTS_CANDIDATES:
-            if (stage == PROBED) & (points.lists > 0):
+            if points.lists > 0:
                 least = tl.min(least_keys, 0)[None, :]
                 bits = sortable(least.to(tl.int32, bitcast=True))
                 tl.atomic_min(

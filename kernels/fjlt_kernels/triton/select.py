@@ -197,6 +197,8 @@ def select_kernel(
     noted = points.notes + query * NOTES
     limit = tl.load(state + HARD_LIMIT)
     threshold = tl.load(state + THRESHOLD)
+    # The first lists are scanned a second time only for the sake of their copies.
+    takes_firsts, last_of_firsts = (lists.first_copy >= 0) | (budget.rank == 0), threshold
     if limit == -float("inf"):
         return
     squares = 0.0 if METRIC == "hamming" else tl.load(noted + SQUARES)
@@ -247,7 +249,10 @@ def select_kernel(
         else:
             lower = load_keys(own_keys, at, points.lists)
             joins = lower <= threshold
-            if stage == PROBED:
+            if stage == FIRST:
+                tl.store(hits + at, EMPTY, at < points.lists)
+            else:
+                is_needed = (lower > last_of_firsts) | takes_firsts
                 real = tl.minimum(at, points.lists - 1)
                 if METRIC != "hamming":  # In a tight cluster far out, rounding can hide the order.
                     theirs = points.notes + (points.size + real) * NOTES
@@ -255,7 +260,6 @@ def select_kernel(
                 reach = limit_of_centres(
                     limit, tl.load(lists.radii + real), tl.sqrt(squares), METRIC
                 )
-                joins = (lower <= threshold) & (lower <= reach)
-                tl.store(hits + at, EMPTY, at < points.lists)
+                joins = is_needed & (lower <= threshold) & (lower <= reach)
         if tl.max(joins.to(tl.int32)) > 0:
             _join(query, at, joins, stage, points, lists, work, QUERIES)
