@@ -163,6 +163,8 @@ def launch_rotation(
     sums = torch.promote_types(out.dtype, torch.float32)
     in_place = out.dtype == sums and out.shape[1] == width
     bits = bits_of(min(width, TILE_BYTES // sums.itemsize))
+    if bits_of(width) == 24:  # The widest rows would spill registers with larger blocks.
+        bits = 12
     each = min(32, max(1, 2048 >> bits))
     launch(
         rotate_kernel,
