@@ -94,8 +94,10 @@ def _plan(
     (outputs, entries), sums = columns.shape, torch.promote_types(dtype, torch.float32)
     blocks = blocks_of(width, outputs * entries, sums.itemsize)
     banks = BANK_BYTES // (blocks.rows * sums.itemsize)
-    # A thread of a large program has only 128 registers. Past sm_80, those do not hold four rows' terms.
-    is_tight = blocks.rows == 4 and blocks.warps >= 16 and capability_of(columns.device) > 80
+    # A thread of a large program has only 128 registers. Those hold four rows' terms only up to sm_80, and
+    # only for input in half precision.
+    has_room = capability_of(columns.device) <= 80 and dtype.itemsize == 2
+    is_tight = blocks.rows == 4 and blocks.warps >= 16 and not has_room
     most_entries = _MOST_ENTRY_BYTES // sums.itemsize // (2 if is_tight else 1)
     tile_entries = min(padded_width(entries), most_entries)
     most_outputs = blocks.warps * 32 * most_entries // max(4, tile_entries)
@@ -110,7 +112,7 @@ def forward(x: Tensor, signs: Tensor, columns: Tensor, values: Tensor) -> Tensor
     (rows, width), outputs, dtype = x.shape, columns.shape[0], x.dtype
     blocks, kernel = plans.kept(
         (columns, values),
-        ("forward", width, dtype is torch.float64),
+        ("forward", width, dtype.itemsize),
         lambda: _plan(columns, values, width, dtype),
     )
     groups = cdiv(rows, blocks.rows)
