@@ -266,9 +266,7 @@ class Shortlist(NamedTuple):
 
     counts: Tensor  # (queries,) int64, and -1 for a query that was left unfinished
     slots: Tensor  # int32, query after query
-    limits: (
-        Tensor  # (queries,) float32: the key that a row had to be within. It may exceed the cap.
-    )
+    limits: Tensor  # (queries,) float32: the largest key of a candidate, unless the cap is less
 
 
 class BandTable(NamedTuple):

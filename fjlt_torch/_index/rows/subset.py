@@ -45,9 +45,8 @@ class Test(NamedTuple):
         column = store.attributes.codes[: store.used, self.column]
         if not self.of_members or not self.codes:
             return _is_among(column, self.codes)
-        members = (
-            store.attributes.columns[self.column].members().between(self.codes[0], self.codes[-1])
-        )
+        members = store.attributes.columns[self.column].members()
+        members = members.between(self.codes[0], self.codes[-1])
         marks = np.zeros(members.lists + 1, bool)
         marks[members.owners[places_of(_is_among(members.codes, self.codes))].numpy() + 1] = True
         # A missing value is clipped to the first mark.

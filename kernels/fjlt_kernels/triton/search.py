@@ -281,11 +281,8 @@ class _Search:
         joined = torch.arange(self.count, device=report.device) < work.counters[stage, :-1, None]
         lists, places = joined.nonzero().unbind(1)
         has_copies = self.lists.values.first_copy >= 0
-        blocks = (
-            self.table.lists.offsets.diff()
-            .view(2, -1)[: 1 + (has_copies and stage != FIRST)]
-            .sum(0)
-        )
+        own, copies = self.table.lists.offsets.diff().view(2, -1)
+        blocks = own + copies if has_copies and stage != FIRST else own
         is_counted = stage == PROBED or (stage == FIRST and not has_copies)
         done = torch.stack([torch.full_like(lists, is_counted), self.side * blocks[lists]], 1)
         report[:, : _layouts.RESCORED].index_add_(0, work.members[lists, places].long(), done)

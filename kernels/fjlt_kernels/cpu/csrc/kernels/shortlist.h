@@ -71,7 +71,7 @@ class Shortlists {
     list.limit.store(kInfinity, std::memory_order_relaxed);
     if (prepared && !describe(q, prepared)) list.lower(-kInfinity);
     if (job_.within && !job_.intervals) list.lower(limit_for(list, job_.budget.radius));
-    // The stopping rule needs the uppers past a cap too, so with that the cap waits until it has chosen.
+    // The stopping rule needs the uppers past a cap too. With that rule, `choose_rest` applies the cap.
     if (job_.intervals && !job_.budget.probes) list.lower(job_.caps[q]);
     if (job_.known.ids) list.lower(limit_for(list, job_.known.distances[(q + 1) * job_.k - 1]));
   }
